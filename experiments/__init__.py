@@ -1,0 +1,1 @@
+"""One script for each published figure or table: python -m experiments.NAME."""

@@ -1,0 +1,1 @@
+"""Personalized federated learning for losses that can only be evaluated."""

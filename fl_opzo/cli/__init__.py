@@ -1,0 +1,1 @@
+"""Private: parsing and printing."""

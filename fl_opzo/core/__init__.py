@@ -1,0 +1,1 @@
+"""Private: the mathematics, from the estimator and PS to penalties and schedules."""

@@ -1,0 +1,22 @@
+"""What follows from a client's name alone: its place in the order, and its random key."""
+
+import hashlib
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from fl_opzo.core.arrays import Words
+
+_DIGITS = re.compile(r"([0-9]+)")
+
+
+def in_order(names: Iterable[str]) -> list[str]:
+    """The one order of clients, with runs of digits compared as numbers: site2 comes before site10."""
+    return sorted(names, key=lambda name: (_DIGITS.sub(lambda run: run[0].zfill(24), name), name))
+
+
+def random_keys(seed: int, names: Iterable[str], purpose: str = "") -> Words:
+    """One key for each client, so that its draws don't depend on who else takes part or where it runs."""
+    digests = (hashlib.blake2b(f"{seed}/{purpose}/{name}".encode(), digest_size=8).digest() for name in names)
+    return np.frombuffer(b"".join(digests), dtype="<u8").astype(np.uint64)

@@ -1,0 +1,1 @@
+"""Private: what a client can evaluate."""

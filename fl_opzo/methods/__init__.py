@@ -1,0 +1,1 @@
+"""Private: the server's outer loops, one a file."""

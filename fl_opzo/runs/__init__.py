@@ -1,0 +1,1 @@
+"""Private: whole runs, their engines, checkpoints and folders."""

@@ -1,0 +1,1 @@
+"""Private: what a site answers. Its rows and functions never leave it."""
