@@ -89,3 +89,8 @@ def restore(structure: str, data: NDArray[np.uint8]) -> Any:
         return walk(json.loads(structure))
     except (ValueError, TypeError, KeyError, AttributeError, StopIteration, RecursionError, OverflowError) as error:
         raise MalformedError(f"{type(error).__name__}: {error}") from error
+
+
+def empty() -> Any:
+    """The default of an array field that is filled later."""
+    return dataclasses.field(default_factory=lambda: np.zeros(0))

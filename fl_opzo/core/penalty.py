@@ -1,0 +1,36 @@
+"""The penalty that joins the clients, in the scale of M·F.
+
+centralized   g(X) = ½ Σ_m Σ_j λ_j (x_mj - x̄_j)²
+on a graph    g(X) = ½ Σ_j λ_j X_jᵀ W X_j, with W the graph's Laplacian
+"""
+
+import numpy as np
+
+from fl_opzo.core.arrays import Floats
+from fl_opzo.core.graphs import Graph
+from fl_opzo.core.records import record
+
+
+@record
+class Penalty:
+    lam: Floats  # one for each parameter
+    graph: Graph | None = None
+
+    @property
+    def smoothness(self) -> Floats:
+        """L for each parameter."""
+        return self.lam * (self.graph.largest_eigenvalue if self.graph else 1.0)
+
+    def gradient(self, models: Floats) -> Floats:
+        """h_m for each client. A parameter whose λ is infinite is shared by all, and has none."""
+        differences = self.graph.laplacian_times(models) if self.graph else models - models.mean(axis=0)
+        return np.where(np.isfinite(self.lam), self.lam, 0.0) * differences
+
+    def value(self, models: Floats) -> float:
+        return 0.5 * float(np.sum(self.gradient(models) * (models - models.mean(axis=0))))
+
+    def prox(self, points: Floats, rho: Floats) -> Floats:
+        """argmin over Z of g(Z) + ρ/2·‖Z - points‖², for the centralized penalty."""
+        mean = points.mean(axis=0)
+        nearest: Floats = mean + rho / (rho + self.lam) * (points - mean)
+        return nearest

@@ -1,0 +1,238 @@
+"""The table losses, compiled: f_m(x) = w_m·(the mean loss over rows + ridge/2·‖x‖²).
+
+The kernel hands the optimizer one value for each call. A batch is drawn afresh for every call, so ξ⁺ and ξ⁻ are
+independent.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fl_opzo.core import sphere
+from fl_opzo.core.arrays import Floats, Ints, Words
+from fl_opzo.core.compiled import compiled, inlined
+from fl_opzo.core.draws import BATCHES, DIRECTIONS, draw_below, streams
+from fl_opzo.core.messages import SLIDE, Reply, Request
+from fl_opzo.core.sphere import calibrate, slide, stay_within
+from fl_opzo.losses.dot import LANES, dot
+
+LOSSES = ("squared", "absolute", "quantile", "logistic", "hinge", "softmax")
+SQUARED, ABSOLUTE, QUANTILE, LOGISTIC, HINGE, SOFTMAX = range(6)
+
+# With no batch size given, a client with more rows than this gets batches of BIG_BATCH.
+MOST_ROWS, BIG_BATCH = 8192, 2048
+
+_BLOCK = 256
+
+
+class Rows(NamedTuple):
+    """The rows of a site's clients, as the kernel reads them."""
+
+    kind: int
+    quantile: float
+    ridge: float
+    x: Floats  # padded with zeros to a multiple of LANES columns
+    y: Floats  # a value, ±1, or a class's index
+    offsets: Ints
+    counts: Ints  # the rows that each client's mean is over; `x` may hold fewer that sum to the same
+    batches: Ints  # 0 for all rows
+    weights: Floats
+    outputs: int  # scores for each row
+
+
+class _Client(NamedTuple):
+    rows: Rows
+    index: int
+    stream: Words
+    padded: Floats
+    scores: Floats
+    targets: Floats
+
+
+def arrange(
+    loss: str,
+    x: Floats,
+    y: Floats,
+    offsets: Ints,
+    weights: Floats,
+    *,
+    outputs: int = 1,
+    ridge: float = 0.0,
+    quantile: float = 0.5,
+    batch: int | None = None,
+) -> Rows:
+    """Lay out rows for the kernel. For two classes y is 0 or 1."""
+    kind, counts = LOSSES.index(loss), np.diff(offsets)
+    batches = np.full(len(counts), batch or 0)
+    if kind in (LOGISTIC, HINGE):
+        y = 2 * y - 1
+    if batch is None and kind == SQUARED:
+        x, y, offsets = _compress(x, y, offsets)
+    elif batch is None:
+        batches[counts > MOST_ROWS] = BIG_BATCH
+    padded = np.zeros((len(x), -(-x.shape[1] // LANES) * LANES))
+    padded[:, : x.shape[1]] = x
+    y = np.ascontiguousarray(y, np.float64)
+    return Rows(kind, float(quantile), float(ridge), padded, y, offsets, counts, batches, weights, outputs)
+
+
+def _compress(x: Floats, y: Floats, offsets: Ints) -> tuple[Floats, Floats, Ints]:
+    """At most n + 1 rows for each client, with the same sum of squared residuals for every model."""
+    kept = np.concatenate([[0], np.cumsum(np.minimum(np.diff(offsets), x.shape[1] + 1))])
+    triangles = np.zeros((kept[-1], x.shape[1] + 1))
+    _triangularize(np.ascontiguousarray(x), np.ascontiguousarray(y), offsets, kept, triangles, np.zeros(x.shape[1] + 1))
+    return triangles[:, :-1], triangles[:, -1], kept
+
+
+@compiled
+def _triangularize(x: Floats, y: Floats, offsets: Ints, kept: Ints, out: Floats, row: Floats) -> None:
+    """R of each client's QR decomposition of [x y], by Givens rotations. A client with few rows keeps them."""
+    width = row.size
+    for m in range(offsets.size - 1):
+        for i in range(offsets[m], offsets[m + 1]):
+            few = offsets[m + 1] - offsets[m] <= width
+            into = out[kept[m] + i - offsets[m]] if few else row
+            for j in range(width - 1):
+                into[j] = x[i, j]
+            into[width - 1] = y[i]
+            for j in range(0 if few else width):
+                above = out[kept[m] + j]
+                length = math.sqrt(above[j] * above[j] + row[j] * row[j])
+                if length > 1e-140:
+                    cos, sin = above[j] / length, row[j] / length
+                    for k in range(j, width):
+                        above[k], row[k] = cos * above[k] + sin * row[k], cos * row[k] - sin * above[k]
+
+
+@compiled
+def _summed_loss(kind: int, quantile: float, scores: Floats, targets: Floats, count: int, outputs: int) -> float:
+    total = 0.0
+    if kind == SQUARED:
+        for i in range(count):
+            total += (scores[i] - targets[i]) * (scores[i] - targets[i])
+        return 0.5 * total
+    if kind == LOGISTIC:
+        product = 1.0  # of at most _BLOCK factors from 1 to 2: one logarithm serves them all
+        for i in range(count):
+            margin = scores[i] * targets[i]
+            total += max(-margin, 0.0)
+            product *= 1 + math.exp(-abs(margin))
+        return total + math.log(product)
+    if kind == HINGE:
+        for i in range(count):
+            total += max(1 - scores[i] * targets[i], 0.0)
+        return total
+    if kind == SOFTMAX:
+        for i in range(count):
+            first = i * outputs
+            top, mass = scores[first], 0.0
+            for c in range(outputs):
+                top = max(top, scores[first + c])
+            for c in range(outputs):
+                mass += math.exp(scores[first + c] - top)
+            total += top + math.log(mass) - scores[first + int(targets[i])]
+        return total
+    under, over = (1.0, 1.0) if kind == ABSOLUTE else (quantile, 1 - quantile)
+    for i in range(count):
+        total += max(under * (targets[i] - scores[i]), over * (scores[i] - targets[i]))
+    return total
+
+
+@compiled
+def _value(client: _Client, model: Floats) -> float:
+    rows, m, padded, scores, targets = client.rows, client.index, client.padded, client.scores, client.targets
+    width, outputs = rows.x.shape[1], rows.outputs
+    columns = model.size // outputs
+    for c in range(outputs):
+        for j in range(columns):
+            padded[np.uint64(c * width + j)] = model[np.uint64(c * columns + j)]
+    first, stored, batch = rows.offsets[m], rows.offsets[m + 1] - rows.offsets[m], rows.batches[m]
+    total, count = 0.0, batch or stored
+    for done in range(0, count, _BLOCK):
+        size = min(_BLOCK, count - done)
+        for i in range(size):
+            row = first + (draw_below(client.stream, stored) if batch else done + i)
+            targets[i] = rows.y[np.uint64(row)]
+            if outputs == 1:
+                scores[i] = dot(rows.x, row * width, padded, 0, width)
+            else:
+                for c in range(outputs):
+                    scores[i * outputs + c] = dot(rows.x, row * width, padded, c * width, width)
+        total += _summed_loss(rows.kind, rows.quantile, scores, targets, size, outputs)
+    mean = total / max(batch or rows.counts[m], 1)
+    return float(rows.weights[m] * (mean + 0.5 * rows.ridge * dot(padded, 0, padded, 0, padded.size)))
+
+
+@inlined
+def _evaluate(client: _Client, model: Floats) -> float:
+    return _value(client, model)
+
+
+@inlined
+def _project(u: Floats, reach: float) -> None:
+    stay_within(u, reach)
+
+
+@compiled
+def _answer(
+    rows: Rows,
+    sliding: bool,
+    clients: Ints,
+    directions: Words,
+    batches: Words,
+    centre: Floats,
+    h: Floats,
+    beta: Floats,
+    tuning: Floats,
+    allowance: Ints,
+    u: Floats,
+    average: Floats,
+    learned: Floats,
+    used: Ints,
+    scratch: Floats,
+    padded: Floats,
+    scores: Floats,
+    targets: Floats,
+) -> None:
+    for i in range(clients.size):
+        client, stream = _Client(rows, clients[i], batches[i], padded, scores, targets), directions[i]
+        if sliding:
+            used[i] = slide(
+                _evaluate, _project, client, stream, centre[i], h[i], beta, tuning[i], allowance[i], u[i], average[i], learned[i], scratch
+            )  # fmt: skip
+        else:
+            used[i] = calibrate(_evaluate, client, stream, u[i], tuning[i], allowance[i], learned[i], scratch)
+
+
+def _buffers(rows: Rows) -> tuple[Floats, Floats, Floats]:
+    return np.zeros(rows.outputs * rows.x.shape[1]), np.zeros(rows.outputs * _BLOCK), np.zeros(_BLOCK)
+
+
+def value(rows: Rows, client: int, model: Floats, stream: Words) -> float:
+    """One evaluation, as the kernel makes it."""
+    return _value(_Client(rows, client, stream, *_buffers(rows)), model)
+
+
+def answer(rows: Rows, keys: Words, request: Request) -> Reply:
+    """Calibrate or slide for the request's clients. `keys` holds one for each of the site's clients."""
+    reply, sliding, keys = request.blank_reply(), request.action == SLIDE, keys[request.clients]
+    _answer(
+        rows,
+        sliding,
+        request.clients,
+        streams(keys, request.round, DIRECTIONS),
+        streams(keys, request.round, BATCHES),
+        request.centre,
+        request.h,
+        request.beta,
+        request.tuning,
+        request.allowance,
+        reply.last if sliding else request.start,
+        reply.average,
+        reply.learned,
+        reply.evaluations,
+        np.zeros((sphere.SCRATCH_ROWS, request.start.shape[1])),
+        *_buffers(rows),
+    )
+    return reply

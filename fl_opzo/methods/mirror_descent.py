@@ -1,0 +1,36 @@
+"""Zero-order mirror descent on F, the paper's baseline: x ← x - η·(∇g(x) + d), once a round."""
+
+from typing import Self
+
+import numpy as np
+
+from fl_opzo.core.arrays import Floats
+from fl_opzo.core.messages import Reply
+from fl_opzo.core.problem import Problem
+from fl_opzo.core.records import record
+from fl_opzo.core.schedule import Subproblem
+from fl_opzo.methods.loop import with_rows
+
+
+@record
+class MirrorDescent:
+    x: Floats
+    average: Floats
+
+    @classmethod
+    def at(cls, models: Floats) -> Self:
+        return cls(models, models)
+
+    @property
+    def models(self) -> Floats:
+        return self.average
+
+    def pose(self, problem: Problem, k: int, rho: Floats) -> Subproblem:
+        return Subproblem(self.x, self.x, problem.penalty.gradient(self.x), np.zeros_like(problem.start))
+
+    def advance(self, problem: Problem, k: int, posed: Subproblem, reply: Reply) -> Self:
+        x = with_rows(self.x, reply.clients, reply.last)
+        return type(self)(x, self.average + 5 / (k + 4) * (x - self.average))  # weights that grow as k⁴
+
+    def restart(self) -> Self:
+        return self

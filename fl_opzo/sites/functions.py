@@ -1,0 +1,134 @@
+"""A site whose losses are functions or programs."""
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from fl_opzo.core import adaptive, sphere
+from fl_opzo.core.arrays import Floats, Words
+from fl_opzo.core.draws import DIRECTIONS, streams
+from fl_opzo.core.messages import CALIBRATE, SCORE, Reply, Request
+from fl_opzo.core.names import in_order, random_keys
+from fl_opzo.core.records import record
+from fl_opzo.errors import InputError, RunError
+from fl_opzo.losses.function import Guard, Loss, NotANumberError
+from fl_opzo.sites.site import side_by_side
+
+# A client's row of Reply.learned, after scoring.
+CALLS, MEAN, VARIANCE = range(3)
+SCORE_WIDTH = 3
+
+
+@record
+class Parameters:
+    """A problem file's parameters."""
+
+    names: tuple[str, ...]
+    start: Floats
+    low: Floats
+    high: Floats
+    scale: Floats | None
+
+
+@record
+class FunctionsDescription:
+    validated: tuple[str, ...]  # the clients that have a validation loss
+    parameters: Parameters | None
+    fingerprint: dict[str, str]
+
+
+class FunctionSite:
+    def __init__(
+        self,
+        losses: Mapping[str, Loss],
+        validation: Mapping[str, Loss] | None = None,
+        parameters: Parameters | None = None,
+        fingerprint: Mapping[str, str] | None = None,
+    ) -> None:
+        self.clients = tuple(in_order(losses))
+        self._losses, self._validation = dict(losses), dict(validation or {})
+        self._parameters, self._fingerprint = parameters, dict(fingerprint or {})
+        for name, loss in (*self._losses.items(), *self._validation.items()):
+            if not callable(loss):
+                raise InputError(f"Client {name!r}: its loss is a {type(loss).__name__}. Give a function x -> float.")
+
+    def select(self, clients: Sequence[str]) -> "FunctionSite":
+        validation = {name: self._validation[name] for name in clients if name in self._validation}
+        losses = {name: self._losses[name] for name in clients}
+        return FunctionSite(losses, validation, self._parameters, self._fingerprint)
+
+    def describe(self, brief: None) -> FunctionsDescription:
+        return FunctionsDescription(tuple(in_order(self._validation)), self._parameters, self._fingerprint)
+
+    def answer(self, setup: None, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
+        """Clients work side by side. Each takes its requests in order, so no loss is called twice at once."""
+        replies = [request.blank_reply() for request in requests]
+        turns: dict[int, list[tuple[Request, int, Reply]]] = {}
+        for request, reply in zip(requests, replies, strict=True):
+            for row, place in enumerate(request.clients.tolist()):
+                turns.setdefault(place, []).append((request, row, reply))
+        cancelled = threading.Event()
+
+        def serve(place: int) -> None:
+            for request, row, reply in turns[place]:
+                self._serve(self.clients[place], request, row, reply, cancelled)
+
+        side_by_side([partial(serve, place) for place in sorted(turns)], workers, cancelled.set)
+        return replies
+
+    def _serve(self, name: str, request: Request, row: int, reply: Reply, cancelled: threading.Event) -> None:
+        scoring = request.action == SCORE
+        loss = self._validation[name] if scoring else self._losses[name]
+        guard = Guard(loss, int(request.allowance[row]), cancelled.is_set)
+        stream = streams(random_keys(request.seed, [name]), request.round, DIRECTIONS)[0]
+        which = "validation loss" if scoring else "loss"
+        try:
+            if scoring:
+                _score(guard, request.start[row], reply.learned[row])
+            elif request.routine == "sphere":
+                _on_sphere(guard, stream, request, row, reply)
+            else:
+                adaptive.answer(guard, stream, request, row, reply)
+        except NotANumberError as error:
+            raise InputError(f"Client {name!r}: its {which} must return one number, but {error}.") from None
+        if guard.failures and guard.failures == guard.calls and request.round <= 1:
+            message = f"Client {name!r}: its {which} fails at the start: {guard.first_cause}"
+            raise (RunError if scoring else InputError)(message) from guard.first_error
+        reply.evaluations[row], reply.failures[row] = guard.calls, guard.failures
+        if guard.failures:
+            reply.causes[name] = guard.first_cause
+
+
+def _score(guard: Guard, model: Floats, learned: Floats) -> None:
+    values = []
+    while guard.calls < guard.allowance:
+        values.append(guard(model))
+    good = np.array([value for value in values if not math.isnan(value)])
+    if len(good):
+        learned[:] = len(good), good.mean(), good.var(ddof=1) if len(good) > 1 else 0.0
+
+
+def _on_sphere(guard: Guard, stream: Words, request: Request, row: int, reply: Reply) -> None:
+    """The table kernel's routines over a Python function. A probe outside the domain is moved onto it."""
+    domain, tuning, learned = request.domain, request.tuning[row], reply.learned[row]
+    scratch = np.zeros((sphere.SCRATCH_ROWS, request.start.shape[1]))
+
+    def evaluate(loss: Guard, x: Floats) -> float:
+        return loss(domain.project(x) if domain else x)
+
+    def project(u: Floats, reach: float) -> None:
+        if domain:
+            u[:] = domain.project(u)
+        else:
+            sphere.stay_within(u, reach)
+
+    if request.action == CALIBRATE:
+        sphere.calibrate(evaluate, guard, stream, request.start[row], tuning, guard.allowance, learned, scratch)
+    else:
+        centre, h, u, average = request.centre[row], request.h[row], reply.last[row], reply.average[row]
+        sphere.slide(
+            evaluate, project, guard, stream, centre, h, request.beta, tuning, guard.allowance, u, average, learned, scratch
+        )  # fmt: skip

@@ -1,0 +1,40 @@
+"""What every site answers, wherever it runs."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
+
+from fl_opzo.core.messages import Reply, Request
+
+T = TypeVar("T")
+
+
+class Site(Protocol):
+    """Holds the rows or the functions of some clients, which never leave it."""
+
+    @property
+    def clients(self) -> tuple[str, ...]:
+        """Their names, in order."""
+
+    def describe(self, brief: Any) -> Any:
+        """A record of what the server may know of it."""
+
+    def answer(self, setup: Any, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
+        """Calibrate, slide or score. `setup` is the record that the server made from all descriptions."""
+
+    def select(self, clients: Sequence[str]) -> "Site":
+        """A site with some of these clients."""
+
+
+def side_by_side(tasks: Sequence[Callable[[], T]], workers: int, cancel: Callable[[], None] = lambda: None) -> list[T]:
+    """Run the tasks on threads. After an error or Ctrl-C, `cancel` tells the ones that have started to end."""
+    if workers == 1 or len(tasks) == 1:
+        return [task() for task in tasks]
+    with ThreadPoolExecutor(workers) as pool:
+        futures = [pool.submit(task) for task in tasks]
+        try:
+            return [future.result() for future in futures]
+        except BaseException:
+            cancel()
+            pool.shutdown(cancel_futures=True)
+            raise
