@@ -24,6 +24,8 @@ class Fixed:
     local_steps: int
     step: float | None = None
 
+    growing = False
+
     def calibration(self, problem: Problem) -> None:
         needed = 2 * self.local_steps * (problem.rounds or 1)
         if needed > problem.budget:
@@ -48,11 +50,11 @@ class Fixed:
         raise InputError("--schedule paper has no ρ for ADMM. Use --schedule auto.")
 
     def work(self, problem: Problem, stage: Stage, posed: Subproblem, allowance: Ints) -> Work:
-        tuning = np.zeros((problem.clients, sphere.TUNING_WIDTH))
+        tuning = np.zeros((problem.clients, sphere.GUESS + problem.start.size))
         tuning[:, sphere.SMOOTHING] = self.smoothing
         tuning[:, sphere.INERTIA] = 1 / self.step if self.step else 0.0
-        tuning[:, sphere.REACH] = np.inf
-        return Work("sphere", np.minimum(allowance, 2 * self.local_steps), tuning, sphere.LEARNED_WIDTH)
+        tuning[:, [sphere.REACH, sphere.LIMIT]] = np.inf
+        return Work("sphere", np.minimum(allowance, 2 * self.local_steps), tuning, sphere.MISS)
 
     def values(self, request: Request, reply: Reply) -> Floats:
         return reply.learned[:, sphere.VALUE]

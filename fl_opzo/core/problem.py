@@ -20,7 +20,7 @@ class Problem:
     fraction: float = 1.0
     seed: int = 0
     fold: int = ALL_ROWS
-    tolerance: float = 1e-7  # stop once the estimated relative gap is below this, unless `rounds` is given
+    tolerance: float = 1e-6  # stop once the estimated relative gap is below this, unless `rounds` is given
 
     def inside(self, models: Floats) -> Floats:
         return self.domain.project(models) if self.domain else models

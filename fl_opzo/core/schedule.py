@@ -3,10 +3,9 @@
 A schedule is a record on the server. It never changes: each hook returns the next one.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Protocol, Self
-
-import numpy as np
 
 from fl_opzo.core.arrays import Floats, Ints
 from fl_opzo.core.messages import Reply, Request
@@ -21,6 +20,7 @@ class Stage:
     index: int  # from 0
     count: int  # of stages in the run
     evaluations: int  # for each client
+    rounds: int = 0  # once they are settled
 
 
 @dataclass(frozen=True)
@@ -52,17 +52,22 @@ class Progress:
     before: Floats  # the models at its start
     after: Floats
     decrease: float  # of the estimated F, since x₀
+    gain: float = math.inf  # the part of it that this stage made
 
 
 @dataclass(frozen=True)
 class Review:
-    shortfall: float = np.nan  # the estimated relative gap, for stopping early; NaN if unknown
+    shortfall: float = math.nan  # the estimated relative gap, for stopping early; NaN if unknown
     short: bool = False  # warn that the run may have fallen short
     signal: bool = True  # False if nothing but noise was seen: the run then returns x₀
     warnings: tuple[str, ...] = ()
 
 
 class Schedule(Protocol):
+    @property
+    def growing(self) -> bool:
+        """Whether round k of a stage gets evaluations in proportion to k. Otherwise all get the same."""
+
     def calibration(self, problem: Problem) -> Work | None:
         """The work before the first round, if any. Raises InputError for a budget that is too small."""
 

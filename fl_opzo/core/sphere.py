@@ -17,53 +17,49 @@ L = TypeVar("L")
 
 # A client's row of Request.tuning.
 SMOOTHING = 0  # r
-FLOOR = 1  # the least β
-INERTIA = 2  # β·t₀/2, which keeps the first steps short
-REACH = 3  # the radius of the ball that steps stay in
-CONTROL = 4  # 1 to estimate h + d as a whole, with h as a control variate
-CENTRE_EVERY = 5  # evaluate u itself at every so many steps; 0 for never
-TUNING_WIDTH = 6
+INERTIA = 1  # β·t₀/2: no step is longer than its inverse
+REACH = 2  # the radius of the ball that steps stay in
+CHECK_EVERY = 3  # evaluate u itself, twice, at every so many steps; 0 for never
+LIMIT = 4  # the longest d - guess that a step follows
+GUESS = 5  # from here on, a guess of ∇f that serves as a control variate; the paper's is 0
 
 # A client's row of Reply.learned.
 VALUE = 0  # the mean value of f at the probes
-SPREAD = 1  # the mean of ‖d‖², less what the control variate explains
+SPREAD = 1  # the mean of ‖d‖², less what the guess explains
 CURVATURE = 2  # τ = n·mean(f⁺ + f⁻ - 2f)/r²
 SAMPLES = 3  # how many terms that mean has
-NOISE = 4  # σ², in calibration
-LEARNED_WIDTH = 5
+NOISE = 4  # σ², from as many repeated evaluations
+MISS = 5  # from here on, if the row goes on: the mean of d - guess
 
-SCRATCH_ROWS = 5
+SCRATCH_ROWS = 4
 
 
 @compiled
 def place(point: Floats, u: Floats, e: Floats, distance: float) -> None:
-    for j in range(u.size):
+    for j in range(point.size):
         point[j] = u[j] + distance * e[j]
 
 
 @compiled
-def estimate(linear: Floats, h: Floats, e: Floats, slope: float, control: bool) -> float:
-    """linear ← h + d, with d = n·slope·e and slope = (f⁺ - f⁻)/2r. Returns the squared norm of the random part.
+def estimate(linear: Floats, h: Floats, e: Floats, slope: float, guess: Floats, limit: float) -> float:
+    """linear ← h + d, with d = guess + n·(slope - ⟨guess, e⟩)·e and slope = (f⁺ - f⁻)/2r.
 
-    With `control`, linear ← n·(slope + ⟨h, e⟩)·e. That has the same mean, and vanishes at the optimum, where ∇f = -h.
+    Every guess gives d the same mean, and a good one takes away its variance. Returns the factor of e.
     """
     n = e.size
-    if control:
-        for j in range(n):
-            slope += h[j] * e[j]
-    kept = 0.0 if control else 1.0
     for j in range(n):
-        linear[j] = kept * h[j] + n * slope * e[j]
-    return (n * slope) ** 2
+        slope -= guess[j] * e[j]
+    followed = min(max(n * slope, -limit), limit)
+    for j in range(n):
+        linear[j] = h[j] + guess[j] + followed * e[j]
+    return n * slope
 
 
 @compiled
-def _weigh(weights: Floats, inertia: Floats, beta: Floats, tuning: Floats, t: int) -> None:
-    """β, and β·p_t with p_t = (t + t₀)/2."""
-    floor, shift = tuning[FLOOR], tuning[INERTIA]
+def _weigh(inertia: Floats, beta: Floats, shift: float, t: int) -> None:
+    """inertia ← β·p_t, with p_t = (t + t₀)/2."""
     for j in range(beta.size):
-        weights[j] = max(beta[j], floor)
-        inertia[j] = weights[j] * (0.5 * t) + shift
+        inertia[j] = beta[j] * (0.5 * t) + shift
 
 
 @compiled
@@ -92,30 +88,24 @@ def calibrate(
 ) -> int:
     """Measure the noise at the start, and the curvature and slope around it. Returns the evaluations used."""
     n, r, e, point = start.size, tuning[SMOOTHING], scratch[0], scratch[1]
-    pairs = 3 * allowance // 8
-    repeats, mean, squares = 0, 0.0, 0.0
-    for _ in range(allowance - 2 * pairs):
-        value = evaluate(loss, start)
-        if not math.isnan(value):
-            repeats += 1
-            deviation = value - mean
-            mean += deviation / repeats
-            squares += deviation * (value - mean)
-    good, bend, spread = 0, 0.0, 0.0
-    for _ in range(pairs):
+    good, value, bend, spread, noise = 0, 0.0, 0.0, 0.0, 0.0
+    for _ in range(allowance // 4):
         draw_direction(stream, e)
         place(point, start, e, r)
         plus = evaluate(loss, point)
         place(point, start, e, -r)
-        minus = evaluate(loss, point)
-        if not math.isnan(plus + minus):
+        # The noise is measured away from the start: at x = 0 every row of a classifier has the same loss.
+        minus, again, middle = evaluate(loss, point), evaluate(loss, point), evaluate(loss, start)
+        if not math.isnan(plus + minus + again + middle):
             good += 1
-            bend += plus + minus - 2 * mean
+            value += middle
+            bend += plus + minus - 2 * middle
             spread += (n * (plus - minus) / (2 * r)) ** 2
-    learned[VALUE], learned[NOISE] = mean, squares / max(repeats - 1, 1)
-    learned[SPREAD], learned[SAMPLES] = spread / max(good, 1), good
-    learned[CURVATURE] = n * bend / (max(good, 1) * r * r)
-    return allowance
+            noise += 0.5 * (minus - again) ** 2
+    count = max(good, 1)
+    learned[VALUE], learned[SPREAD], learned[NOISE] = value / count, spread / count, noise / count
+    learned[CURVATURE], learned[SAMPLES] = n * bend / (count * r * r), good
+    return 4 * (allowance // 4)
 
 
 @inlined
@@ -138,10 +128,10 @@ def slide(
 
     The average weighs u_t by 1 + t + t₀. For t₀ = 0 that is the paper's θ_t = 2(t + 1)/(t(t + 3)).
     """
-    n, r, every = u.size, tuning[SMOOTHING], int(tuning[CENTRE_EVERY])
-    e, point, linear, weights, inertia = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
-    used, t, samples = 0, 0, 0
-    total, values, spread, bend = 0.0, 0.0, 0.0, 0.0
+    n, r, every = u.size, tuning[SMOOTHING], int(tuning[CHECK_EVERY])
+    e, point, linear, inertia = scratch[0], scratch[1], scratch[2], scratch[3]
+    used, t, samples, missed = 0, 0, 0, learned[MISS:]
+    total, values, spread, bend, noise = 0.0, 0.0, 0.0, 0.0, 0.0
     mix(average, u, 1.0)
     while used + 2 <= allowance:
         draw_direction(stream, e)
@@ -154,19 +144,24 @@ def slide(
             continue
         t += 1
         values += 0.5 * (plus + minus)
-        if every > 0 and (t % every == 0 or used + 1 == allowance) and used < allowance:
-            second_difference = plus + minus - 2 * evaluate(loss, u)
-            used += 1
-            if not math.isnan(second_difference):
-                bend += second_difference
+        if every > 0 and t % every == 1 and used + 2 <= allowance:
+            middle, again = evaluate(loss, u), evaluate(loss, u)
+            used += 2
+            if not math.isnan(middle + again):
                 samples += 1
-        spread += estimate(linear, h, e, (plus - minus) / (2 * r), tuning[CONTROL] > 0)
-        _weigh(weights, inertia, beta, tuning, t)
-        prox_step(u, centre, linear, weights, inertia)
+                bend += plus + minus - middle - again
+                noise += 0.5 * (middle - again) ** 2
+        miss = estimate(linear, h, e, (plus - minus) / (2 * r), tuning[GUESS:], tuning[LIMIT])
+        spread += miss * miss
+        place(missed, missed, e, miss)
+        _weigh(inertia, beta, tuning[INERTIA], t)
+        prox_step(u, centre, linear, beta, inertia)
         project(u, tuning[REACH])
-        weight = inertia[n - 1] + 0.5 * weights[n - 1]
+        weight = inertia[n - 1] + 0.5 * beta[n - 1]
         total += weight
         mix(average, u, weight / total)
-    learned[VALUE], learned[SPREAD], learned[NOISE] = values / max(t, 1), spread / max(t, 1), 0.0
+    learned[VALUE], learned[SPREAD], learned[NOISE] = values / max(t, 1), spread / max(t, 1), noise / max(samples, 1)
     learned[CURVATURE], learned[SAMPLES] = n * bend / (max(samples, 1) * r * r), samples
+    for j in range(missed.size):
+        missed[j] /= max(t, 1)
     return used

@@ -18,31 +18,24 @@ from fl_opzo.core.schedule import Progress, Review, Stage, Subproblem, Work
 from fl_opzo.errors import InputError
 
 LEAST_BUDGET = 100
-P = dict(
-    stages=(1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0),
-    c=2.5,
-    top=0.5,
-    floor=1.0,
-    rounds=12.0,
-    least=8,
-    grow=0.25,
-    every=8,
-    r0=0.3,
-    rk=0.5,
-    rn=1.0,
-    rho=0.3,
-    rmax=1.0,
-    rf=1.0,
-)
+_STAGES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
+_CHECK_EVERY = 24  # steps between two measurements of τ and σ
+_REMEMBERED = 48  # of those measurements
 
 
 @record
 class Standardized:
     curvature: Floats = empty()  # τ, the trace of each client's Hessian
-    samples: Floats = empty()  # the second differences behind it
-    spread: Floats = empty()  # C, the mean of ‖d‖²
-    noisy_smoothing: Floats = empty()  # the r that each client's noise asks for
-    travelled: float = 1.0  # D
+    noise: Floats = empty()  # σ²
+    samples: Floats = empty()  # the measurements behind those two
+    spread: Floats = empty()  # C, the mean of ‖d - guess‖²
+    change: Floats = empty()  # Δf, the typical change of f at distance 1
+    guess: Floats = empty()  # of ∇f_m: a running mean of d
+    moved: float = 1.0  # D: how far the last stage took the models
+    reach: float = 10.0  # the radius of the ball that steps stay in
+    enough_rounds: float = math.inf  # the last stage's, if they brought the models much closer
+
+    growing = True
 
     def calibration(self, problem: Problem) -> Work:
         if problem.budget < LEAST_BUDGET:
@@ -50,61 +43,52 @@ class Standardized:
                 f"A budget of {problem.budget} evaluations is too small to calibrate. "
                 f"Raise --budget to at least {LEAST_BUDGET}."
             )
-        tuning = np.zeros((problem.clients, sphere.TUNING_WIDTH))
+        tuning = np.zeros((problem.clients, sphere.SMOOTHING + 1))
         tuning[:, sphere.SMOOTHING] = 1.0
-        allowance = np.full(problem.clients, min(48, problem.budget // 6))
-        return Work("sphere", allowance, tuning, sphere.LEARNED_WIDTH)
+        return Work("sphere", np.full(problem.clients, min(64, problem.budget // 5)), tuning, sphere.MISS)
 
     def calibrated(self, problem: Problem, reply: Reply) -> Self:
         n = problem.start.size
-        _, spread, curvature, samples, variance = reply.learned.T
-        noise = np.sqrt(variance)
-        curvature = np.maximum(curvature, n * noise * np.sqrt(6 / np.maximum(samples, 1)))
-        change = np.sqrt(spread) / n + curvature / (2 * n)
-        smoothing = P["rn"] * (n * noise / np.maximum(change * math.sqrt(problem.budget / 2), 1e-300)) ** 0.25
-        return replace(self, curvature=curvature, samples=samples, spread=spread, noisy_smoothing=smoothing)
+        _, spread, curvature, samples, noise = reply.learned.T
+        curvature = np.maximum(curvature, n * np.sqrt(2 * noise / np.maximum(samples, 1)))
+        change = np.maximum(np.sqrt(spread) / n + curvature / (2 * n), 1e-9)
+        guess = np.zeros((problem.clients, n))
+        return replace(
+            self, curvature=curvature, noise=noise, samples=samples, spread=spread, change=change, guess=guess
+        )
 
     def stages(self, problem: Problem) -> tuple[float, ...]:
-        return P["stages"]
+        return _STAGES
 
     def least_allowance(self, problem: Problem) -> int:
-        return 5
+        return 6
 
     def rounds(self, problem: Problem, stage: Stage) -> int:
-        typical = float(self.curvature.mean()) / problem.start.size
-        stiffness = (
-            float(problem.penalty.smoothness.max()) / max(typical, 1e-300) if problem.method == "opzosa" else 2.0
-        )
-        return math.ceil(
-            max(P["least"], P["rounds"] * math.sqrt(min(stiffness, 1e12)))
-            * (2 * stage.evaluations / problem.budget) ** P["grow"]
-            * 2
-        )
-
-    def steps(self, stage: Stage) -> Floats:
-        """η = min(0.5/τ, c·D/√(C·S)), for the S steps of the stage."""
-        calm = np.sqrt(self.spread * stage.evaluations / 2) / (P["c"] * self.travelled)
-        return 1 / np.maximum(np.maximum(self.curvature / P["top"], calm), 1e-6)
-
-    def smoothing(self, stage: Stage) -> Floats:
-        return np.clip(self.noisy_smoothing, P["r0"] * P["rk"] ** (stage.index + 6 - stage.count), P["rmax"])
+        """So many that the outer loop, which advances by N²/L, keeps up with the local steps, which advance by ηS."""
+        local = float(np.median(self._steps(stage))) * stage.evaluations / 2
+        if problem.method == "admm":
+            wanted = max(16, 4 * math.sqrt(local * self._typical_curvature))
+        else:
+            wanted = max(8, 4 * math.sqrt(min(float(problem.penalty.smoothness.max()) * local, 1e24)))
+        return math.ceil(min(wanted, self.enough_rounds))
 
     def coupling(self, problem: Problem, stage: Stage, allowance: Ints) -> Floats:
-        least = P["rf"] * float(np.mean(2 / (self.steps(stage) * max(allowance.max(), 2))))
-        typical = float(self.curvature.mean()) / problem.start.size
-        return np.maximum(least, np.minimum(problem.penalty.lam, P["rho"] * typical))
+        """ρ follows λ up to the curvature, and is never so small that a round's steps can't feel it."""
+        steps = stage.evaluations / (2 * stage.rounds * problem.fraction) + problem.start.size
+        least = 0.5 / (float(np.median(self._steps(stage))) * steps)
+        return np.maximum(least, np.minimum(problem.penalty.lam, 0.5 * self._typical_curvature))
 
     def work(self, problem: Problem, stage: Stage, posed: Subproblem, allowance: Ints) -> Work:
-        steps = self.steps(stage)
-        tuning = np.zeros((problem.clients, sphere.TUNING_WIDTH))
-        tuning[:, sphere.SMOOTHING] = self.smoothing(stage)
-        if problem.method == "opzosa":
-            tuning[:, sphere.FLOOR] = P["floor"] * 2 / (steps * np.maximum(allowance, 2))
-        tuning[:, sphere.INERTIA] = 1 / steps + problem.start.size * posed.beta.max() * P.get("nb", 0)
-        tuning[:, sphere.REACH] = 10 * self.travelled
-        tuning[:, sphere.CONTROL] = 1
-        tuning[:, sphere.CENTRE_EVERY] = P["every"]
-        return Work("sphere", allowance, tuning, sphere.LEARNED_WIDTH)
+        steps, smoothing = self._steps(stage), self._smoothing(problem, stage)
+        tuning = np.empty((problem.clients, sphere.GUESS + problem.start.size))
+        tuning[:, sphere.SMOOTHING] = smoothing
+        tuning[:, sphere.INERTIA] = 1 / steps
+        tuning[:, sphere.REACH] = self.reach
+        tuning[:, sphere.CHECK_EVERY] = _CHECK_EVERY
+        # A batch's noise grows with the loss, so one long step can feed the next.
+        tuning[:, sphere.LIMIT] = 0.5 * np.maximum(smoothing, 0.3) / steps
+        tuning[:, sphere.GUESS :] = self.guess
+        return Work("sphere", allowance, tuning, sphere.MISS + problem.start.size)
 
     def values(self, request: Request, reply: Reply) -> Floats:
         """Probes at distance r lie higher than their centre, by r²τ/2n."""
@@ -115,22 +99,66 @@ class Standardized:
         return values - lift
 
     def learned(self, problem: Problem, request: Request, reply: Reply) -> Self:
-        who = reply.clients
-        _, new_spread, new_curvature, new_samples, _ = reply.learned.T
-        curvature, samples, spread = self.curvature.copy(), self.samples.copy(), self.spread.copy()
-        samples[who] = np.minimum(samples[who], P.get("mem", 40)) + new_samples
-        curvature[who] += new_samples / np.maximum(samples[who], 1) * (new_curvature - curvature[who])
-        curvature[who] = np.maximum(curvature[who], 0.5 * self.curvature[who])
-        spread[who] += reply.evaluations / (reply.evaluations + 40) * (new_spread - spread[who])
-        return replace(self, curvature=curvature, samples=samples, spread=spread)
+        who, steps = reply.clients, reply.evaluations / 2
+        _, spread, curvature, new_samples, noise = reply.learned[:, : sphere.MISS].T
+
+        def blend(old: Floats, new: Floats, share: Floats) -> Floats:
+            blended = old.copy()
+            blended[who] += share * (new - old[who])
+            return blended
+
+        samples = self.samples.copy()
+        samples[who] = np.minimum(samples[who], _REMEMBERED) + new_samples
+        share = new_samples / np.maximum(samples[who], 1)
+        return replace(
+            self,
+            curvature=np.maximum(blend(self.curvature, curvature, share), 0.7 * self.curvature),
+            noise=blend(self.noise, noise, share),
+            samples=samples,
+            spread=blend(self.spread, spread, steps / (steps + 3 * np.maximum(steps, 10))),
+            guess=blend(
+                self.guess,
+                self.guess[who] + reply.learned[:, sphere.MISS :],
+                (steps / (steps + 4 * problem.start.size))[:, None],
+            ),
+        )
 
     def restarted(self, problem: Problem, progress: Progress) -> Self:
-        distance = math.sqrt(float(np.mean(np.sum((progress.after - problem.start) ** 2, axis=1))))
-        return replace(self, travelled=max(1.0, distance))
+        """D follows the movement. Near the optimum that is noise alone, and η then settles near 1/(curvature·S)."""
+        before, after, stage = progress.before, progress.after, progress.stage
+        moved, distance = _distance(after, before), max(1.0, _distance(after, problem.start))
+        if stage.index:  # the mean model averages the noise of all clients, so its movement counts for more
+            stiffness = float(np.median(problem.penalty.lam)) / self._typical_curvature
+            shared = _distance(after.mean(axis=0, keepdims=True), before.mean(axis=0))
+            moved = math.sqrt(moved**2 + (min(problem.clients, 3 * max(1, stiffness)) - 1) * shared**2)
+        enough = stage.rounds * problem.fraction if stage.index and moved < 0.3 * self.moved else math.inf
+        return replace(self, moved=min(max(moved, 1e-9), distance / 2), reach=10 * distance, enough_rounds=enough)
 
     def review(self, problem: Problem, progress: Progress) -> Review:
-        moved = progress.after - progress.before
-        local = 0.5 * float(np.mean(self.curvature * np.mean(moved**2, axis=1)))
-        change = local + problem.penalty.value(moved) / problem.clients
+        """What the last stage changed, by its movement or by its values, against the whole decrease."""
+        moved, stage = progress.after - progress.before, progress.stage
+        change = 0.5 * float(np.mean(self.curvature * np.mean(moved**2, axis=1)))
+        change += problem.penalty.value(moved) / problem.clients
+        if not self.noise.any() and stage.index:
+            change = min(change, 2 * abs(progress.gain) + 1e-3 * change)
         shortfall = change / progress.decrease if progress.decrease > 0 else math.inf
         return Review(shortfall, short=shortfall > 0.03)
+
+    @property
+    def _typical_curvature(self) -> float:
+        return max(float(self.curvature.mean()) / self.guess.shape[1], 1e-100)
+
+    def _steps(self, stage: Stage) -> Floats:
+        """η = min(0.9/τ, 2D/√(C·S)), for the S steps of the stage."""
+        calm = np.sqrt(self.spread * stage.evaluations / 2) / (2 * self.moved)
+        steps: Floats = 1 / np.maximum(np.maximum(self.curvature / 0.9, calm), 1e-3 * self.change)
+        return steps
+
+    def _smoothing(self, problem: Problem, stage: Stage) -> Floats:
+        """r = 1.3·(nσ/(Δf·√S))^¼. Without noise it halves at each restart, so that kinks sharpen."""
+        noisy = 1.3 * (problem.start.size * np.sqrt(self.noise * 2 / problem.budget) / self.change) ** 0.25
+        return np.clip(noisy, 0.01 * 2 ** (stage.count - 1 - stage.index), 1.0)
+
+
+def _distance(models: Floats, others: Floats) -> float:
+    return math.sqrt(float(np.mean(np.sum((models - others) ** 2, axis=1))))

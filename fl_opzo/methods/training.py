@@ -55,12 +55,12 @@ class Training:
     values: Floats  # the latest estimate of each f_m
     stage_start: Floats  # the models at the last restart
     stage: Stage | None = None  # None before calibration
-    stage_rounds: int = 0
-    stage_end: int = 0  # the evaluations that a client has spent by then
+    stage_end: int = 0  # the evaluations that a client has spent by the end of the stage
     k: int = 0  # rounds done in this stage
     round: int = 0  # and in all
     bytes: int = 0
     first_objective: float = math.nan
+    stage_objective: float = math.nan  # at the last restart
     objective: float = math.nan
     stop_reason: str = ""
     warnings: tuple[str, ...] = ()
@@ -97,7 +97,7 @@ class Training:
             work = self.schedule.calibration(problem)
             assert work is not None
             return Round(self._request(CALIBRATE, posed, work), posed)
-        allowance = self._allowance()
+        allowance = self._allowance(self.stage)
         rho = self.schedule.coupling(problem, self.stage, allowance) if problem.method == "admm" else np.zeros(0)
         posed = self.loop.pose(problem, self.k + 1, rho)
         request = self._request(SLIDE, posed, self.schedule.work(problem, self.stage, posed, allowance))
@@ -120,7 +120,7 @@ class Training:
         if len(reply.clients):
             advanced = advanced._slid(round_.posed, request, reply)
         least = self.schedule.least_allowance(problem)
-        stage_over = advanced.k == self.stage_rounds or problem.budget - spent.min() < least
+        stage_over = advanced.k == self.stage.rounds or problem.budget - spent.min() < least
         return advanced._end_stage() if stage_over else advanced
 
     def stopped(self, reason: str, *warnings: str) -> "Training":
@@ -149,11 +149,13 @@ class Training:
             width=work.width,
         )
 
-    def _allowance(self) -> Ints:
-        """An even share of what each client has left for the stage, over the rounds that it can expect."""
-        turns = max(1.0, (self.stage_rounds - self.k) * self.problem.fraction)
-        share = ((self.stage_end - self.spent) / turns).astype(np.int64)
-        return np.maximum(share, self.schedule.least_allowance(self.problem))
+    def _allowance(self, stage: Stage) -> Ints:
+        """This round's share of what each client has left for the stage, over the rounds that it can expect."""
+        least, rounds = self.schedule.least_allowance(self.problem), stage.rounds - self.k
+        turns = 1 + (rounds - 1) * self.problem.fraction
+        spare = np.maximum(self.stage_end - self.spent - least * turns, 0)
+        growth = (self.k + 1 + stage.rounds) / (2 * (self.k + 1)) if self.schedule.growing else 1
+        return least + (spare / (turns * growth)).astype(np.int64)
 
     def _chosen(self) -> Ints:
         problem = self.problem
@@ -207,12 +209,20 @@ class Training:
             rounds = problem.rounds - self.round
             rounds = rounds if index == count - 1 else max(1, min(most, round(rounds * weights[0] / weights.sum())))
         end = spent + stage.evaluations
-        return replace(self, stage=stage, stage_rounds=rounds, stage_end=end, k=0, stage_start=self.loop.models)
+        return replace(
+            self,
+            stage=replace(stage, rounds=rounds),
+            stage_end=end,
+            k=0,
+            stage_start=self.loop.models,
+            stage_objective=self.objective,
+        )
 
     def _end_stage(self) -> "Training":
         assert self.stage is not None
         problem = self.problem
-        progress = Progress(self.stage, self.stage_start, self.loop.models, self.first_objective - self.objective)
+        decrease, gain = self.first_objective - self.objective, self.stage_objective - self.objective
+        progress = Progress(self.stage, self.stage_start, self.loop.models, decrease, gain)
         review = self.schedule.review(problem, progress)
         exhausted = problem.budget - self.spent.min() < self.schedule.least_allowance(problem)
         if review.shortfall < problem.tolerance and problem.rounds is None:
@@ -230,7 +240,7 @@ class Training:
         """The warning for a run that may have fallen short, with the remedy that fits."""
         assert self.stage is not None
         problem = self.problem
-        starved = self.schedule.rounds(problem, self.stage) > 3 * self.stage_rounds and problem.method == "opzosa"
+        starved = self.schedule.rounds(problem, self.stage) > 3 * self.stage.rounds and problem.method == "opzosa"
         if not review.short and not (starved and review.shortfall > 1e-3):
             return ()
         remedy = "Raise the budget"
