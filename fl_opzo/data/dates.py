@@ -1,0 +1,88 @@
+"""Dates in their usual spellings, as days since 1970 in UTC. Nothing is guessed from a single cell."""
+
+import datetime
+import re
+
+from fl_opzo.data.words import plain_form
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTH_NAMES = (
+    "january februar|february march april may june july august september october november december",
+    "januar februar märz|mrz april mai juni juli august september oktober november dezember",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+)
+_MONTHS = {
+    name[:length]: month
+    for language in _MONTH_NAMES
+    for month, names in enumerate(language.split(), 1)
+    for name in names.split("|")
+    for length in (3, 4, len(name))
+    if name[:length] != "jui"  # juin or juillet
+}
+_CLOCK = re.compile(
+    r"(?:t|,? |,? at )(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap])?(?:\.?m\.?)?"
+    r" ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
+_YEAR_MONTH = re.compile(r"((?:19|20)\d\d)[-/](\d\d)|(\d\d?)/((?:19|20)\d\d)")
+_PIECES = re.compile(r"(\d+)(?:st|nd|rd|th)?|([^\W\d_]+)")
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+
+
+def parse(text: str) -> dict[str, float]:
+    """A cell's value under each order of day, month and year that makes it a date."""
+    if not 6 <= len(text) <= 60:
+        return {}
+    text = _WEEKDAY.sub("", " ".join(plain_form(text).lower().split()))
+    seconds = 0.0
+    if clock := _CLOCK.search(text):
+        if int(clock["hour"]) > 24 or int(clock["minute"]) > 59:
+            return {}
+        text, seconds = text[: clock.start()], _seconds(clock)
+    days = {order: _day(*parts) for order, parts in _readings(text).items()}
+    return {order: (day * 86400 + seconds) / 86400 for order, day in days.items() if day is not None}
+
+
+def _readings(text: str) -> dict[str, tuple[str, str, str]]:
+    """Year, month and day under each order."""
+    if match := _NUMERIC.fullmatch(text):
+        first, mark, second, third = match.groups()
+        if len(first) == 4:
+            return dict.fromkeys(ORDERS, (first, second, third))
+        if mark == "." and len(third) == 2 and len(first + second) < 4:  # 1.2.10 is a version
+            return {}
+        readings = {"dmy": (third, second, first), "mdy": (third, first, second)}
+        return readings if len(third) == 4 else readings | {"ymd": (first, second, third)}
+    if match := _YEAR_MONTH.fullmatch(text):
+        return dict.fromkeys(ORDERS, (match[1] or match[4], match[2] or match[3], "1"))
+    pieces = _PIECES.findall(text)
+    numbers = [number for number, _ in pieces if number]
+    names = [name for _, name in pieces if name and name not in ("of", "de")]
+    if len(names) != 1 or names[0] not in _MONTHS or len(numbers) not in (1, 2):
+        return {}
+    month = str(_MONTHS[names[0]])
+    if len(numbers) == 1:
+        return dict.fromkeys(ORDERS, (numbers[0], month, "1")) if len(numbers[0]) == 4 else {}
+    day, year = reversed(numbers) if len(numbers[0]) == 4 else numbers
+    return dict.fromkeys(ORDERS, (year, month, day))
+
+
+def _day(year: str, month: str, day: str) -> int | None:
+    if len(year) not in (2, 4) or len(day) > 2:
+        return None
+    century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
+    try:
+        return datetime.date(century + int(year), int(month), int(day)).toordinal() - _EPOCH
+    except ValueError:
+        return None
+
+
+def _seconds(clock: re.Match[str]) -> float:
+    hour = int(clock["hour"])
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"] == "p")
+    offset = (int(clock["hours"] or 0) * 60 + int(clock["minutes"] or 0)) * (-1 if clock["sign"] == "-" else 1)
+    return (hour * 60 + int(clock["minute"]) - offset) * 60 + float((clock["second"] or "0").replace(",", "."))

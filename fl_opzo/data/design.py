@@ -1,0 +1,96 @@
+"""From a table and the schema to the arrays that losses are computed on."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fl_opzo.core.arrays import Floats, Ints
+from fl_opzo.data import limits
+from fl_opzo.data.columns import Column
+from fl_opzo.data.schema import Encoding, Schema
+from fl_opzo.data.split import split
+from fl_opzo.data.table import TARGET, Table
+from fl_opzo.data.words import TRUTH, fold
+from fl_opzo.errors import InputError
+from fl_opzo.settings.data import DataOptions
+
+_BLOCK = 2**17  # cells, so that a block is transposed within the cache
+
+
+@dataclass(frozen=True)
+class Design:
+    x: Floats  # rows × (1 + features), standardized, with ones first
+    y: Floats  # the standardized target, or the class's index
+    offsets: Ints  # client m has the rows from offsets[m] to offsets[m + 1]
+    training: Ints  # and the first training[m] of them are for training
+
+
+def encode(table: Table, schema: Schema, options: DataOptions, seed: int) -> Design:
+    order, training = split(table, options, seed)
+    y = np.zeros(len(order))
+    if TARGET in table.columns:
+        y = encode_target(table.columns[TARGET], schema, options.case)[order]
+    return Design(encode_features(table.columns, schema, options.case, order), y, table.offsets, training)
+
+
+def encode_features(columns: Mapping[str, Column], schema: Schema, case: str, order: Ints) -> Floats:
+    """A missing value or an unseen category gets the training mean, which is 0 once standardized."""
+    width = 1 + len(schema.features)
+    if len(order) * width > limits.CELLS:
+        widest = max(schema.columns, key=lambda encoding: encoding.width)
+        raise InputError(
+            f"{len(order):,} rows of {width - 1:,} features pass the limit of {limits.CELLS:,} cells. "
+            f"Use fewer rows, or --drop columns: {widest.name!r} alone makes {widest.width:,} features."
+        )
+    values = [values_of(columns[e.key], e, case) if e.key in columns else None for e in schema.columns]
+    x = np.empty((len(order), width))
+    x[:, 0] = 1.0
+    for rows in _blocks(len(order), max(_BLOCK // width, 256)):
+        index = order[rows]
+        block = np.empty((width - 1, len(index)))
+        start = 0
+        for encoding, column in zip(schema.columns, values, strict=True):
+            part = block[start : start + encoding.width]
+            start += encoding.width
+            if column is None:
+                part[:] = np.nan
+            elif encoding.kind == "category":
+                levels = column[index]
+                part[:] = np.where(np.isnan(levels), np.nan, levels == np.arange(1, len(encoding.levels))[:, None])
+            else:
+                part[0] = column[index]
+        block -= schema.means[:, None]
+        block /= schema.stds[:, None]
+        block[np.isnan(block)] = 0.0
+        x[rows, 1:] = block.T
+    return x
+
+
+def _blocks(length: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, length, size))
+
+
+def values_of(column: Column, encoding: Encoding, case: str) -> Floats:
+    """A column's numbers, or the index of each cell's level. NaN where there is none."""
+    if encoding.kind == "category":
+        return _level_indices(column, encoding.levels, case)
+    if encoding.kind == "yes/no" or all(fold(word) in TRUTH for word in column.words):
+        return column.by_word([TRUTH.get(fold(word), np.nan) for word in column.words], column.numbers)
+    return column.numbers
+
+
+def _level_indices(column: Column, levels: Sequence[str], case: str) -> Floats:
+    places = {fold(level, case): float(place) for place, level in enumerate(levels)}
+    column = column.as_words()
+    return column.by_word([places.get(fold(word, case), np.nan) for word in column.words], np.nan)
+
+
+def target_encoding(schema: Schema) -> Encoding:
+    if schema.target_kind in ("comparison", "yes/no"):
+        return Encoding(schema.target, TARGET, "yes/no")
+    return Encoding(schema.target, TARGET, "category" if schema.classes else schema.target_kind, schema.classes)
+
+
+def encode_target(column: Column, schema: Schema, case: str) -> Floats:
+    return (values_of(column, target_encoding(schema), case) - schema.target_mean) / schema.target_std

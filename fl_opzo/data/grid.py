@@ -1,0 +1,218 @@
+"""A file's cells under their column names, before any has been given a meaning."""
+
+import dataclasses
+import datetime
+import decimal
+import functools
+import json
+import math
+import numbers
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fl_opzo.core.arrays import Bools, Floats, Ints
+from fl_opzo.data.words import clean, count, fold, number_label
+from fl_opzo.errors import InputError, listing, suggestion
+from fl_opzo.settings.data import DataOptions, file_and_value
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a reader needs to know about the use that the file is put to."""
+
+    options: DataOptions
+    expected: tuple[str, ...] = ()  # column names, by which the separator, header and sheet are recognized
+    verbatim: bool = False  # keep every cell's own spelling, since it will be written back
+    optional: str | None = None  # one of --names that a file without a header may lack
+
+    def given(self, option: str, file: str) -> str | None:
+        """The value that the user gave a form option for this file."""
+        values = _by_file(getattr(self.options, option.replace("-", "_")))
+        return values.get(file, values.get("*"))
+
+
+@functools.lru_cache(maxsize=16)
+def _by_file(entries: tuple[str, ...]) -> dict[str, str]:
+    return {file.rpartition("/")[2]: value for file, value in map(file_and_value, entries)}
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One column. A cell is in `numbers` if it is known to be one, with NaN and empty text on the other side."""
+
+    text: Any = None  # a pyarrow ChunkedArray of strings without nulls
+    numbers: Floats | None = None
+    mark: str | None = None  # the decimal mark with which `numbers` were written
+
+    def __len__(self) -> int:
+        return len(self.text if self.numbers is None else self.numbers)
+
+    def take(self, kept: Bools) -> "Cells":
+        text = None if self.text is None else self.text.filter(pa.array(kept))
+        return Cells(text, None if self.numbers is None else self.numbers[kept], self.mark)
+
+    @functools.cached_property
+    def distinct(self) -> tuple[list[str], Ints]:
+        """The different texts, cleaned, and which of them each cell holds."""
+        if self.text is None:
+            return [""], np.broadcast_to(np.int64(0), len(self))
+        encoded = self.text.cast(pa.large_string()).combine_chunks().dictionary_encode()
+        return [clean(word) for word in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
+
+    def spelled(self) -> "Cells":
+        """All cells as text."""
+        if self.numbers is None:
+            return self
+        values, codes = np.unique(self.numbers, return_inverse=True)
+        labels = pa.array(["" if math.isnan(value) else number_label(value) for value in values.tolist()], pa.string())
+        text = pa.chunked_array([labels.take(codes)])
+        return Cells(text if self.text is None else pc.if_else(np.isnan(self.numbers), self.text, text))
+
+    def filled(self) -> Bools:
+        words, codes = self.distinct
+        filled: Bools = np.array([word != "" for word in words], dtype=bool)[codes]
+        return filled if self.numbers is None else filled | ~np.isnan(self.numbers)
+
+    def word(self, position: int) -> str:
+        return "" if self.text is None else clean(self.text[position].as_py())
+
+
+def text_cells(texts: Sequence[str]) -> Cells:
+    try:
+        array = pa.array(texts, pa.string())
+    except UnicodeEncodeError:  # half of a surrogate pair
+        array = pa.array([text.encode(errors="replace").decode() for text in texts], pa.string())
+    return Cells(pa.chunked_array([array]))
+
+
+def number_cells(values: Floats, mark: str | None = None) -> Cells:
+    """Infinity is kept as text, and is then reported like any other cell that is no usable number."""
+    infinite = np.isinf(values)
+    if not infinite.any():
+        return Cells(None, values, mark)
+    text = text_cells(np.where(infinite, np.where(values > 0, "inf", "-inf"), "").tolist()).text
+    return Cells(text, np.where(infinite, np.nan, values), mark)
+
+
+def object_cells(values: Sequence[object]) -> Cells:
+    """A column of Python values, from a workbook, JSON or a DataFrame."""
+    stored = np.array([_stored_number(value) for value in values], dtype=np.float64)
+    known = np.isfinite(stored)
+    if known.all():
+        return Cells(None, stored)
+    texts = ["" if number else spell(value) for value, number in zip(values, known.tolist(), strict=True)]
+    return Cells(text_cells(texts).text, np.where(known, stored, np.nan) if known.any() else None)
+
+
+def _stored_number(value: Any) -> float:
+    if type(value) is float:
+        return value
+    if isinstance(value, bool | str) or not isinstance(value, numbers.Real | decimal.Decimal):
+        return math.nan
+    # A long identifier would lose its last digits.
+    return math.nan if isinstance(value, numbers.Integral) and abs(int(value)) > 2**53 else float(value)
+
+
+def spell(value: object) -> str:
+    """A stored value as the text that a CSV file would hold."""
+    match value:
+        case str():
+            return value
+        case None:
+            return ""
+        case bool() | np.bool_():
+            return "true" if value else "false"
+        case float():
+            return "" if math.isnan(value) else number_label(float(value))
+        case datetime.datetime():
+            return value.isoformat(" ").removesuffix(" 00:00:00")
+        case bytes():
+            return value.decode(errors="replace")
+        case list() | dict():
+            return json.dumps(value, default=str, ensure_ascii=False)
+    return str(value)
+
+
+def join_cells(parts: Sequence[Cells]) -> Cells:
+    if len(parts) == 1:
+        return parts[0]
+    text = values = None
+    if any(part.text is not None for part in parts):
+        chunks = [[pa.repeat("", len(part))] if part.text is None else part.text.chunks for part in parts]
+        text = pa.chunked_array([chunk for some in chunks for chunk in some], pa.string())
+    if any(part.numbers is not None for part in parts):
+        values = np.concatenate([np.full(len(p), np.nan) if p.numbers is None else p.numbers for p in parts])
+    return Cells(text, values, next((part.mark for part in parts if part.mark), None))
+
+
+@dataclass
+class Grid:
+    file: str
+    format: str
+    names: list[str]  # empty for a column that has none
+    columns: list[Cells]
+    rows: Ints  # each row's number, as a spreadsheet shows it
+    form: dict[str, str] = field(default_factory=dict)  # the value that each form option had, given or guessed
+    dropped: dict[str, int] = field(default_factory=dict)  # rows by reason
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    named: bool = True  # false when the names are stand-ins
+    fingerprint: str = ""
+
+    def drop(self, unwanted: Bools, reason: str) -> None:
+        if unwanted.any():
+            self.count_dropped(int(unwanted.sum()), reason)
+            self.columns = [cells.take(~unwanted) for cells in self.columns]
+            self.rows = self.rows[~unwanted]
+
+    def count_dropped(self, rows: int, reason: str) -> None:
+        if rows:
+            self.dropped[reason] = self.dropped.get(reason, 0) + rows
+
+    def keys(self) -> list[str]:
+        """What matches a column with those of other files: its folded name, unless that is ambiguous here."""
+        folded = [fold(name) for name in self.names]
+        uses = Counter(folded)
+        return [key if uses[key] == 1 else name for key, name in zip(folded, self.names, strict=True)]
+
+    @functools.cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            positions.setdefault(fold(name), []).append(position)
+        return positions
+
+    def matches(self, name: str) -> list[int]:
+        """The columns that a name may mean, whatever their letter case and padding."""
+        near = self._positions.get(fold(name), [])
+        return [position for position in near if self.names[position] == clean(name)] or near
+
+    def find(self, name: str) -> int | None:
+        found = self.matches(name)
+        if len(found) > 1:
+            raise InputError(
+                f"{self.file}: {name!r} is ambiguous, since {count(len(found), 'column')} have that name: "
+                f"{listing(self.names[position] for position in found)}. Spell it exactly, or rename or --drop them."
+            )
+        return found[0] if found else None
+
+    def require(self, name: str, role: str) -> int:
+        position = self.find(name)
+        if position is not None:
+            return position
+        hint = suggestion(name, self.names)
+        if not self.named:
+            hint = "It seems to have no header: name its columns with --names, or give --header-row."
+        raise InputError(f"{self.file} has no column {name!r} ({role}). {hint}")
+
+    def where(self, position: int) -> str:
+        return f"{self.file}, row {self.rows[position]}"
+
+    def copy(self) -> "Grid":
+        return dataclasses.replace(self, columns=list(self.columns), dropped=dict(self.dropped))

@@ -1,0 +1,309 @@
+"""From the sites' descriptions to one schema. This runs on the server, which never sees a row."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fl_opzo.core.names import in_order
+from fl_opzo.data import limits, remarks
+from fl_opzo.data.columns import split_code
+from fl_opzo.data.description import MOST_CLASSES, Description, declared_keys
+from fl_opzo.data.identifiers import sounds_like_identifier
+from fl_opzo.data.pooling import Pooled
+from fl_opzo.data.schema import Encoding, Schema
+from fl_opzo.data.sources import by_name
+from fl_opzo.data.table import TARGET, TIME, FileReading
+from fl_opzo.data.words import count, fold
+from fl_opzo.errors import InputError, listing, suggestion
+from fl_opzo.settings.data import FORM_OPTIONS, DataOptions
+
+REGRESSIONS = ("squared", "absolute", "quantile")
+LEAK = 0.94  # the correlation from which a feature nearly equals the target
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What became of one column."""
+
+    name: str
+    kind: str
+    missing: int  # cells, in all rows
+    left_out: str = ""  # the reason
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    loss: str = ""
+    kind: str = ""
+    classes: tuple[str, ...] = ()
+    mean: float = 0.0
+    std: float = 1.0
+
+
+def merge(descriptions: Sequence[Description], options: DataOptions, loss: str | None) -> Schema:
+    """The schema, bit for bit the same however the clients are spread over the descriptions."""
+    if options.target is None:
+        raise InputError("Name the column to predict with --target.")
+    return survey(descriptions, options, loss)[0]
+
+
+def survey(descriptions: Sequence[Description], options: DataOptions, loss: str | None) -> tuple[Schema, list[Verdict]]:
+    """The schema and a verdict on each column, with or without a target."""
+    merger = _Merger(descriptions, options)
+    return merger.schema(loss), merger.verdicts
+
+
+class _Merger:
+    def __init__(self, descriptions: Sequence[Description], options: DataOptions) -> None:
+        self.options = options
+        self.sites = [site for site in descriptions if site.clients]
+        files = {(file.name, file.fingerprint): file for site in descriptions for file in site.files}
+        rank = {name: place for place, name in enumerate(in_order({name for name, _ in files}))}
+        self.files = [files[key] for key in sorted(files, key=lambda key: (rank[key[0]], key[1]))]
+        _check_names(self.files, options)
+        if not self.sites:
+            raise InputError(f"No rows are left. {' '.join(remarks.dropped_rows(self.files)[:5])}".strip())
+        names = [name for site in self.sites for name in site.clients]
+        _check_clients(names, options)
+        places = {name: place for place, name in enumerate(names)}
+        self.clients = tuple(in_order(names))
+        self.order = np.array([places[name] for name in self.clients], dtype=np.int64)
+        self.training = np.concatenate([site.training_rows for site in self.sites])[self.order]
+        self.held_out = np.concatenate([site.held_out_rows for site in self.sites])[self.order]
+        self.trained = int(self.training.sum())
+        self.rows = self.trained + int(self.held_out.sum())
+        self.declared = declared_keys(self.files, options.categorical)
+        self.notices, self.warnings = remarks.on_files(descriptions, self.files, self.clients, options)
+        self.verdicts: list[Verdict] = []
+        self.mixed: list[str] = []
+        self.target = self._pool(TARGET) if options.target is not None else None
+
+    def _pool(self, key: str) -> Pooled:
+        return Pooled(key, self.sites, self.order, self.files, key in self.declared)
+
+    def schema(self, loss: str | None) -> Schema:
+        outcome = _Outcome() if self.target is None else self._outcome(self.target, loss)
+        if self.options.time is not None:
+            remarks.check_time(self.files, self.options.time, TIME)
+        # In the order of their names, so that the models don't depend on the order of a file's columns.
+        keys = in_order({key for file in self.files for key in file.columns} - {TARGET})
+        encodings, means, stds = [], [], []
+        for key in keys:
+            if feature := self._feature(self._pool(key), alone=len(keys) == 1):
+                encodings.append(feature[0])
+                means += feature[1]
+                stds += feature[2]
+        self._check_size(encodings, len(means))
+        self.warnings += remarks.lacking_columns(self.files, encodings, self.options)
+        return Schema(
+            loss=outcome.loss,
+            target=self.options.target or "",
+            classes=outcome.classes,
+            target_kind=outcome.kind,
+            target_mean=outcome.mean,
+            target_std=outcome.std,
+            columns=tuple(encodings),
+            features=_feature_names(encodings),
+            means=np.array(means, dtype=np.float64),
+            stds=np.array(stds, dtype=np.float64),
+            clients=self.clients,
+            training_rows=self.training,
+            held_out_rows=self.held_out,
+            notices=tuple(self.notices),
+            warnings=tuple(self.warnings),
+            settled=self._settled(outcome.loss),
+            fingerprint=by_name((file.name, file.fingerprint) for file in self.files),
+        )
+
+    def _outcome(self, target: Pooled, loss: str | None) -> _Outcome:
+        name = self.options.target
+        compared = target.files[0].compared
+        kind = "comparison" if compared else target.kind
+        classes = self._classes(target, kind)
+        if classes is not None and len(classes) < 2:
+            raise InputError(
+                f"The target {name!r} has only one value, {classes[0]!r}, so there is nothing to learn. "
+                f"Check {'the comparison' if compared else 'the column that --target names'}."
+            )
+        if loss is None:
+            loss = "logistic" if len(classes or ()) == 2 else "softmax" if kind == "category" else "squared"
+        self.verdicts.append(Verdict(target.name, kind, 0))
+        self.warnings += remarks.on_units(target)
+        if self.rows > len(self.clients) > 1 and not any(site.varied for site in self.sites):
+            self.warnings.append(
+                f"The target {name!r} is constant within every client, so a personal model only has to remember its "
+                "client's value, and the held-out score says nothing about the features."
+            )
+        if loss in REGRESSIONS:
+            if kind in ("category", "yes/no"):
+                raise InputError(
+                    f"--loss {loss} needs numbers, but the target {name!r} holds labels: {listing(classes or ())}. "
+                    f"Use --loss {'logistic' if len(classes or ()) == 2 else 'softmax'}."
+                )
+            mean, squares = target.moments()
+            if not squares:
+                raise InputError(f"The target {name!r} has only one value in the training rows. Lower --holdout.")
+            return _Outcome(loss, kind, (), mean, math.sqrt(squares / self.trained))
+        if classes is None or len(classes) > (MOST_CLASSES if loss == "softmax" else 2):
+            found = "many different values" if classes is None else count(len(classes), "value")
+            wanted = f"at most {MOST_CLASSES} classes" if loss == "softmax" else "two classes"
+            other = "softmax" if kind == "category" and loss != "softmax" else "squared"
+            raise InputError(
+                f"--loss {loss} needs {wanted}, but the target {name!r} has {found}. Check --target, use --loss "
+                f"{other}, or give a comparison such as '{target.name}{'==A' if kind == 'category' else '>0'}'."
+            )
+        if kind == "category":
+            self.warnings += remarks.on_labels(target.name, target.levels(self.options.case), is_target=True)
+        return _Outcome(loss, kind, classes)
+
+    def _classes(self, target: Pooled, kind: str) -> tuple[str, ...] | None:
+        if kind == "yes/no":
+            return tuple(label for label, rows in zip(("no", "yes"), target.yes_no(), strict=True) if rows)
+        if kind != "category" and target.number_levels is None:
+            return None
+        labels = tuple(target.levels(self.options.case))
+        return tuple("true" if label == "1" else "false" for label in labels) if kind == "comparison" else labels
+
+    def _feature(self, column: Pooled, alone: bool) -> tuple[Encoding, list[float], list[float]] | None:
+        """A column's encoding with its features' means and standard deviations, unless it is left out."""
+        name, missing = column.name, self.rows - column.numbers - column.words
+        flagged = [file for file in column.files if column.key in file.identifiers]
+        if flagged:
+            remarks.check_identifier(column, flagged[0])
+            return self._leave_out(name, "text", 0, "an identifier or free text, since nearly every row differs")
+        if missing == self.rows:
+            return self._leave_out(name, "empty", missing, "empty")
+        asked = self.options.features or column.declared
+        dropped = sum(sum(file.dropped.values()) for file in self.files)
+        spared = alone and not column.words and not sounds_like_identifier(name)
+        if not asked and not spared and column.is_identifier(self.rows, dropped):
+            return self._leave_out(name, "text" if column.words else "number", missing, "a row identifier")
+
+        kind = column.kind
+        levels: dict[str, int] = {}
+        if kind in ("number", "date"):
+            missing = self.rows - column.numbers
+            mean, squares = column.moments()
+            means, sums = [mean], [squares]
+        else:
+            levels = column.levels(self.options.case) if kind == "category" else {}
+            rows = list(levels.values() if kind == "category" else column.yes_no())
+            total = max(sum(rows), 1)
+            means, sums = [part / total for part in rows[1:]], [part * (total - part) / total for part in rows[1:]]
+        if not any(sums):
+            return self._leave_out(
+                name, kind, missing, "constant" + " in the training rows" * bool(self.held_out.any())
+            )
+        self.verdicts.append(Verdict(name, kind, missing))
+        self._remark(column, missing, levels, bool(asked))
+        unit = column.unit if kind == "number" else ""
+        stds = [math.sqrt(squares / self.trained) for squares in sums]
+        return Encoding(name, column.key, kind, tuple(levels), unit), means, stds
+
+    def _leave_out(self, name: str, kind: str, missing: int, reason: str) -> None:
+        self.verdicts.append(Verdict(name, kind, missing, reason))
+        remedy = " Name it in --features to keep it." if "identifier" in reason else ""
+        self.notices.append(f"Left out {name!r}: {reason}.{remedy}")
+
+    def _remark(self, column: Pooled, missing: int, levels: dict[str, int], asked: bool) -> None:
+        name = column.name
+        if missing:
+            share = missing / self.rows
+            self.notices.append(f"Imputed {count(missing, 'missing value')} of {name!r} ({share:.1%}) with the mean.")
+        if column.kind == "date":
+            self.notices.append(f"Read {name!r} as dates, which count in days since 1970.")
+        if levels:
+            self.warnings += remarks.on_labels(name, levels, is_target=False)
+            if column.numbers and not column.declared:
+                self.mixed.append(name)
+                self.notices.append(f"Read {name!r} as categories, since it mixes numbers and text: {listing(levels)}.")
+            return
+        self.warnings += remarks.on_units(column)
+        if column.whole and not asked and sounds_like_identifier(name) and column.number_levels is None:
+            self.warnings.append(
+                f"{name!r} sounds like an identifier, but is used as a number. If it is one, --drop it."
+            )
+        if self.target is not None and not (self.target.words or column.words):
+            correlation = _correlation(column, self.target)
+            if abs(correlation) >= LEAK:
+                self.warnings.append(remarks.leak(name, f"correlation {correlation:.3f}"))
+
+    def _check_size(self, encodings: Sequence[Encoding], features: int) -> None:
+        if features > limits.FEATURES:
+            widest = max(encodings, key=lambda encoding: encoding.width)
+            raise InputError(
+                f"The columns make {features:,} features, and the limit is {limits.FEATURES:,}. "
+                f"Leave some out with --drop: {widest.name!r} alone makes {widest.width:,}."
+            )
+
+    def _settled(self, loss: str) -> dict[str, Any]:
+        settled: dict[str, Any] = {"loss": loss} if loss else {}
+        for option in FORM_OPTIONS:
+            if entries := _form_entries(option, self.files):
+                settled[option] = entries
+        if self.mixed:
+            settled["categorical"] = (*self.options.categorical, *self.mixed)
+        # With --missing drop, naming a column here would bring back the rows that it cost.
+        left_out = [verdict.name for verdict in self.verdicts if verdict.left_out]
+        if left_out and self.options.missing == "impute":
+            settled["drop"] = (*self.options.drop, *left_out)
+        return settled
+
+
+def _form_entries(option: str, files: Sequence[FileReading]) -> tuple[str, ...]:
+    values: dict[str, set[str | None]] = {}
+    for file in files:
+        values.setdefault(file.name, set()).add(file.form.get(option))
+    entries = {name: value for name, (value, *others) in values.items() if value and not others and "=" not in value}
+    if len(entries) == len(values) > 20 and len(set(entries.values())) == 1:
+        entries = {"*": entries[files[0].name]}
+    return tuple(f"{name}={value}" for name, value in entries.items())
+
+
+def _correlation(column: Pooled, target: Pooled) -> float:
+    """Exact when the column has no missing values, and close to it otherwise."""
+    (mean, squares), (target_mean, target_squares) = column.moments(), target.moments()
+    between = column.counts * (column.means - mean) * (target.means - target_mean)
+    scale = math.sqrt(squares) * math.sqrt(target_squares * column.counts.sum() / target.counts.sum())
+    return min(1.0, max(-1.0, float(np.sum(column.products + between)) / scale)) if scale else 0.0
+
+
+def _feature_names(encodings: Sequence[Encoding]) -> tuple[str, ...]:
+    taken = {"client", "intercept"}
+    own = {encoding.name for encoding in encodings if encoding.kind != "category"}
+    names = []
+    for encoding in encodings:
+        for name in [f"{encoding.name}={level}" for level in encoding.levels[1:]] or [encoding.name]:
+            while name in taken or (name in own and name != encoding.name):
+                name += "_"
+            taken.add(name)
+            names.append(name)
+    return tuple(names)
+
+
+def _check_names(files: Sequence[FileReading], options: DataOptions) -> None:
+    """One site may lack a column that an option names, but some site must have it."""
+    header = list(dict.fromkeys(name for file in files for name in file.header if name))
+    known = set(map(fold, header))
+    named = {"features": options.features, "drop": options.drop, "categorical": options.categorical}
+    for option, entries in (("na", options.na), ("not-na", options.not_na)):
+        named[option] = tuple(column for column, _ in map(split_code, entries) if column)
+    for option, names in named.items():
+        for name in names:
+            if fold(name) not in known:
+                where = files[0].name if len(files) == 1 else "any file"
+                raise InputError(f"There is no column {name!r} (--{option}) in {where}. {suggestion(name, header)}")
+
+
+def _check_clients(names: Sequence[str], options: DataOptions) -> None:
+    uses = Counter(fold(name, options.case) for name in names) if options.client else Counter(names)
+    if len(uses) < len(names):
+        twice = min(name for name in names if uses[fold(name, options.case) if options.client else name] > 1)
+        raise InputError(
+            f"More than one site has a client named {twice!r}. Give each its own name, in the --client column or as "
+            "its file's name."
+        )

@@ -1,0 +1,124 @@
+"""The one reader: any source, as a grid of named cells."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import pyarrow.compute as pc
+
+from fl_opzo.core.names import in_order
+from fl_opzo.data import decoding, limits, sources
+from fl_opzo.data.delimited import read_delimited, text_stream
+from fl_opzo.data.frames import read_frame, read_json, read_parquet
+from fl_opzo.data.grid import Grid, Request
+from fl_opzo.data.header import Header
+from fl_opzo.data.tidying import tidy_columns, tidy_rows
+from fl_opzo.data.workbooks import read_workbook
+from fl_opzo.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "str | Path | pd.DataFrame"
+
+_JSON = re.compile(r'[\s\ufeff]*(//.*\s*)?(\[\s*)?\{\s*"[^"\n]*"\s*:')
+_MARKUP = re.compile(r"[\s\ufeff]*<(\?xml|!doctype|html|table)", re.IGNORECASE)
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+_FORMATS = "Save it as CSV, Excel, Parquet or JSON Lines."
+
+
+def list_sources(given: Sequence[Source]) -> tuple[list[Source], list[str]]:
+    """Every file and DataFrame once, and the names of what was passed over in folders."""
+    if not len(given):
+        raise InputError("No data was given. Name a file or a folder.")
+    found: dict[object, Source] = {}
+    skipped: list[str] = []
+    for index, source in enumerate(given):
+        if isinstance(source, str | os.PathLike):
+            files, others = sources.find_files(Path(source))
+            found.update((file.absolute().parent.resolve() / file.name, file) for file in files)
+            skipped += others
+        elif hasattr(source, "iloc") and hasattr(source, "columns"):
+            found[index] = source
+        else:
+            raise InputError(f"Data must be a path or a pandas DataFrame, not a {type(source).__name__}.")
+    return list(found.values()), in_order(set(skipped))
+
+
+def read_grids(found: Sequence[Source], request: Request) -> Iterator[Grid]:
+    for index, source in enumerate(found, 1):
+        if isinstance(source, str | Path):
+            with sources.readable(Path(source)):
+                grid = _read_file(Path(source), request)
+        else:
+            grid = read_frame("DataFrame" if len(found) == 1 else f"DataFrame{index}", source)
+        tidy_columns(grid)
+        if not len(grid.rows):
+            raise InputError(f"{grid.file} has no rows of data. Export it again, or leave it out.")
+        _check_cells(grid)
+        yield grid
+
+
+def _read_file(path: Path, request: Request) -> Grid:
+    file = sources.name_of(path)
+    if packing := sources.packing(path):
+        sources.check_unpacked_size(path)
+    header = None
+    with sources.unpacked(path) as stream:
+        start = stream.read(4096)
+        stream.seek(0)
+        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            grid, header = read_workbook(file, stream, request)
+        elif start.startswith(b"PAR1\x15"):
+            grid = read_parquet(file, stream)
+        else:
+            grid, header = _read_text(path, start, request)
+    if header is not None:
+        tidy_rows(grid, header)
+    if packing:
+        grid.format += f" in {packing}"
+    grid.fingerprint = sources.fingerprint(path)
+    return grid
+
+
+def _read_text(path: Path, start: bytes, request: Request) -> tuple[Grid, Header | None]:
+    file = sources.name_of(path)
+    given = request.given("encoding", file)
+    encoding = given or decoding.first_guess(start)
+    opening = start.decode(encoding, errors="ignore")
+    if len(_CONTROL.findall(opening)) > 2 or opening.count("\0") > len(opening) / 2 or start.startswith(b"%PDF"):
+        raise InputError(f"{file} is not a table in a format that can be read. {_FORMATS}")
+    if _MARKUP.match(opening):
+        raise InputError(f"{file} holds HTML or XML, not a table that can be read. {_FORMATS}")
+
+    def read(encoding: str) -> tuple[Grid, Header | None]:
+        with sources.unpacked(path) as stream, text_stream(stream, encoding) as text:
+            result = (read_json(file, text), None) if _JSON.match(opening) else read_delimited(file, text, request)
+        result[0].form["encoding"] = encoding
+        return result
+
+    try:
+        try:
+            return read(encoding)
+        except UnicodeError:
+            if given or encoding != "utf-8":
+                raise
+        encoding = decoding.second_guess(path)
+        grid, header = read(encoding)
+    except UnicodeError as error:
+        raise InputError(f"{file} is not valid {encoding} text. Name its encoding with --encoding.") from error
+    if encoding != "cp1252":
+        grid.warnings.append(f"{file} is not UTF-8, and was read as {encoding}. If labels look wrong, give --encoding.")
+    return grid, header
+
+
+def _check_cells(grid: Grid) -> None:
+    if max(map(len, grid.names), default=0) > limits.CELL_LENGTH:
+        raise limits.long_cell(grid.file, int(grid.rows[0]) - 1)
+    for cells in grid.columns:
+        if cells.text is not None and cells.text.nbytes > limits.CELL_LENGTH:
+            position = pc.index(pc.greater(pc.utf8_length(cells.text), limits.CELL_LENGTH), True).as_py()
+            if position >= 0:
+                raise limits.long_cell(grid.file, int(grid.rows[position]))

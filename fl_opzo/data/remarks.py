@@ -1,0 +1,139 @@
+"""What the user is told about the data: notices of what was done, and warnings of what may be wrong."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from fl_opzo.core.names import in_order
+from fl_opzo.data.columns import DATE
+from fl_opzo.data.description import Description
+from fl_opzo.data.pooling import Pooled, check_units
+from fl_opzo.data.schema import Encoding
+from fl_opzo.data.table import FileReading
+from fl_opzo.data.words import count, fold
+from fl_opzo.errors import InputError, listing
+from fl_opzo.settings.data import DataOptions
+
+_MOST = 20  # remarks of one sort about single files
+
+
+def on_files(
+    sites: Sequence[Description], files: Sequence[FileReading], clients: Sequence[str], options: DataOptions
+) -> tuple[list[str], list[str]]:
+    notices = dropped_rows(files) + _cut([notice for file in files for notice in file.notices])
+    warnings = _cut([warning for file in files for warning in file.warnings])
+    if skipped := in_order({name for site in sites for name in site.skipped}):
+        warnings.append(f"Passed over {listing(skipped)} in the folder. To read such a file, name it.")
+    if respelled := in_order({name for site in sites for name in site.respelled}):
+        warnings.append(
+            f"Names that differ only in letter case or spacing were joined into one client: {listing(respelled)}. "
+            "--case keep tells letter cases apart."
+        )
+    lost = {name for file in files for name in file.lost}
+    kept = {fold(name, options.case) for name in clients} if lost else set()
+    if lost := {name for name in lost if fold(name, options.case) not in kept}:
+        warnings.append(f"Lost {count(len(lost), 'client')}, whose rows were all dropped: {listing(in_order(lost))}.")
+    copies = Counter(file.fingerprint for file in files)
+    if same := [file.name for file in files if copies[file.fingerprint] > 1]:
+        warnings.append(f"Some files are exact copies of each other, so their rows count twice: {listing(same)}.")
+    return notices, warnings
+
+
+def _cut(remarks: list[str]) -> list[str]:
+    if len(remarks) <= _MOST:
+        return remarks
+    return [*remarks[:_MOST], f"There are {len(remarks) - _MOST:,} more remarks like these about other files."]
+
+
+def dropped_rows(files: Sequence[FileReading]) -> list[str]:
+    by_reason: dict[str, list[tuple[str, int]]] = {}
+    for file in files:
+        for reason, rows in file.dropped.items():
+            by_reason.setdefault(reason, []).append((file.name, rows))
+    notices = []
+    for reason, places in by_reason.items():
+        total = sum(rows for _, rows in places)
+        where = ", ".join(f"{rows:,} in {name}" for name, rows in places[:5]) if len(places) > 1 else places[0][0]
+        more = f", and more in {count(len(places) - 5, 'other file')}" if len(places) > 5 else ""
+        what = count(total, "blank row") if reason == "blank" else f"{count(total, 'row')} {reason}"
+        notices.append(f"Dropped {what} ({where}{more}).")
+    return notices
+
+
+def lacking_columns(files: Sequence[FileReading], encodings: Sequence[Encoding], options: DataOptions) -> list[str]:
+    warnings = []
+    for encoding in encodings:
+        lacking = [file for file in files if encoding.key not in file.columns and file.rows]
+        if not lacking:
+            continue
+        for file in lacking:
+            for name in file.header:
+                if _letters(name) == _letters(encoding.name) and not any(
+                    name in other.header for other in files if encoding.key in other.columns
+                ):
+                    raise InputError(
+                        f"{file.name} has the column {name!r} where other files have {encoding.name!r}. "
+                        "Give it one name everywhere, or --drop one."
+                    )
+        names = listing(file.name for file in lacking)
+        if options.missing == "drop":
+            raise InputError(
+                f"There is no column {encoding.name!r} in {names}, so --missing drop would lose every row there. "
+                f"Give --drop {encoding.name!r}, or --missing impute."
+            )
+        warnings.append(f"There is no column {encoding.name!r} in {names}: it counts as missing there.")
+    return _cut(warnings)
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\s_.\-]", "", fold(name))
+
+
+def check_time(files: Sequence[FileReading], name: str, key: str) -> None:
+    check_units(name, {file.units[key]: file.name for file in reversed(files) if key in file.units})
+
+
+def check_identifier(column: Pooled, file: FileReading) -> None:
+    """Refuse to take for an identifier what is a measurement or a date in other files."""
+    if column.numbers and (not column.whole or column.unit == DATE):
+        raise InputError(
+            f"{file.name}, row {file.strays[column.key][0]}: the column {column.name!r} holds text, but numbers or "
+            "dates in other files. Write it one way everywhere, or --drop it."
+        )
+
+
+def on_units(column: Pooled) -> list[str]:
+    bare = [file.name for file in column.files if file.units.get(column.key) == ""]
+    if not bare or column.unit != "%":
+        return []
+    return [f"{column.name!r} has percent signs, except in {listing(bare)}. 12% is read as 12: check that they agree."]
+
+
+def on_labels(name: str, levels: dict[str, int], is_target: bool) -> list[str]:
+    warnings = []
+    alike: dict[str, str] = {}
+    for level in levels:
+        first = alike.setdefault(re.sub(r"[\s_]|(?<=[^\W\d])-(?=\w)|\.$", "", fold(level)), level)
+        if fold(first) != fold(level):
+            warnings.append(f"{name!r} has both {first!r} and {level!r}, which count as different labels.")
+    rare = [level for level, rows in levels.items() if rows == 1]
+    if is_target and rare and sum(levels.values()) >= 10 * len(levels):
+        warnings.append(f"The target has classes with one row only: {listing(rare)}. If they are slips, give --na.")
+    numeric = [level for level in levels if re.match(r"[-+<>~$€£(]? ?\d.*\D", level) and not _is_plain(level)]
+    if len(numeric) > max(12, len(levels) / 2):
+        warnings.append(
+            f"{name!r} is read as {len(levels):,} categories, although they look like numbers or dates: "
+            f"{listing(numeric, 2)}. Write them as plain numbers or as 2024-01-31 to use their values."
+        )
+    return warnings[:3]
+
+
+def _is_plain(level: str) -> bool:
+    return re.fullmatch(r"-?\d+(\.\d+)?", level) is not None
+
+
+def leak(name: str, evidence: str) -> str:
+    return (
+        f"{name!r} nearly equals the target ({evidence}). If it isn't known when a prediction is needed, "
+        "it leaks the answer: --drop it."
+    )

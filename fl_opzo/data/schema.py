@@ -1,0 +1,65 @@
+"""What all sites agree on: which columns are features, how each is encoded, and on what scale."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fl_opzo.core.arrays import Floats, Ints
+from fl_opzo.core.records import record
+
+
+@record
+class Encoding:
+    """How one of the user's columns becomes features."""
+
+    name: str
+    key: str  # what matches it across files
+    kind: str  # number, date, yes/no or category
+    levels: tuple[str, ...] = ()  # a category's first level is the baseline, and each other one is a feature
+    unit: str = ""  # the sign or word that stood beside its numbers
+
+    @property
+    def width(self) -> int:
+        return len(self.levels) - 1 if self.kind == "category" else 1
+
+
+@record
+class Schema:
+    loss: str
+    target: str
+    classes: tuple[str, ...]  # empty for a regression; of two, the positive one is last
+    target_kind: str  # as an Encoding's, or comparison
+    target_mean: float
+    target_std: float
+    columns: tuple[Encoding, ...]
+    features: tuple[str, ...]
+    means: Floats  # of each feature, over all clients' training rows
+    stds: Floats
+    clients: tuple[str, ...]
+    training_rows: Ints
+    held_out_rows: Ints
+    notices: tuple[str, ...]
+    warnings: tuple[str, ...]
+    settled: dict[str, Any]  # the guesses, as options by their long names
+    fingerprint: dict[str, str]  # by file name
+
+    def for_sites(self) -> "Schema":
+        """All that `encode` needs, and nothing about any one site."""
+        none = np.empty(0, np.int64)
+        return replace(
+            self,
+            clients=(),
+            training_rows=none,
+            held_out_rows=none,
+            notices=(),
+            warnings=(),
+            settled={},
+            fingerprint={},
+        )
+
+    def in_user_units(self, models: Floats) -> Floats:
+        """Models of shape (..., 1 + features), from the standardized scale to that of the user's columns."""
+        slopes = models[..., 1:] * self.target_std / self.stds
+        intercept = self.target_mean + models[..., :1] * self.target_std - (slopes * self.means).sum(-1, keepdims=True)
+        return np.concatenate((intercept, slopes), axis=-1)

@@ -1,0 +1,88 @@
+"""The target: a column, or a comparison such as `num>0`, which is parsed and never evaluated as code."""
+
+import math
+import operator
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from fl_opzo.data import dates, numerals
+from fl_opzo.data.columns import DATE, Column, stray_message
+from fl_opzo.data.grid import Grid
+from fl_opzo.data.words import TRUTH, are_yes_no, fold
+from fl_opzo.errors import InputError
+
+_OPERATORS = {
+    **{">=": operator.ge, "<=": operator.le, "==": operator.eq, "!=": operator.ne},
+    **{">": operator.gt, "<": operator.lt, "=": operator.eq},
+}
+_OPERATOR = re.compile("|".join(_OPERATORS))
+
+
+@dataclass(frozen=True)
+class Target:
+    column: str
+    comparison: str = ""
+    value: str = ""
+
+
+def readings(text: str) -> list[Target]:
+    """What `--target` may mean. A column's own name may hold a sign such as `>`, so there can be several."""
+    found = [Target(text)]
+    for sign in _OPERATOR.finditer(text):
+        column, value = _unquoted(text[: sign.start()]), _unquoted(text[sign.end() :])
+        if column and value:
+            found.append(Target(column, sign[0], value))
+    return found
+
+
+def find_target(grid: Grid, text: str) -> tuple[int, Target]:
+    found = readings(text)
+    target = next((target for target in found if grid.matches(target.column)), found[min(1, len(found) - 1)])
+    return grid.require(target.column, "--target"), target
+
+
+def compare(grid: Grid, target: Target, column: Column, unit: str, case: str) -> Column:
+    """1 where the comparison holds and 0 where it doesn't."""
+    holds = _OPERATORS[target.comparison]
+    value = _value(target.value, unit)
+    present = ~np.isnan(column.numbers)
+    ordered = holds not in (operator.eq, operator.ne)
+    if ordered and math.isnan(value):
+        raise InputError(
+            f"--target compares {target.column!r} with {target.value!r}, which is not a number. "
+            f"Write a comparison such as '{target.column}>0', or use == for text."
+        )
+    wanted = fold(target.value, case)
+    same = [fold(word, case) == wanted for word in column.words]
+    truth = TRUTH.get(fold(target.value))
+    yes_no = not column.words or are_yes_no(column.words) or all(fold(word) in TRUTH for word in column.words[:1])
+    yes_no = (yes_no and len(column.words) < 2) or are_yes_no(column.words)
+    if truth is not None and yes_no and not ordered and np.isin(column.numbers[present], (0, 1)).all():
+        same, value = [TRUTH[fold(word)] == truth for word in column.words], truth
+    elif not math.isnan(value) and (stray := column.first_word()) and (ordered or _is_rare(column)):
+        raise InputError(stray_message(grid.where(stray[0]), target.column, stray[1], categorical=False))
+    numbers = np.where(present, holds(column.numbers, value), np.nan)
+    return Column(column.by_word([float(holds(match, True)) for match in same], numbers).copy())
+
+
+def _is_rare(column: Column) -> bool:
+    """Whether a column's words are slips among its numbers."""
+    assert column.codes is not None
+    words = np.count_nonzero(column.codes >= 0)
+    return bool(words <= max(1, len(column.codes) // 20) and words < np.count_nonzero(~np.isnan(column.numbers)))
+
+
+def _value(text: str, unit: str) -> float:
+    if unit == DATE and len(days := set(dates.parse(text).values())) == 1:
+        return days.pop()
+    numeral = numerals.parse(text)
+    if numeral is None or (numerals.is_word(numeral.unit) and numeral.unit != unit):
+        return math.nan
+    return numeral.comma if numeral.mark == "comma" else numeral.point
+
+
+def _unquoted(text: str) -> str:
+    text = text.strip()
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"`" else text

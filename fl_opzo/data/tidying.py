@@ -1,0 +1,116 @@
+"""The rows and columns of a sheet that are not data: blanks, repeated headers, units, totals and notes."""
+
+import re
+
+import numpy as np
+
+from fl_opzo.core.arrays import Bools
+from fl_opzo.data.grid import Cells, Grid
+from fl_opzo.data.header import Header, is_comment, is_value
+from fl_opzo.data.words import fold, is_blank, is_missing
+
+_TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|totale|totaal|average|mean|overall)( ?\(.*\))? ?:?")
+_UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?")
+_UNIT = re.compile(r"[(\[].*[)\]]|-*")
+
+
+def tidy_rows(grid: Grid, header: Header) -> None:
+    filled = np.zeros(len(grid.rows), dtype=np.int32)
+    for cells in grid.columns:
+        filled += cells.filled()
+    leading = next((cells for cells in grid.columns if cells.filled().any()), None)
+    if leading is None:
+        grid.drop(filled == 0, "blank")
+        return
+    words, codes = leading.distinct
+    comments = np.array([is_comment([word]) for word in words])[codes] & (filled == 1) & (len(grid.columns) > 1)
+    reasons = {"blank": filled == 0, "repeating the header": _repeats(grid, header), "holding a comment": comments}
+    reasons["holding a rule"] = _all_match(grid, re.compile(r"(:?[-=+]{3,}:?)?"), filled > 1)
+    unwanted = np.logical_or.reduce(list(reasons.values()))
+    data = np.flatnonzero(~unwanted)
+    if header.row and len(data) > 2 and _holds_units(grid, int(data[0]), data[1:20].tolist()):
+        unwanted[data[0]] = True
+        grid.warnings.append(f"{grid.where(data[0])} was left out: it holds units or a second header, not values.")
+        grid.count_dropped(1, "of units")
+    for position in data[:0:-1].tolist():
+        reason = _footer(grid, position, int(filled[position]))
+        if reason is None:
+            break
+        unwanted[position] = True
+        grid.count_dropped(1, reason)
+        if reason == "of totals":
+            grid.warnings.append(f"{grid.where(position)} was left out: it holds totals.")
+    for reason, rows in reasons.items():
+        grid.count_dropped(int(rows.sum()), reason)
+    if unwanted.any():
+        grid.columns = [cells.take(~unwanted) for cells in grid.columns]
+        grid.rows = grid.rows[~unwanted]
+
+
+def tidy_columns(grid: Grid) -> list[bool]:
+    """Remove the columns with neither a name nor a value, and say which of the others have no name."""
+    kept = [(n, cells) for n, cells in zip(grid.names, grid.columns, strict=True) if n or cells.filled().any()]
+    grid.names, grid.columns = [name for name, _ in kept], [cells for _, cells in kept]
+    return [is_unnamed(name) for name in grid.names]
+
+
+def is_unnamed(name: str) -> bool:
+    return not name or _UNNAMED.fullmatch(name) is not None
+
+
+def _repeats(grid: Grid, header: Header) -> Bools:
+    same = np.full(len(grid.rows), bool(header.cells) and not all(map(is_value, filter(None, header.cells))))
+    shift = len(grid.names) - len(header.names) if grid.format == "text" else 0
+    for name, cells in zip(header.cells, grid.columns[shift:], strict=False):
+        if not same.any():
+            break
+        if name and not is_value(name):
+            words, codes = cells.distinct
+            folded = fold(name)
+            same &= np.array([word[:1].isalpha() == name[0].isalpha() and fold(word) == folded for word in words])[
+                codes
+            ]
+    return same
+
+
+def _all_match(grid: Grid, pattern: re.Pattern[str], among: Bools) -> Bools:
+    for cells in grid.columns:
+        if not among.any():
+            break
+        words, codes = cells.distinct
+        among = among & np.array([pattern.fullmatch(word) is not None for word in words])[codes]
+        if cells.numbers is not None:
+            among &= np.isnan(cells.numbers)
+    return among
+
+
+def _holds_value(cells: Cells, position: int) -> bool:
+    return (cells.numbers is not None and not np.isnan(cells.numbers[position])) or is_value(cells.word(position))
+
+
+def _holds_units(grid: Grid, position: int, later: list[int]) -> bool:
+    """Whether the first row has no value, and words only above columns of values."""
+    if any(_holds_value(cells, position) for cells in grid.columns):
+        return False
+    over_values, over_text = [], []
+    for cells in grid.columns:
+        valued = sum(_holds_value(cells, row) for row in later) > len(later) / 2
+        (over_values if valued else over_text).append(cells.word(position))
+    units = [word for word in over_values if not is_blank(word)]
+    if all(map(_UNIT.fullmatch, over_text)):
+        return len(units) > 1 or (any(over_values) and not all(map(is_missing, over_values)))
+    return len(set(units)) > 1 and len(units) == len(over_values)
+
+
+def _footer(grid: Grid, position: int, filled: int) -> str | None:
+    """Why a last row is not data, if it isn't."""
+    cells = next((cells for cells in grid.columns if cells.word(position) or _holds_value(cells, position)), None)
+    if cells is None or _holds_value(cells, position):
+        return None
+    words, codes = cells.distinct
+    word = cells.word(position)
+    total = _TOTAL.fullmatch(fold(word)) is not None
+    note = filled == 1 and len(grid.columns) > 1 and re.search(r"[\s:*]", word) is not None
+    if not (total or note) or np.count_nonzero(codes == codes[position]) > 1 or len(words) < 2:
+        return None
+    return "of totals" if total else "of notes below the table"

@@ -1,0 +1,118 @@
+"""Excel and OpenDocument workbooks."""
+
+import io
+import re
+import zipfile
+from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from fl_opzo.data import limits
+from fl_opzo.data.grid import Grid, Request, object_cells, spell
+from fl_opzo.data.header import SAMPLE_ROWS, Header, find_header
+from fl_opzo.data.words import fold
+from fl_opzo.errors import InputError, listing, suggestion
+
+Rows = Sequence[Sequence[Any]]
+
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})([0-9]+)"[^>]*(?<!/)>')
+
+
+def read_workbook(file: str, stream: IO[bytes], request: Request) -> tuple[Grid, Header]:
+    import python_calamine as calamine
+
+    data = stream.read(limits.OBJECT_BYTES + 1)
+    limits.check_unpacked(file, len(data), limits.OBJECT_BYTES)
+    if data.startswith(b"PK"):
+        _check_size(file, data)
+    given = request.given("sheet", file)
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        visible = [s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible]
+        names = [_named_sheet(file, given, book.sheet_names)] if given else visible or book.sheet_names
+        sheets = {name: book.get_sheet_by_name(name) for name in names}
+        sheets = {name: sheet for name, sheet in sheets.items() if sheet.height}
+        if not sheets:
+            raise InputError(f"{file} is empty{f' in the sheet {given!r}' if given else ''}. Export it again.")
+        starts = {
+            name: _spelled(sheet.to_python(skip_empty_area=False, nrows=SAMPLE_ROWS)) for name, sheet in sheets.items()
+        }
+        name = _choose_sheet(file, starts, request)
+        rows: Rows = sheets[name].to_python(skip_empty_area=False)
+        merged = sheets[name].merged_cell_ranges or []
+    except calamine.CalamineError as error:
+        raise InputError(
+            f"{file} can't be read as a workbook ({error}). Save it again without a password, or as CSV."
+        ) from error
+    limits.check_shape(file, len(rows), len(rows[0]), limits.OBJECT_CELLS)
+    sample = _spelled(rows[: int(request.given("header-row", file) or 0) + SAMPLE_ROWS])
+    header = find_header(file, sample, request)
+    columns = [list(column[header.start :]) for column in zip(*rows, strict=True)]
+    for (top, left), (bottom, right) in merged:  # a cell merged down a column holds for each of its rows
+        if left == right < len(columns) and header.start <= top < len(rows):
+            span = range(top - header.start, min(bottom + 1, len(rows)) - header.start)
+            columns[left][span.start : span.stop] = [rows[top][left]] * len(span)
+    grid = Grid(
+        file,
+        "workbook",
+        header.names + [""] * (len(columns) - len(header.names)),
+        [object_cells(column) for column in columns],
+        np.arange(header.start + 1, len(rows) + 1),
+        {"sheet": name},
+    )
+    header.note(grid, sample)
+    if len(sheets) > 1:
+        others = listing(other for other in sheets if other != name)
+        grid.notices.append(f"{file}: read the sheet {name!r}, and not {others}. --sheet names another.")
+    return grid, header
+
+
+def _spelled(rows: Rows) -> list[list[str]]:
+    return [[spell(value) for value in row] for row in rows]
+
+
+def _named_sheet(file: str, given: str, names: Sequence[str]) -> str:
+    for name in names:
+        if fold(name) == fold(given):
+            return name
+    if given.isdecimal() and 1 <= int(given) <= len(names):
+        return names[int(given) - 1]
+    raise InputError(f"{file} has no sheet {given!r} (--sheet). {suggestion(given, names)}")
+
+
+def _choose_sheet(file: str, starts: dict[str, list[list[str]]], request: Request) -> str:
+    """The one sheet that holds a table with the expected columns."""
+    known = set(map(fold, request.expected))
+
+    def merit(rows: Rows) -> tuple[bool, int]:
+        table = [row for row in rows if sum(map(bool, row)) > 1]
+        return len(table) > 1, max((len(known.intersection(map(fold, row))) for row in table), default=0)
+
+    merits = {name: merit(rows) for name, rows in starts.items()}
+    best = [name for name in merits if merits[name] == max(merits.values())]
+    if len(best) > 1:
+        raise InputError(f"{file} has several sheets that could be the data: {listing(best)}. Name one with --sheet.")
+    return best[0]
+
+
+def _check_size(file: str, data: bytes) -> None:
+    """A sheet is held as a full rectangle, so one stray cell in a far corner would take all memory."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        limits.check_unpacked(file, sum(member.file_size for member in archive.infolist()), limits.OBJECT_BYTES)
+        for member in archive.namelist():
+            if "worksheets/" not in member or not member.endswith(".xml"):
+                continue
+            height, width, tail = 0, 0, b""
+            with archive.open(member) as sheet:
+                while chunk := sheet.read(2**22):
+                    if cells := _FILLED_CELL.findall(tail + chunk):
+                        letters, rows = zip(*cells, strict=True)
+                        height = max(height, *map(int, set(rows)))
+                        width = max(width, *map(_column_number, set(letters)))
+                    limits.check_shape(file, height, width, limits.OBJECT_CELLS)
+                    tail = chunk[-200:]
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
