@@ -1,27 +1,204 @@
-"""The convex sets that a model may be held to."""
+"""The convex sets that a model may be held to. Each has the same methods:
+
+check     refuse a start that has the wrong size or lies outside
+project   the nearest point of the set, for each row
+nearest   the same for one point, in a metric
+mend      undo rounding, for rows that lie in the set but for that
+fit       a centre near u, and a factor of at most 1, such that centre ± factor·probe lies inside for every probe
+reach     along each axis, the longest probe worth having; 0 where the set leaves no room
+"""
+
+import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fl_opzo.core import nearest
 from fl_opzo.core.arrays import Floats
 from fl_opzo.core.records import record
-from fl_opzo.errors import InputError
+from fl_opzo.errors import InputError, suggestion
+
+GEOMETRIES = ("euclidean", "entropy")
+
+# Longer probes see through more noise, but their centre lies further from a model on the boundary.
+_SHARE_OF_WIDTH, _SHARE_OF_RADIUS, _SHARE_OF_MASS = 0.3, 0.5, 0.6
+_EPSILON = 2.0**-52
+
+
+def _numbers(value: Any, what: str) -> Floats:
+    try:
+        numbers = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.array(math.nan)
+    if numbers.ndim > 1 or not numbers.size or np.isnan(numbers).any():
+        raise InputError(f"{what} must be a number, or one for each parameter, but it is {repr(value)[:60]}.")
+    return numbers
 
 
 @record
 class Box:
-    """low ≤ x ≤ high."""
+    """low ≤ x ≤ high. Each is one number, or one for each parameter, and may be infinite."""
 
     low: Floats
     high: Floats
 
+    if TYPE_CHECKING:
+
+        def __init__(self, low: ArrayLike, high: ArrayLike) -> None: ...
+
+    def __post_init__(self) -> None:
+        low, high = _numbers(self.low, "A box's low bound"), _numbers(self.high, "A box's high bound")
+        if low.ndim and high.ndim and low.size != high.size:
+            raise InputError(f"The box has {low.size} low bounds and {high.size} high ones. Give as many of each.")
+        low, high = (np.array(side) for side in np.broadcast_arrays(low, high))
+        for j in np.flatnonzero((low > high) | (low == math.inf) | (high == -math.inf))[:1]:
+            raise InputError(
+                f"The box's bounds are crossed{f' at parameter {j}' if low.ndim else ''}: low is {low.flat[j]:g} and "
+                f"high is {high.flat[j]:g}. Give Box(low, high) with low ≤ high."
+            )
+        object.__setattr__(self, "low", low)
+        object.__setattr__(self, "high", high)
+
     def check(self, start: Floats) -> None:
-        """Refuse a start that has the wrong size or lies outside."""
-        if np.any(self.project(start) != start):
-            raise InputError("The start lies outside the box.")
+        if self.low.ndim and self.low.size != start.size:
+            raise InputError(f"The box has bounds for {self.low.size} parameters, but the start has {start.size}.")
+        low, high = np.broadcast_to(self.low, start.shape), np.broadcast_to(self.high, start.shape)
+        for j in np.flatnonzero((start < low) | (start > high))[:1]:
+            raise InputError(
+                f"The start lies outside the box: parameter {j} is {float(start[j])}, and its bounds are "
+                f"{float(low[j])} and {float(high[j])}. Move the start or widen the bounds."
+            )
 
     def project(self, x: Floats) -> Floats:
-        """The nearest point of the set, for each row."""
-        return np.clip(x, self.low, self.high)
+        return np.minimum(np.maximum(x, self.low), self.high)
+
+    mend = project
+
+    def nearest(self, x: Floats, metric: Floats) -> Floats:
+        clipped = self.project(x)
+        if metric.ndim == 1 or (clipped == x).all():
+            return clipped
+        return self.project(nearest.by_pivoting(x, metric, self.low, self.high, sum_to_one=False))
+
+    def fit(self, u: Floats, probes: Floats) -> tuple[Floats, float]:
+        room = _SHARE_OF_WIDTH * self.high - _SHARE_OF_WIDTH * self.low
+        extent = np.abs(probes).max(axis=0) * (room > 0)
+        factor = 1 / max(1.0, float((extent / np.maximum(room, 1e-300)).max()))
+        extent *= factor
+        return np.minimum(np.maximum(u, self.low + extent), self.high - extent), factor
+
+    def reach(self, n: int) -> Floats:
+        """A direction spreads its length over n axes."""
+        with np.errstate(over="ignore"):
+            return np.broadcast_to(0.45 * math.sqrt(n) * (self.high - self.low), n)
 
 
-Domain = Box
+@record
+class Ball:
+    """‖x‖ ≤ radius."""
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        try:
+            radius = float(self.radius)
+        except (TypeError, ValueError):
+            radius = math.nan
+        if not radius > 0:
+            raise InputError(f"A ball's radius must be one positive number, but it is {repr(self.radius)[:60]}.")
+        object.__setattr__(self, "radius", radius)
+
+    def check(self, start: Floats) -> None:
+        length = float(np.linalg.norm(start))
+        if length > self.radius * (1 + 1e-12):
+            raise InputError(
+                f"The start lies outside the ball: it is {length} from the origin, and the radius is {self.radius}. "
+                "Move the start or raise the radius."
+            )
+
+    def project(self, x: Floats) -> Floats:
+        """It keeps a margin, so that the norm is within the radius however its sum is rounded."""
+        relative = x / self.radius
+        lengths = np.sqrt((relative * relative).sum(axis=-1, keepdims=True)) * (1 + (x.shape[-1] + 4) * _EPSILON)
+        inside: Floats = x / np.maximum(lengths, 1.0)
+        return inside
+
+    mend = project
+
+    def nearest(self, x: Floats, metric: Floats) -> Floats:
+        return self.project(x if math.sqrt(x @ x) <= self.radius else nearest.in_ball(x, metric, self.radius))
+
+    def fit(self, u: Floats, probes: Floats) -> tuple[Floats, float]:
+        point, probes = u / self.radius, probes / self.radius
+        squares, square = (probes * probes).sum(axis=1), float(point @ point)
+        factor = _SHARE_OF_RADIUS / max(_SHARE_OF_RADIUS, math.sqrt(squares.max()))
+        if square <= (1 - _SHARE_OF_RADIUS) ** 2:
+            return u, factor
+        along = factor * np.abs(probes @ point)
+        share = float((np.sqrt(along**2 + square * (1 - factor**2 * squares)) - along).min()) / square
+        return u * min(1.0, share), factor
+
+    def reach(self, n: int) -> Floats:
+        return np.full(n, 1.2 * self.radius)
+
+
+@record
+class Simplex:
+    """x ≥ 0 and Σ x = 1. The geometry of PS's step is "euclidean" or the paper's "entropy"."""
+
+    geometry: str = "euclidean"
+
+    def __post_init__(self) -> None:
+        if self.geometry not in GEOMETRIES:
+            raise InputError(
+                f"A simplex has no geometry {self.geometry!r}. {suggestion(str(self.geometry), GEOMETRIES)}"
+            )
+
+    def check(self, start: Floats) -> None:
+        if start.min() < -1e-12 or abs(start.sum() - 1) > 1e-6:
+            raise InputError(
+                f"The start lies outside the simplex: its least entry is {start.min():g} and its sum is "
+                f"{start.sum():.9g}. Give weights that are at least 0 and sum to 1."
+            )
+
+    def project(self, x: Floats) -> Floats:
+        # A common shift changes nothing, and keeps huge entries from swallowing the 1.
+        nearby = nearest.in_simplex(x - x.max(axis=-1, keepdims=True), np.ones(x.shape[-1]))
+        inside = (x.min(axis=-1, keepdims=True) >= 0) & (np.abs(x.sum(axis=-1, keepdims=True) - 1) < 1e-12)
+        return self.mend(np.where(inside, x, nearby))
+
+    def mend(self, x: Floats) -> Floats:
+        """Weights become multiples of 2⁻⁵², so that they sum to exactly 1 in any order."""
+        rows = np.maximum(x, 0.0).reshape(-1, x.shape[-1])
+        rows = np.rint(rows / (_EPSILON * rows.sum(axis=1, keepdims=True))) * _EPSILON
+        rows[np.arange(len(rows)), rows.argmax(axis=1)] += 1 - rows.sum(axis=1)
+        mended: Floats = rows.reshape(x.shape)
+        return mended
+
+    def nearest(self, x: Floats, metric: Floats) -> Floats:
+        if metric.ndim == 1:
+            return self.mend(nearest.in_simplex(x, metric))
+        return self.mend(nearest.by_pivoting(x, metric, 0.0, math.inf, sum_to_one=True))
+
+    def fit(self, u: Floats, probes: Floats) -> tuple[Floats, float]:
+        """The probes sum to 0. Weights too small for them are raised, and the others pay in proportion."""
+        extent = np.abs(probes).max(axis=0)
+        factor = _SHARE_OF_MASS / max(_SHARE_OF_MASS, float(extent.sum()))
+        extent *= factor
+        spare = u - extent
+        if spare.min() >= 0:
+            return u, factor
+        spare = np.maximum(spare, 0)
+        return extent + spare * ((1 - extent.sum()) / spare.sum()), factor
+
+    def reach(self, n: int) -> Floats:
+        return np.full(n, float(n > 1))
+
+
+Domain = Box | Ball | Simplex
+
+
+def freedom(domain: Domain | None, n: int) -> int:
+    """The dimension of the space that probes lie in. A simplex has no interior, so they lie in its tangent space."""
+    return max(1, n - isinstance(domain, Simplex))
