@@ -31,7 +31,7 @@ class Verdict:
 
     name: str
     kind: str
-    missing: int  # cells, in all rows
+    missing: int | None  # cells in all rows, if the sites told
     left_out: str = ""  # the reason
 
 
@@ -66,7 +66,8 @@ class _Merger:
         self.files = [files[key] for key in sorted(files, key=lambda key: (rank[key[0]], key[1]))]
         _check_names(self.files, options)
         if not self.sites:
-            raise InputError(f"No rows are left. {' '.join(remarks.dropped_rows(self.files)[:5])}".strip())
+            reasons = remarks.dropped_rows((file.name, file.dropped) for file in self.files)
+            raise InputError(" ".join(["No rows are left.", *reasons[:8]]))
         names = [name for site in self.sites for name in site.clients]
         _check_clients(names, options)
         places = {name: place for place, name in enumerate(names)}
@@ -76,6 +77,7 @@ class _Merger:
         self.held_out = np.concatenate([site.held_out_rows for site in self.sites])[self.order]
         self.trained = int(self.training.sum())
         self.rows = self.trained + int(self.held_out.sum())
+        self.dropped = sum(sum(file.dropped.values()) for file in self.files)
         self.declared = declared_keys(self.files, options.categorical)
         self.notices, self.warnings = remarks.on_files(descriptions, self.files, self.clients, options)
         self.verdicts: list[Verdict] = []
@@ -168,46 +170,50 @@ class _Merger:
         labels = tuple(target.levels(self.options.case))
         return tuple("true" if label == "1" else "false" for label in labels) if kind == "comparison" else labels
 
+    def _unusable(self, column: Pooled, alone: bool) -> Verdict | None:
+        """The verdict on a column that is left out whatever its type."""
+        name, missing = column.name, self.rows - column.numbers - column.words
+        if flagged := [file for file in column.files if column.key in file.identifiers]:
+            remarks.check_identifier(column, flagged[0])
+            return Verdict(name, "text", None, "an identifier or free text, since nearly every row differs")
+        if missing == self.rows:
+            return Verdict(name, "empty", missing, "empty")
+        asked = self.options.features or column.declared
+        spared = alone and not column.words and not sounds_like_identifier(name)
+        if not asked and not spared and column.is_identifier(self.rows, self.dropped):
+            return Verdict(name, "text" if column.words else "number", missing, "a row identifier")
+        return None
+
     def _feature(self, column: Pooled, alone: bool) -> tuple[Encoding, list[float], list[float]] | None:
         """A column's encoding with its features' means and standard deviations, unless it is left out."""
-        name, missing = column.name, self.rows - column.numbers - column.words
-        flagged = [file for file in column.files if column.key in file.identifiers]
-        if flagged:
-            remarks.check_identifier(column, flagged[0])
-            return self._leave_out(name, "text", 0, "an identifier or free text, since nearly every row differs")
-        if missing == self.rows:
-            return self._leave_out(name, "empty", missing, "empty")
-        asked = self.options.features or column.declared
-        dropped = sum(sum(file.dropped.values()) for file in self.files)
-        spared = alone and not column.words and not sounds_like_identifier(name)
-        if not asked and not spared and column.is_identifier(self.rows, dropped):
-            return self._leave_out(name, "text" if column.words else "number", missing, "a row identifier")
-
-        kind = column.kind
+        if verdict := self._unusable(column, alone):
+            self._leave_out(verdict)
+            return None
+        kind, missing = column.kind, self.rows - column.numbers
         levels: dict[str, int] = {}
         if kind in ("number", "date"):
-            missing = self.rows - column.numbers
             mean, squares = column.moments()
             means, sums = [mean], [squares]
         else:
+            missing -= column.words
             levels = column.levels(self.options.case) if kind == "category" else {}
             rows = list(levels.values() if kind == "category" else column.yes_no())
             total = max(sum(rows), 1)
             means, sums = [part / total for part in rows[1:]], [part * (total - part) / total for part in rows[1:]]
         if not any(sums):
-            return self._leave_out(
-                name, kind, missing, "constant" + " in the training rows" * bool(self.held_out.any())
-            )
-        self.verdicts.append(Verdict(name, kind, missing))
-        self._remark(column, missing, levels, bool(asked))
+            reason = "constant in the training rows" if self.held_out.any() else "constant"
+            self._leave_out(Verdict(column.name, kind, missing, reason))
+            return None
+        self.verdicts.append(Verdict(column.name, kind, missing))
+        self._remark(column, missing, levels, bool(self.options.features))
         unit = column.unit if kind == "number" else ""
         stds = [math.sqrt(squares / self.trained) for squares in sums]
-        return Encoding(name, column.key, kind, tuple(levels), unit), means, stds
+        return Encoding(column.name, column.key, kind, tuple(levels), unit), means, stds
 
-    def _leave_out(self, name: str, kind: str, missing: int, reason: str) -> None:
-        self.verdicts.append(Verdict(name, kind, missing, reason))
-        remedy = " Name it in --features to keep it." if "identifier" in reason else ""
-        self.notices.append(f"Left out {name!r}: {reason}.{remedy}")
+    def _leave_out(self, verdict: Verdict) -> None:
+        self.verdicts.append(verdict)
+        remedy = " Name it in --features to keep it." if "identifier" in verdict.left_out else ""
+        self.notices.append(f"Left out {verdict.name!r}: {verdict.left_out}.{remedy}")
 
     def _remark(self, column: Pooled, missing: int, levels: dict[str, int], asked: bool) -> None:
         name = column.name

@@ -71,9 +71,9 @@ class Pooled:
             return "yes/no"
         if not self.numbers:
             return "category"
-        if numbers is not None and self.words > 1 and words != {}:
-            if self.words > self.numbers or all(_RANGE.fullmatch(fold(word)) for word in words or ("",)):
-                return "category"
+        ranges = bool(words) and all(_RANGE.fullmatch(fold(word)) for word in words or ())
+        if numbers is not None and self.words > 1 and (self.words > self.numbers or ranges):
+            return "category"
         raise self.stray()
 
     def _all_labels(self) -> list[str] | None:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from fl_opzo.core.names import in_order
 from fl_opzo.data.columns import DATE
@@ -20,7 +20,8 @@ _MOST = 20  # remarks of one sort about single files
 def on_files(
     sites: Sequence[Description], files: Sequence[FileReading], clients: Sequence[str], options: DataOptions
 ) -> tuple[list[str], list[str]]:
-    notices = dropped_rows(files) + _cut([notice for file in files for notice in file.notices])
+    notices = dropped_rows((file.name, file.dropped) for file in files)
+    notices += _cut([notice for file in files for notice in file.notices])
     warnings = _cut([warning for file in files for warning in file.warnings])
     if skipped := in_order({name for site in sites for name in site.skipped}):
         warnings.append(f"Passed over {listing(skipped)} in the folder. To read such a file, name it.")
@@ -45,11 +46,11 @@ def _cut(remarks: list[str]) -> list[str]:
     return [*remarks[:_MOST], f"There are {len(remarks) - _MOST:,} more remarks like these about other files."]
 
 
-def dropped_rows(files: Sequence[FileReading]) -> list[str]:
+def dropped_rows(files: Iterable[tuple[str, dict[str, int]]]) -> list[str]:
     by_reason: dict[str, list[tuple[str, int]]] = {}
-    for file in files:
-        for reason, rows in file.dropped.items():
-            by_reason.setdefault(reason, []).append((file.name, rows))
+    for name, dropped in files:
+        for reason, rows in dropped.items():
+            by_reason.setdefault(reason, []).append((name, rows))
     notices = []
     for reason, places in by_reason.items():
         total = sum(rows for _, rows in places)

@@ -76,7 +76,7 @@ def _read(interpreter: Interpreter, position: int, encoding: Encoding) -> Column
     grid, case = interpreter.grid, interpreter.options.case
     name = grid.names[position]
     if encoding.kind == "category":
-        column = interpreter.read(position, "labels", filter(is_blank, encoding.levels))[0].as_words()
+        column = interpreter.read(position, "labels", list(filter(is_blank, encoding.levels)))[0].as_words()
         unseen = np.isnan(values_of(column, encoding, case)) & ~column.missing()
         if unseen.any() and column.codes is not None:
             labels = listing(column.words[code][:40] for code in np.unique(column.codes[unseen]).tolist())

@@ -127,7 +127,7 @@ def read_table(sources: Sequence[Source], options: DataOptions) -> Table:
     order = np.argsort(places.astype(np.min_scalar_type(len(clients))), kind="stable")
     columns = {}
     for key in dict.fromkeys(key for part in parts for key in part.columns):
-        pieces = [part.columns.pop(key, None) or empty_column(len(part.places)) for part in parts]
+        pieces = [part.columns.pop(key) if key in part.columns else empty_column(len(part.places)) for part in parts]
         columns[key] = join_columns(pieces).take(order)
     respelled = {name for name, spelling, size in zip(names, written, sizes, strict=True) if size and name != spelling}
     return Table(

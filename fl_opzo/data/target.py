@@ -37,10 +37,10 @@ def readings(text: str) -> list[Target]:
     return found
 
 
-def find_target(grid: Grid, text: str) -> tuple[int, Target]:
+def find_target(grid: Grid, text: str, role: str = "--target") -> tuple[int, Target]:
     found = readings(text)
     target = next((target for target in found if grid.matches(target.column)), found[min(1, len(found) - 1)])
-    return grid.require(target.column, "--target"), target
+    return grid.require(target.column, role), target
 
 
 def compare(grid: Grid, target: Target, column: Column, unit: str, case: str) -> Column:
@@ -57,8 +57,8 @@ def compare(grid: Grid, target: Target, column: Column, unit: str, case: str) ->
     wanted = fold(target.value, case)
     same = [fold(word, case) == wanted for word in column.words]
     truth = TRUTH.get(fold(target.value))
-    yes_no = not column.words or are_yes_no(column.words) or all(fold(word) in TRUTH for word in column.words[:1])
-    yes_no = (yes_no and len(column.words) < 2) or are_yes_no(column.words)
+    labels = {fold(word) for word in column.words}
+    yes_no = (len(labels) < 2 and labels <= TRUTH.keys()) or are_yes_no(labels)
     if truth is not None and yes_no and not ordered and np.isin(column.numbers[present], (0, 1)).all():
         same, value = [TRUTH[fold(word)] == truth for word in column.words], truth
     elif not math.isnan(value) and (stray := column.first_word()) and (ordered or _is_rare(column)):

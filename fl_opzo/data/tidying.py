@@ -92,7 +92,8 @@ def _holds_units(grid: Grid, position: int, later: list[int]) -> bool:
     """Whether the first row has no value, and words only above columns of values."""
     if any(_holds_value(cells, position) for cells in grid.columns):
         return False
-    over_values, over_text = [], []
+    over_values: list[str] = []
+    over_text: list[str] = []
     for cells in grid.columns:
         valued = sum(_holds_value(cells, row) for row in later) > len(later) / 2
         (over_values if valued else over_text).append(cells.word(position))

@@ -1,0 +1,109 @@
+"""What only the rows themselves can show, for `check`: collinear columns, leaks through categories, lone classes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fl_opzo.core.arrays import Floats
+from fl_opzo.data import remarks
+from fl_opzo.data.description import describe
+from fl_opzo.data.design import Design, encode
+from fl_opzo.data.merging import LEAK, Verdict, survey
+from fl_opzo.data.reader import Source
+from fl_opzo.data.schema import Schema
+from fl_opzo.data.table import FileReading, read_table
+from fl_opzo.data.words import count
+from fl_opzo.errors import listing
+from fl_opzo.settings.data import DataOptions
+
+_UNEXPLAINED = 1e-4  # the share of its variance that a collinear feature has to itself, at most
+_MOST_FEATURES = 2000
+
+
+@dataclass(frozen=True)
+class Findings:
+    files: tuple[FileReading, ...]
+    schema: Schema
+    columns: list[Verdict]
+    warnings: list[str]
+
+
+def examine(sources: Sequence[Source], options: DataOptions, loss: str | None, seed: int) -> Findings:
+    table = read_table(sources, options)
+    schema, verdicts = survey([describe(table, options, seed)], options, loss)
+    design = encode(table, schema, options, seed)
+    warnings = list(schema.warnings)
+    if len(schema.features) > _MOST_FEATURES:
+        warnings.append(f"With more than {_MOST_FEATURES:,} features, collinear columns were not looked for.")
+    elif len(design.y) > 1 + len(schema.features):
+        warnings += _collinear(design, schema)
+    else:
+        warnings.append(f"There are {count(len(schema.features), 'feature')} for only {count(len(design.y), 'row')}.")
+    if options.target is not None:
+        warnings += _leaks(design, schema) + _lone_classes(design, schema)
+    return Findings(table.files, schema, verdicts, warnings)
+
+
+def _collinear(design: Design, schema: Schema) -> list[str]:
+    """Take the features in turn, and report each that the earlier ones determine."""
+    owners = [encoding.name for encoding in schema.columns for _ in range(encoding.width)]
+    moments = design.x.T @ design.x / len(design.x)
+    covariance = (moments - np.outer(moments[0], moments[0]))[1:, 1:]
+    inverse = np.zeros_like(covariance)  # of the Cholesky factor of the independent features so far
+    partners: dict[str, dict[str, None]] = {}
+    for feature, owner in enumerate(owners):
+        known = inverse[:feature, :feature]
+        explained = known @ covariance[:feature, feature]
+        weights = explained @ known
+        rest = covariance[feature, feature] - explained @ explained
+        if rest > _UNEXPLAINED * covariance[feature, feature]:
+            inverse[feature, : feature + 1] = np.append(-weights, 1.0) / np.sqrt(rest)
+        else:
+            others = (owners[other] for other in np.flatnonzero(np.abs(weights) > 0.02).tolist())
+            partners.setdefault(owner, {}).update((other, None) for other in others if other != owner)
+    return [
+        f"{name!r} is collinear with {listing(others)}, so their coefficients can't be told apart. --drop one of them."
+        for name, others in partners.items()
+        if others
+    ]
+
+
+def _leaks(design: Design, schema: Schema) -> list[str]:
+    """The columns that explain nearly all of the target, but for those that the schema already warns of."""
+    warnings, start = [], 1
+    for encoding in schema.columns:
+        x = design.x[:, start : start + encoding.width]
+        start += encoding.width
+        known = remarks.leak(encoding.name, "").partition("(")[0]
+        if len(x) < 3 * (encoding.width + 1) or any(warning.startswith(known) for warning in schema.warnings):
+            continue
+        if schema.classes and encoding.width == 1:
+            share = _explained_by_classes(x[:, 0], design.y)
+        else:
+            share = _explained(x, np.eye(len(schema.classes))[design.y.astype(int)] if schema.classes else design.y)
+        if share >= LEAK**2:
+            warnings.append(remarks.leak(encoding.name, f"they share {share:.0%} of their variance"))
+    return warnings
+
+
+def _explained(x: Floats, y: Floats) -> float:
+    x, y = x - x.mean(axis=0), y - y.mean(axis=0)
+    products = x.T @ y
+    return float(np.sum(products * np.linalg.lstsq(x.T @ x, products)[0]) / np.sum(y * y))
+
+
+def _explained_by_classes(x: Floats, y: Floats) -> float:
+    x, classes = x - x.mean(), y.astype(int)
+    return float(np.sum(np.bincount(classes, x) ** 2 / np.maximum(np.bincount(classes), 1)) / (x @ x))
+
+
+def _lone_classes(design: Design, schema: Schema) -> list[str]:
+    starts = design.offsets[:-1]
+    lone = np.flatnonzero(np.minimum.reduceat(design.y, starts) == np.maximum.reduceat(design.y, starts))
+    if not schema.classes or not len(lone):
+        return []
+    return [
+        f"Only one class occurs in {count(len(lone), 'client')}: {listing(schema.clients[m] for m in lone.tolist())}. "
+        "Trained alone, such a client would always predict that class."
+    ]
