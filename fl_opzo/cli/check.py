@@ -7,8 +7,8 @@ from rich.table import Table
 
 from fl_opzo.cli.terminal import out, plain, say
 from fl_opzo.data.findings import Findings, examine
+from fl_opzo.data.parts import FileReading
 from fl_opzo.data.schema import Schema
-from fl_opzo.data.table import FileReading
 from fl_opzo.data.words import count
 from fl_opzo.errors import listing
 from fl_opzo.settings.data import DataOptions

@@ -2,14 +2,13 @@
 
 import functools
 import math
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from fl_opzo.core.arrays import Bools, Floats, Ints
@@ -23,11 +22,6 @@ Expect = Literal["anything", "numbers", "labels"]
 DATE = "date"  # the unit of a column of dates
 
 _LONG = 2000  # cells, from which Arrow is quicker than Python
-_PLAIN = {
-    "whole": r"^ *-?\d{1,15} *$",
-    "point": r"^ *-?(\d{1,30}\.?\d*|\.\d+)([eE][-+]?0?\d\d?)? *$",
-    "comma": r"^ *-?\d{1,30}(,\d+)?([eE][-+]?0?\d\d?)? *$",
-}
 
 
 @dataclass(frozen=True)
@@ -128,6 +122,7 @@ class Interpreter:
             is_blank(w) and fold(w) not in kept for w in rest.values()
         ):
             rest = {}
+        rest = _without_dashes(rest, kept)
 
         numbers = cells.numbers
         if values or numbers is None:
@@ -153,17 +148,15 @@ class Interpreter:
         mark = cells.mark or numerals.plain_mark(cell for cell in start if not is_missing(cell))
         if mark is None or (mark != "whole" and self.given["decimal"] not in (None, mark)):
             return cells
-        plain = pc.match_substring_regex(cells.text, _PLAIN[mark])
-        text = pc.utf8_trim_whitespace(pc.if_else(plain, cells.text, pa.scalar(None, pa.string())))
-        numbers = (pc.replace_substring(text, ",", ".") if mark == "comma" else text).cast(pa.float64()).to_numpy()
-        if cells.numbers is not None:
-            numbers = np.where(np.isnan(numbers), cells.numbers, numbers)
-        return Cells(pc.if_else(plain, "", cells.text), numbers, None if mark == "whole" else mark)
+        return cells.with_plain_numbers(mark)
 
     def _numbers(
         self, position: int, cells: Cells, live: dict[int, str], uses: list[int], stored: int, expect: Expect
     ) -> tuple[dict[int, float], str, str | None]:
         parsed = {index: numeral for index, word in live.items() if (numeral := numerals.parse(word))}
+        if expect == "labels":
+            parsed = {index: numeral for index, numeral in parsed.items() if not abs(numeral.point) > 2**53}
+            self._warn_of_twins(position, [live[index] for index in parsed])
         units = Counter({"": stored})
         for index, numeral in parsed.items():
             units[numeral.unit] += uses[index]
@@ -173,16 +166,28 @@ class Interpreter:
         parsed = {index: numeral for index, numeral in parsed.items() if numeral.unit in allowed}
         mark = self.given["decimal"] or cells.mark or numerals.proven_mark(parsed.values())
         doubtful = next((index for index, numeral in parsed.items() if numeral.ambiguous), None)
-        if mark is None and doubtful is not None:
-            if others > units.total():  # a column of text, in which 1,234 is a label
+        if doubtful is not None and not (self.given["decimal"] or cells.mark):
+            if mark is None and others > units.total():  # a column of text, in which 1,234 is a label
                 return {}, "", None
-            mark = self._doubtful_mark(position, cells, doubtful, parsed[doubtful])
+            mark = self._doubtful_mark(position, cells, doubtful, parsed, mark)
         if mark is not None and (parsed or stored):
             self.used["decimal"].add(mark)
         values = {index: numeral.comma if mark == "comma" else numeral.point for index, numeral in parsed.items()}
         if self.given["decimal"] and expect != "labels" and not others and not stored:
             self._check_mark(position, cells, values)
         return {index: value for index, value in values.items() if not math.isnan(value)}, unit, mark
+
+    def _warn_of_twins(self, position: int, words: Sequence[str]) -> None:
+        """Numbers that are labels still match by value, which is right for 1 and 1.0 but may not be for 7 and 007."""
+        spellings: dict[float, str] = {}
+        for word in words:
+            label = re.sub(r"\.0+$", "", word)
+            if re.fullmatch(r"[0-9]+(\.[0-9]+)?", label) and spellings.setdefault(float(label), label) != label:
+                self.grid.warnings.append(
+                    f"{self.grid.file}: {spellings[float(label)]!r} and {label!r} in {self.grid.names[position]!r} "
+                    "are the same number, and so one category. Put a letter before them if they differ."
+                )
+                return
 
     def _check_mark(self, position: int, cells: Cells, values: dict[int, float]) -> None:
         wrong = next((index for index, value in values.items() if math.isnan(value)), None)
@@ -197,16 +202,25 @@ class Interpreter:
         place = self.grid.where(int(np.argmax(codes == index)))
         return f"{place}, column {self.grid.names[position]!r}: {quoted(words[index])}"
 
-    def _doubtful_mark(self, position: int, cells: Cells, index: int, numeral: Numeral) -> str:
-        """The mark of a column whose own cells, such as 1.234, allow both."""
-        if len(self._proven_marks) == 1:
+    def _doubtful_mark(
+        self, position: int, cells: Cells, index: int, parsed: dict[int, Numeral], proven: str | None
+    ) -> str:
+        """The mark of a column in which some cells, such as 1.234 at `index`, allow both."""
+        numeral = parsed[index]
+        proofs = sum(other.mark is not None for other in parsed.values())
+        # One slip such as 12,34 must not overrule the rest of the file.
+        if proven and (proofs > 2 or proofs > len(parsed) / 4 or self._proven_marks <= {proven}):
+            return proven
+        if not proven and len(self._proven_marks) == 1:
             return min(self._proven_marks)
-        has_point = abs(numeral.point) < abs(numeral.comma)
-        if has_point and "comma" not in self._proven_marks and self.grid.form.get("separator") != "semicolon":
+        separator = self.grid.form.get("separator")
+        has_hundreds = any(100 <= abs(other.point) < 1000 and other.point == other.comma for other in parsed.values())
+        may_group = separator == "semicolon" or (has_hundreds and separator != "comma")
+        if abs(numeral.point) < abs(numeral.comma) and "comma" not in self._proven_marks and not may_group:
             return "point"
         raise InputError(
             f"{self._cell(position, cells, index)} could be {number_label(numeral.point)} or "
-            f"{number_label(numeral.comma)}, and nothing else in the file settles it. "
+            f"{number_label(numeral.comma)}, and the rest of the file doesn't settle it. "
             "Give --decimal point or --decimal comma."
         )
 
@@ -241,6 +255,10 @@ class Interpreter:
     def _date_order(self, position: int, cells: Cells, parsed: dict[int, dict[str, float]]) -> str:
         fits = Counter(order for readings in parsed.values() for order in readings)
         best = [order for order in dates.ORDERS if fits[order] == max(fits.values())]
+        if len(best) > 1 and best[-1] == "ymd" and fits["ymd"] == len(parsed):
+            # 31/01/24 could be in 2031, but then the days of one month would spread over many years.
+            spans = {order: np.ptp([readings[order] for readings in parsed.values()]) for order in best}
+            best = best[:-1] if spans["ymd"] > spans[best[0]] else best
         for index, readings in parsed.items():
             if fits[best[0]] == len(parsed) and len({readings[order] for order in best}) > 1:
                 raise InputError(
@@ -248,6 +266,17 @@ class Interpreter:
                     f"and which the month. Give {' or '.join(f'--date-order {order}' for order in best)}."
                 )
         return best[0]
+
+
+def _without_dashes(words: dict[int, str], kept: set[str]) -> dict[int, str]:
+    """A dash among several labels is a missing value, but not beside + or as the opposite of one tick mark."""
+    dashes = {index for index, word in words.items() if len(word) <= 3 and not fold(word).strip("-")}
+    if not dashes:
+        return words
+    others = {fold(word) for index, word in words.items() if index not in dashes}
+    if len(others) < 2 or any(not word.strip("+-/") for word in others):
+        return words
+    return {index: word for index, word in words.items() if index not in dashes or fold(word) in kept}
 
 
 def _unit(units: Counter[str], others: int, distinct: int, expect: Expect) -> str:

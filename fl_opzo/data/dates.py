@@ -8,7 +8,7 @@ from fl_opzo.data.words import plain_form
 ORDERS = ("dmy", "mdy", "ymd")
 
 _MONTH_NAMES = (
-    "january februar|february march april may june july august september october november december",
+    "january february march april may june july august september october november december",
     "januar februar märz|mrz april mai juni juli august september oktober november dezember",
     "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
     "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
@@ -25,16 +25,18 @@ _CLOCK = re.compile(
     r"(?:t|,? |,? at )(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap])?(?:\.?m\.?)?"
     r" ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?$"
 )
+_DIGIT = re.compile(r"\d")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _YEAR_MONTH = re.compile(r"((?:19|20)\d\d)[-/](\d\d)|(\d\d?)/((?:19|20)\d\d)")
+_QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])|q([1-4])[- /]?(\d{4})")
 _PIECES = re.compile(r"(\d+)(?:st|nd|rd|th)?|([^\W\d_]+)")
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 
 def parse(text: str) -> dict[str, float]:
     """A cell's value under each order of day, month and year that makes it a date."""
-    if not 6 <= len(text) <= 60:
+    if not 6 <= len(text) <= 60 or not _DIGIT.search(text):
         return {}
     text = _WEEKDAY.sub("", " ".join(plain_form(text).lower().split()))
     seconds = 0.0
@@ -58,6 +60,8 @@ def _readings(text: str) -> dict[str, tuple[str, str, str]]:
         return readings if len(third) == 4 else readings | {"ymd": (first, second, third)}
     if match := _YEAR_MONTH.fullmatch(text):
         return dict.fromkeys(ORDERS, (match[1] or match[4], match[2] or match[3], "1"))
+    if match := _QUARTER.fullmatch(text):
+        return dict.fromkeys(ORDERS, (match[1] or match[4], str(3 * int(match[2] or match[3]) - 2), "1"))
     pieces = _PIECES.findall(text)
     numbers = [number for number, _ in pieces if number]
     names = [name for _, name in pieces if name and name not in ("of", "de")]

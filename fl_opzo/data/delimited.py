@@ -23,7 +23,8 @@ FIRST_BLOCK = 2**16
 _NULLS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "?")
 
 
-def read_delimited(file: str, stream: IO[str], request: Request) -> tuple[Grid, Header]:
+def read_delimited(file: str, stream: IO[str], request: Request, lines: int) -> tuple[Grid, Header]:
+    """`lines` is the number of lines if that is known, and else 0."""
     given_row = int(request.given("header-row", file) or 0)
     head = _read_block(file, stream, FIRST_BLOCK)
     while head.count("\n") < given_row + 50 and len(head) < BLOCK and (more := _read_block(file, stream, FIRST_BLOCK)):
@@ -43,11 +44,13 @@ def read_delimited(file: str, stream: IO[str], request: Request) -> tuple[Grid, 
     if header.row and _has_row_names(body, len(header.names), separator, head):
         grid.names.insert(0, "")
 
+    limits.check_shape(file, lines - header.start, len(grid.names))
     parser = _Parser(grid, separator, header.start)
     blocks = [parser.from_rows(first_rows[header.start :])]
     for block in iter(lambda: _read_block(file, stream, BLOCK), ""):
         if len(blocks) == 1:
             parser.expect_numbers(body, request)
+            blocks[0] = parser.with_numbers(blocks[0])
         blocks.append(parser.from_text(block))
         limits.check_shape(file, parser.row, len(grid.names))
     for _ in grid.names:  # a column at a time, so that its blocks are freed as it is joined
@@ -105,7 +108,7 @@ class _Parser:
         self.written = max(self.width, len(body[-1]) if body else 0)
         if request.verbatim:
             return
-        as_text = set(map(fold, request.options.client))
+        as_text = set(map(fold, (*request.options.client, *request.options.categorical)))
         decimal = request.given("decimal", self.file)
         for position, column in enumerate(itertools.zip_longest(*body, fillvalue="")):
             if position < self.width and fold(self.names[position]) not in as_text:
@@ -124,8 +127,13 @@ class _Parser:
             for kinds in (self.kinds, {}):
                 if (columns := self._by_arrow(data, lines, kinds)) is not None:
                     self.row += lines
-                    return columns
-        return self.from_rows(list(records(block, self.separator)))
+                    return columns if kinds else self.with_numbers(columns)
+        return self.with_numbers(self.from_rows(list(records(block, self.separator))))
+
+    def with_numbers(self, columns: list[Cells]) -> list[Cells]:
+        for position, kind in self.kinds.items():
+            columns[position] = columns[position].with_plain_numbers(kind, self.nulls)
+        return columns
 
     def _by_arrow(self, data: bytes, lines: int, kinds: dict[int, str]) -> list[Cells] | None:
         types = {"whole": pa.int64(), "point": pa.float64(), "comma": pa.float64(), None: pa.string()}
@@ -168,18 +176,23 @@ class _Parser:
 
     def _check_quotes(self, row: list[str]) -> None:
         """Refuse a quote that swallows the rows after it."""
-        for cell in row:
-            lines = cell.split("\n")[1:]
-            marks = [line.count(self.mark) for line in lines if line]
-            if marks and self.width > 1 and self._look_like_rows(marks, len(row)):
+        for position, cell in enumerate(row):
+            lines = [line for line in cell.split("\n") if line]
+            if len(lines) > 1 and self.width > 1 and (len(row) < self.width or self._look_like_rows(lines, position)):
                 raise InputError(
                     f"{self.file}, row {self.row}: a quote opens here and runs on through the next rows. "
                     'Close it, or double it ("") if it is part of the text.'
                 )
 
-    def _look_like_rows(self, marks: list[int], cells: int) -> bool:
-        full = sum(number >= self.width - 1 for number in marks)
-        return cells < self.width or (full > len(marks) / 2 and (self.width > 3 or full > 2))
+    def _look_like_rows(self, lines: list[str], position: int) -> bool:
+        """Whether a cell's lines are the rest of one row, some whole rows, and the start of another."""
+        first, *between, last = (line.count(self.mark) for line in lines)
+        whole = sum(marks >= self.width - 1 for marks in between)
+        if whole > max(2, len(between) / 2):
+            return True
+        pieces = (clean(piece) for line in lines for piece in line.split(self.mark))
+        fits = first == self.width - 1 - position and last in (position, self.width - 1) and whole == len(between)
+        return fits and (self.width > 4 or any(map(numerals.is_number, pieces)))
 
     def _fitted(self, row: list[str]) -> list[str]:
         filled = [position for position, cell in enumerate(row) if clean(cell)]

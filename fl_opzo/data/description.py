@@ -5,12 +5,13 @@ from collections.abc import Collection
 
 import numpy as np
 
-from fl_opzo.core.arrays import Floats, Ints
+from fl_opzo.core.arrays import Bools, Floats, Ints
 from fl_opzo.core.records import record
 from fl_opzo.data import limits
 from fl_opzo.data.columns import Column
+from fl_opzo.data.parts import TARGET, TIME, FileReading
 from fl_opzo.data.split import split
-from fl_opzo.data.table import TARGET, TIME, FileReading, Table
+from fl_opzo.data.table import Table
 from fl_opzo.data.words import TRUTH, fold
 from fl_opzo.settings.data import DataOptions
 
@@ -32,7 +33,6 @@ class ColumnSummary:
     numbers: int  # cells in all rows
     words: int
     distinct: int | None  # whole numbers that differ, counted within each client; None if any number isn't whole
-    span: tuple[float, float] | None  # the least and greatest, if no client has a whole number twice
 
 
 @record
@@ -106,7 +106,7 @@ class _Summarizer:
             _number_levels(counted.numbers, is_target, declared),
             int(np.count_nonzero(present)),
             0 if column.codes is None else int(np.count_nonzero(column.codes >= 0)),
-            *self._spread(column.numbers, present),
+            self._distinct(column.numbers, present),
         )
 
     def _moments(self, values: Floats) -> tuple[Ints, Floats, Floats, Floats]:
@@ -123,21 +123,20 @@ class _Summarizer:
             squares = np.add.reduceat(shifted * shifted, self.starts)
             return counts, origin + means, squares, np.add.reduceat(shifted * self.target, self.starts)
 
-    def _spread(self, values: Floats, present: np.ndarray) -> tuple[int | None, tuple[float, float] | None]:
+    def _distinct(self, values: Floats, present: Bools) -> int | None:
         if np.any(values[:100] % 1 > 0):
-            return None, None
+            return None
         values, owner = values[present], self.owner[present]
         if not len(values):
-            return 0, None
+            return 0
         if np.any(values != np.floor(values)):
-            return None, None
+            return None
         low, high = float(values.min()), float(values.max())
         if (high - low + 1) * len(self.offsets) < 2**53:
             ranks, width = (values - low).astype(np.int64), int(high - low) + 1
         else:
             ranks, width = np.unique(values, return_inverse=True)[1], len(values)
-        distinct = 1 + int(np.count_nonzero(np.diff(np.sort(owner * width + ranks))))
-        return distinct, (low, high) if distinct == len(values) else None
+        return 1 + int(np.count_nonzero(np.diff(np.sort(owner * width + ranks))))
 
     def varied(self, target: Column, case: str) -> int:
         places: dict[str, float] = {}

@@ -8,9 +8,10 @@ import numpy as np
 from fl_opzo.core.arrays import Floats, Ints
 from fl_opzo.data import limits
 from fl_opzo.data.columns import Column
+from fl_opzo.data.parts import TARGET
 from fl_opzo.data.schema import Encoding, Schema
 from fl_opzo.data.split import split
-from fl_opzo.data.table import TARGET, Table
+from fl_opzo.data.table import Table
 from fl_opzo.data.words import TRUTH, fold
 from fl_opzo.errors import InputError
 from fl_opzo.settings.data import DataOptions

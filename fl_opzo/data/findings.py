@@ -10,9 +10,10 @@ from fl_opzo.data import remarks
 from fl_opzo.data.description import describe
 from fl_opzo.data.design import Design, encode
 from fl_opzo.data.merging import LEAK, Verdict, survey
+from fl_opzo.data.parts import FileReading
 from fl_opzo.data.reader import Source
 from fl_opzo.data.schema import Schema
-from fl_opzo.data.table import FileReading, read_table
+from fl_opzo.data.table import read_table
 from fl_opzo.data.words import count
 from fl_opzo.errors import listing
 from fl_opzo.settings.data import DataOptions

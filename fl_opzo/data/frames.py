@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 def read_frame(name: str, frame: "pd.DataFrame") -> Grid:
     limits.check_shape(name, *frame.shape)
-    series: list[tuple[object, Any]] = [(label, frame.iloc[:, position]) for position, label in enumerate(frame.columns)]
+    series: list[tuple[object, Any]] = [
+        (label, frame.iloc[:, position]) for position, label in enumerate(frame.columns)
+    ]
     for level, label in enumerate(frame.index.names):
         if label is not None and label not in frame.columns:
             series.append((label, frame.index.get_level_values(level).to_series()))

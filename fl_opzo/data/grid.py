@@ -1,6 +1,5 @@
 """A file's cells under their column names, before any has been given a meaning."""
 
-import dataclasses
 import datetime
 import decimal
 import functools
@@ -20,6 +19,12 @@ from fl_opzo.core.arrays import Bools, Floats, Ints
 from fl_opzo.data.words import clean, count, fold, number_label
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.settings.data import DataOptions, file_and_value
+
+_PLAIN = {
+    "whole": r"^ *-?\d{1,15} *$",
+    "point": r"^ *-?(\d{1,30}\.?\d*|\.\d+)([eE][-+]?0?\d\d?)? *$",
+    "comma": r"^ *-?\d{1,30}(,\d+)?([eE][-+]?0?\d\d?)? *$",
+}
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,20 @@ class Cells:
         text = pa.chunked_array([labels.take(codes)])
         return Cells(text if self.text is None else pc.if_else(np.isnan(self.numbers), self.text, text))
 
+    def with_plain_numbers(self, mark: str, missing: Sequence[str] = ("",)) -> "Cells":
+        """Let Arrow convert the plain numbers, which leaves few different texts for Python, and often none."""
+        plain = pc.match_substring_regex(self.text, _PLAIN[mark])
+        text = pc.utf8_trim_whitespace(pc.if_else(plain, self.text, pa.scalar(None, pa.string())))
+        values = (pc.replace_substring(text, ",", ".") if mark == "comma" else text).cast(pa.float64()).to_numpy()
+        if self.numbers is not None:
+            values = np.where(np.isnan(values), self.numbers, values)
+        rest = pc.if_else(plain, "", self.text)
+        done = pc.all(pc.is_in(rest, pa.array(missing)), min_count=0).as_py()
+        return Cells(None if done else rest, values, None if mark == "whole" else mark)
+
     def filled(self) -> Bools:
+        if self.text is None and self.numbers is not None:
+            return ~np.isnan(self.numbers)
         words, codes = self.distinct
         filled: Bools = np.array([word != "" for word in words], dtype=bool)[codes]
         return filled if self.numbers is None else filled | ~np.isnan(self.numbers)
@@ -165,11 +183,11 @@ class Grid:
     named: bool = True  # false when the names are stand-ins
     fingerprint: str = ""
 
-    def drop(self, unwanted: Bools, reason: str) -> None:
-        if unwanted.any():
-            self.count_dropped(int(unwanted.sum()), reason)
-            self.columns = [cells.take(~unwanted) for cells in self.columns]
-            self.rows = self.rows[~unwanted]
+    def keep(self, kept: Bools) -> None:
+        if not kept.all():
+            for position, cells in enumerate(self.columns):
+                self.columns[position] = cells.take(kept)
+            self.rows = self.rows[kept]
 
     def count_dropped(self, rows: int, reason: str) -> None:
         if rows:
@@ -213,6 +231,3 @@ class Grid:
 
     def where(self, position: int) -> str:
         return f"{self.file}, row {self.rows[position]}"
-
-    def copy(self) -> "Grid":
-        return dataclasses.replace(self, columns=list(self.columns), dropped=dict(self.dropped))

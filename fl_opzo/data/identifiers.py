@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 
+from fl_opzo.core.arrays import Floats
 from fl_opzo.data.columns import Column
 
 _LAST_WORDS = r"id|uuid|guid|key|identifier|mrn|rownames?|rowid|rownum|idx"
 _WHOLE_NAMES = (
     r"index|#|(row|record|case|serial|obs|patient|subject|student|pupil|person|participant|respondent|customer|"
-    r"woman|sample)( ?(no|nr|num|number|name|names|#|id))?|no|nr"
+    r"woman|sample)( ?(no|nr|num|number|name|names|#|id))?|no|nr|(full |first |last |sur)?name|e ?mail"
 )
 _NAME = re.compile(rf"(.* )?({_LAST_WORDS})|id .*|{_WHOLE_NAMES}")
 
@@ -24,6 +25,14 @@ def nearly_all_differ(name: str, distinct: int, cells: int, least: int) -> bool:
     if sounds_like_identifier(name) and cells > 2 and distinct == cells:
         return True
     return (cells >= least and distinct >= 0.95 * cells) or (distinct > 100 and distinct > cells / 2)
+
+
+def counter_span(numbers: Floats) -> tuple[float, float] | None:
+    """The least and greatest of whole numbers that all differ."""
+    for some in (numbers[:1000], numbers):
+        if not len(some) or np.any(some != np.floor(some)) or not np.diff(np.sort(some)).all():
+            return None
+    return float(numbers.min()), float(numbers.max())
 
 
 def is_text_identifier(name: str, column: Column) -> bool:

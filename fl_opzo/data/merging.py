@@ -13,10 +13,10 @@ from fl_opzo.data import limits, remarks
 from fl_opzo.data.columns import split_code
 from fl_opzo.data.description import MOST_CLASSES, Description, declared_keys
 from fl_opzo.data.identifiers import sounds_like_identifier
+from fl_opzo.data.parts import TARGET, TIME, FileReading
 from fl_opzo.data.pooling import Pooled
 from fl_opzo.data.schema import Encoding, Schema
 from fl_opzo.data.sources import by_name
-from fl_opzo.data.table import TARGET, TIME, FileReading
 from fl_opzo.data.words import count, fold
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.settings.data import FORM_OPTIONS, DataOptions

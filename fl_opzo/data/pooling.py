@@ -16,7 +16,7 @@ from fl_opzo.data import limits
 from fl_opzo.data.columns import DATE, stray_message
 from fl_opzo.data.description import Description, may_be_levels
 from fl_opzo.data.identifiers import nearly_all_differ, sounds_like_identifier
-from fl_opzo.data.table import TARGET, FileReading, unit_kind
+from fl_opzo.data.parts import TARGET, FileReading
 from fl_opzo.data.words import TRUTH, are_yes_no, fold, is_blank, label_order, number_label, usual_spellings
 from fl_opzo.errors import InputError
 
@@ -49,7 +49,6 @@ class Pooled:
             self.number_levels = None
         self.whole = all(summary.distinct is not None for summary in summaries)
         self.distinct = sum(summary.distinct or 0 for summary in summaries)
-        self.spans = [summary.span for summary in summaries if summary.span]
 
     @functools.cached_property
     def unit(self) -> str:
@@ -143,10 +142,11 @@ class Pooled:
         if sounds_like_identifier(self.name):
             varied = self.number_levels is None or len(self.number_levels) > 2
             return varied and self.distinct >= 0.95 * self.numbers
-        if not self.distinct == self.numbers == rows >= 20:
+        spans = [file.counters.get(self.key) for file in self.files if file.rows]
+        if not self.numbers == rows >= 20 or None in spans:
             return False
         # Row numbers: as many different values as rows, with gaps only where rows were dropped.
-        span = max(high for _, high in self.spans) - min(low for low, _ in self.spans) + 1
+        span = max(span[1] for span in spans if span) - min(span[0] for span in spans if span) + 1
         return rows <= span <= rows + dropped
 
 
@@ -156,9 +156,13 @@ def check_units(name: str, units: dict[str, str]) -> None:
     if len(set(map(fold, named))) > 1:
         first, second = named[0], named[-1]
         raise InputError(
-            f"The column {name!r} holds {unit_kind(first)} in {units[first]}, but {unit_kind(second)} in "
+            f"The column {name!r} holds {_unit_kind(first)} in {units[first]}, but {_unit_kind(second)} in "
             f"{units[second]}. Write it one way everywhere."
         )
+
+
+def _unit_kind(unit: str) -> str:
+    return "dates" if unit == DATE else f"numbers in {unit}" if unit else "plain numbers"
 
 
 def _added(levels: Sequence[dict[str, int] | None]) -> dict[str, int] | None:

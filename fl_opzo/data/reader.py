@@ -63,8 +63,8 @@ def read_grids(found: Sequence[Source], request: Request) -> Iterator[Grid]:
 
 def _read_file(path: Path, request: Request) -> Grid:
     file = sources.name_of(path)
-    if packing := sources.packing(path):
-        sources.check_unpacked_size(path)
+    packing = sources.packing(path)
+    lines = sources.count_unpacked_lines(path) if packing else 0
     header = None
     with sources.unpacked(path) as stream:
         start = stream.read(4096)
@@ -74,16 +74,16 @@ def _read_file(path: Path, request: Request) -> Grid:
         elif start.startswith(b"PAR1\x15"):
             grid = read_parquet(file, stream)
         else:
-            grid, header = _read_text(path, start, request)
+            grid, header = _read_text(path, start, request, lines)
     if header is not None:
-        tidy_rows(grid, header)
+        tidy_rows(grid, header, request.verbatim)
     if packing:
         grid.format += f" in {packing}"
     grid.fingerprint = sources.fingerprint(path)
     return grid
 
 
-def _read_text(path: Path, start: bytes, request: Request) -> tuple[Grid, Header | None]:
+def _read_text(path: Path, start: bytes, request: Request, lines: int) -> tuple[Grid, Header | None]:
     file = sources.name_of(path)
     given = request.given("encoding", file)
     encoding = given or decoding.first_guess(start)
@@ -95,7 +95,9 @@ def _read_text(path: Path, start: bytes, request: Request) -> tuple[Grid, Header
 
     def read(encoding: str) -> tuple[Grid, Header | None]:
         with sources.unpacked(path) as stream, text_stream(stream, encoding) as text:
-            result = (read_json(file, text), None) if _JSON.match(opening) else read_delimited(file, text, request)
+            result = (
+                (read_json(file, text), None) if _JSON.match(opening) else read_delimited(file, text, request, lines)
+            )
         result[0].form["encoding"] = encoding
         return result
 

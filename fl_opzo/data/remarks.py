@@ -7,9 +7,10 @@ from collections.abc import Iterable, Sequence
 from fl_opzo.core.names import in_order
 from fl_opzo.data.columns import DATE
 from fl_opzo.data.description import Description
+from fl_opzo.data.parts import FileReading
 from fl_opzo.data.pooling import Pooled, check_units
 from fl_opzo.data.schema import Encoding
-from fl_opzo.data.table import FileReading
+from fl_opzo.data.tidying import is_total
 from fl_opzo.data.words import count, fold
 from fl_opzo.errors import InputError, listing
 from fl_opzo.settings.data import DataOptions
@@ -34,6 +35,11 @@ def on_files(
     kept = {fold(name, options.case) for name in clients} if lost else set()
     if lost := {name for name in lost if fold(name, options.case) not in kept}:
         warnings.append(f"Lost {count(len(lost), 'client')}, whose rows were all dropped: {listing(in_order(lost))}.")
+    dropped = sum(rows for file in files for reason, rows in file.dropped.items() if reason.startswith("without"))
+    if dropped > sum(file.rows for file in files) / 4:
+        warnings.append(f"{count(dropped, 'incomplete row')} had to be dropped, which is more than a fifth of all.")
+    if totals := [name for name in clients if name[:1] in "TtSsGg" and options.client and is_total(name)]:
+        warnings.append(f"The client {totals[0]!r} sounds like rows of totals. If it is, delete those rows.")
     copies = Counter(file.fingerprint for file in files)
     if same := [file.name for file in files if copies[file.fingerprint] > 1]:
         warnings.append(f"Some files are exact copies of each other, so their rows count twice: {listing(same)}.")

@@ -14,6 +14,7 @@ from fl_opzo.data.design import encode_features, encode_target, target_encoding,
 from fl_opzo.data.grid import Grid, Request
 from fl_opzo.data.pooling import check_units
 from fl_opzo.data.reader import Source, list_sources, read_grids
+from fl_opzo.data.remarks import dropped_rows
 from fl_opzo.data.schema import Encoding, Schema
 from fl_opzo.data.target import compare, find_target, readings
 from fl_opzo.data.words import TRUTH, count, fold, is_blank, number_label, quoted
@@ -48,7 +49,9 @@ def read_rows(
     grids, xs, ys, clients = [], [], [], []
     for grid in read_grids(found, request):
         interpreter = Interpreter(grid, request)
-        columns = {e.key: _read(interpreter, _position(grid, e), e) for e in schema.columns}
+        columns = {
+            e.key: _read(interpreter, grid.require(e.name, "a feature that the models need"), e) for e in schema.columns
+        }
         xs.append(encode_features(columns, schema, options.case, np.arange(len(grid.rows))))
         _warn_of_distance(grid, schema, xs[-1])
         if labelled:
@@ -56,6 +59,7 @@ def read_rows(
         clients += _clients(grid, schema, options, need_client)
         grids.append(grid)
         warnings += grid.warnings
+    warnings += dropped_rows((grid.file, grid.dropped) for grid in grids)
     x = xs[0] if len(xs) == 1 else np.concatenate(xs)
     return Rows(_frame(found, grids), x, clients, np.concatenate(ys) if labelled else None, tuple(warnings))
 
@@ -66,10 +70,6 @@ def _without_guesses(options: DataOptions, schema: Schema) -> DataOptions:
         field, guessed = option.replace("-", "_"), set(schema.settled.get(option, ()))
         changes[field] = tuple(entry for entry in getattr(options, field) if entry not in guessed)
     return replace(options, **changes)
-
-
-def _position(grid: Grid, encoding: Encoding) -> int:
-    return grid.require(encoding.name, "a feature that the models need")
 
 
 def _read(interpreter: Interpreter, position: int, encoding: Encoding) -> Column:

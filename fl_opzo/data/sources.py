@@ -12,6 +12,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, cast
 
+import numpy as np
+
 from fl_opzo.core.names import in_order
 from fl_opzo.data import limits
 from fl_opzo.data.words import clean
@@ -115,12 +117,15 @@ def unpacked(path: Path) -> Iterator[IO[bytes]]:
                 yield stack.enter_context(path.open("rb"))
 
 
-def check_unpacked_size(path: Path) -> None:
+def count_unpacked_lines(path: Path) -> int:
     """Unpack a compressed file without keeping it, so that one past the limits is refused before it fills memory."""
     size = lines = 0
     with unpacked(path) as stream:
-        while chunk := stream.read(2**22):
+        while chunk := stream.read(2**23):
             size += len(chunk)
-            lines += chunk.count(b"\n")
+            lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
             limits.check_unpacked(name_of(path), size, limits.UNPACKED_BYTES)
             limits.check_shape(name_of(path), lines - 1, 1)
+            if len(chunk) > limits.LINE_LENGTH and not any(end in chunk for end in (b"\n", b"\r", b"}")):
+                raise limits.long_line(name_of(path))
+    return lines

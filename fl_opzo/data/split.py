@@ -4,7 +4,8 @@ import numpy as np
 
 from fl_opzo.core.arrays import Ints, Words
 from fl_opzo.core.names import random_keys
-from fl_opzo.data.table import TIME, Table
+from fl_opzo.data.parts import TIME
+from fl_opzo.data.table import Table
 from fl_opzo.settings.data import DataOptions
 
 

@@ -9,18 +9,19 @@ from fl_opzo.data.grid import Cells, Grid
 from fl_opzo.data.header import Header, is_comment, is_value
 from fl_opzo.data.words import fold, is_blank, is_missing
 
-_TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|totale|totaal|average|mean|overall)( ?\(.*\))? ?:?")
+_TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|totale|totaal)( ?\(.*\))? ?:?")
+_AVERAGES = ("average", "mean", "overall")
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?")
 _UNIT = re.compile(r"[(\[].*[)\]]|-*")
 
 
-def tidy_rows(grid: Grid, header: Header) -> None:
+def tidy_rows(grid: Grid, header: Header, verbatim: bool) -> None:
     filled = np.zeros(len(grid.rows), dtype=np.int32)
     for cells in grid.columns:
         filled += cells.filled()
     leading = next((cells for cells in grid.columns if cells.filled().any()), None)
     if leading is None:
-        grid.drop(filled == 0, "blank")
+        grid.keep(filled > 0)
         return
     words, codes = leading.distinct
     comments = np.array([is_comment([word]) for word in words])[codes] & (filled == 1) & (len(grid.columns) > 1)
@@ -32,8 +33,8 @@ def tidy_rows(grid: Grid, header: Header) -> None:
         unwanted[data[0]] = True
         grid.warnings.append(f"{grid.where(data[0])} was left out: it holds units or a second header, not values.")
         grid.count_dropped(1, "of units")
-    for position in data[:0:-1].tolist():
-        reason = _footer(grid, position, int(filled[position]))
+    for position in data[:0:-1][:100].tolist():
+        reason = _footer(grid, position, int(filled[position]), verbatim)
         if reason is None:
             break
         unwanted[position] = True
@@ -42,16 +43,17 @@ def tidy_rows(grid: Grid, header: Header) -> None:
             grid.warnings.append(f"{grid.where(position)} was left out: it holds totals.")
     for reason, rows in reasons.items():
         grid.count_dropped(int(rows.sum()), reason)
-    if unwanted.any():
-        grid.columns = [cells.take(~unwanted) for cells in grid.columns]
-        grid.rows = grid.rows[~unwanted]
+    grid.keep(~unwanted)
 
 
-def tidy_columns(grid: Grid) -> list[bool]:
-    """Remove the columns with neither a name nor a value, and say which of the others have no name."""
+def tidy_columns(grid: Grid) -> None:
+    """Remove the columns with neither a name nor a value."""
     kept = [(n, cells) for n, cells in zip(grid.names, grid.columns, strict=True) if n or cells.filled().any()]
     grid.names, grid.columns = [name for name, _ in kept], [cells for _, cells in kept]
-    return [is_unnamed(name) for name in grid.names]
+
+
+def is_total(word: str) -> bool:
+    return _TOTAL.fullmatch(fold(word)) is not None
 
 
 def is_unnamed(name: str) -> bool:
@@ -103,14 +105,15 @@ def _holds_units(grid: Grid, position: int, later: list[int]) -> bool:
     return len(set(units)) > 1 and len(units) == len(over_values)
 
 
-def _footer(grid: Grid, position: int, filled: int) -> str | None:
+def _footer(grid: Grid, position: int, filled: int, verbatim: bool) -> str | None:
     """Why a last row is not data, if it isn't."""
     cells = next((cells for cells in grid.columns if cells.word(position) or _holds_value(cells, position)), None)
     if cells is None or _holds_value(cells, position):
         return None
     words, codes = cells.distinct
     word = cells.word(position)
-    total = _TOTAL.fullmatch(fold(word)) is not None
+    # In a few rows to predict, "average" may well be a label that occurs once.
+    total = is_total(word) or (fold(word) in _AVERAGES and (not verbatim or filled < len(grid.columns) - 1))
     note = filled == 1 and len(grid.columns) > 1 and re.search(r"[\s:*]", word) is not None
     if not (total or note) or np.count_nonzero(codes == codes[position]) > 1 or len(words) < 2:
         return None

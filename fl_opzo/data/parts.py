@@ -1,0 +1,224 @@
+"""One file's part of a site's table, and the record of how it was read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fl_opzo.core.arrays import Bools, Floats, Ints
+from fl_opzo.core.records import record
+from fl_opzo.data import numerals
+from fl_opzo.data.clients import read_clients
+from fl_opzo.data.columns import (
+    Column,
+    Expect,
+    Interpreter,
+    empty_column,
+    mostly_words,
+    stray_message,
+    without_unused_words,
+)
+from fl_opzo.data.grid import Grid, Request
+from fl_opzo.data.identifiers import counter_span, is_text_identifier
+from fl_opzo.data.target import compare, find_target
+from fl_opzo.data.tidying import is_unnamed
+from fl_opzo.data.words import count, is_blank
+from fl_opzo.errors import InputError
+from fl_opzo.settings.data import DataOptions
+
+TARGET = " target"  # keys that no column's name can have
+TIME = " time"
+
+_LIKELY_CODES = (-99999, -9999, -999, -99, -9, 999, 9999, 99999, 999999)
+
+
+@record
+class FileReading:
+    """How one file was read."""
+
+    name: str
+    fingerprint: str
+    format: str
+    form: dict[str, str]  # the value of each form option, given or guessed
+    rows: int  # kept
+    dropped: dict[str, int]  # rows by reason
+    header: tuple[str, ...]
+    columns: dict[str, str]  # the target and the possible features: their names here, by key
+    units: dict[str, str]  # by key, for the columns that have numbers
+    strays: dict[str, tuple[int, str]]  # by key, the row and text of the first word
+    identifiers: tuple[str, ...]  # the keys of text that differs in nearly every row, which the site keeps to itself
+    counters: dict[str, tuple[float, float]]  # by key, the range of whole numbers that all differ
+    compared: bool  # whether the target is a comparison
+    lost: tuple[str, ...]  # clients whose rows were all dropped
+    notices: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Part:
+    reading: FileReading
+    columns: dict[str, Column]
+    clients: list[str]
+    places: Ints  # each row's place in `clients`
+
+
+def read_part(grid: Grid, request: Request) -> Part:
+    return _PartReader(grid, request).read()
+
+
+class _PartReader:
+    def __init__(self, grid: Grid, request: Request) -> None:
+        self.grid = grid
+        self.options = request.options
+        self.interpreter = Interpreter(grid, request)
+        self.labels = {position for name in self.options.categorical for position in grid.matches(name)}
+        self.taken = {grid.require(name, "--client") for name in self.options.client}
+        self.columns: dict[str, Column] = {}
+        self.names: dict[str, str] = {}
+        self.units: dict[str, str] = {}
+        self.unwanted: dict[str, Bools] = {}  # rows by reason
+        self.strays: dict[str, tuple[int, str]] = {}
+        self.identifiers: list[str] = []
+        self.counters: dict[str, tuple[float, float]] = {}
+
+    def read(self) -> Part:
+        grid, options = self.grid, self.options
+        clients, places = read_clients(grid, options)
+        self.unwanted["without a client"] = np.array([not name for name in clients])[places]
+        compared = options.target is not None and self._read_target(options.target)
+        if options.time is not None:
+            position = grid.require(options.time, "--time")
+            self.columns[TIME], self.units[TIME] = self.interpreter.read(position, "numbers")
+            self.unwanted["without a time"] = self.columns[TIME].missing()
+        self._read_features()
+        grid.columns.clear()
+        kept = _kept_rows(grid, self.unwanted)
+        grid.keep(kept)
+        for key, column in self.columns.items():
+            self.columns[key] = self._inspected(key, without_unused_words(column if kept.all() else column.take(kept)))
+        sizes = np.bincount(places[kept], minlength=len(clients)).tolist()
+        reading = FileReading(
+            name=grid.file,
+            fingerprint=grid.fingerprint,
+            format=grid.format,
+            form=self.interpreter.form(),
+            rows=len(grid.rows),
+            dropped=grid.dropped,
+            header=tuple(grid.names),
+            columns=self.names,
+            units={key: unit for key, unit in self.units.items() if not np.isnan(self.columns[key].numbers).all()},
+            strays=self.strays,
+            identifiers=tuple(self.identifiers),
+            counters=self.counters,
+            compared=compared,
+            lost=tuple(name for name, size in zip(clients, sizes, strict=True) if name and not size),
+            notices=tuple(grid.notices),
+            warnings=tuple(grid.warnings),
+        )
+        return Part(reading, self.columns, clients, places[kept])
+
+    def _read_column(self, key: str, position: int) -> None:
+        self.names[key] = self.grid.names[position]
+        expect: Expect = "labels" if position in self.labels else "anything"
+        self.columns[key], self.units[key] = self.interpreter.read(position, expect)
+
+    def _read_target(self, text: str) -> bool:
+        """Returns whether the target is a comparison."""
+        position, target = find_target(self.grid, text)
+        if position in self.taken:
+            raise InputError(f"{target.column!r} is both --client and --target. Name two different columns.")
+        if any(position in self.grid.matches(name) for name in self.options.features):
+            raise InputError(f"{target.column!r} is the target, so it can't be among --features.")
+        self.taken.add(position)
+        self._read_column(TARGET, position)
+        if target.comparison:
+            self.columns[TARGET] = compare(
+                self.grid, target, self.columns[TARGET], self.units[TARGET], self.options.case
+            )
+            self.units[TARGET] = ""
+        self.unwanted["without a target"] = self.columns[TARGET].missing()
+        return bool(target.comparison)
+
+    def _read_features(self) -> None:
+        keys, dropping = self.grid.keys(), self.options.missing == "drop"
+        for position in _feature_positions(self.grid, self.options, self.taken):
+            self._read_column(keys[position], position)
+            if dropping:
+                missing = self.columns[keys[position]].missing()
+                self.unwanted[f"without {self.grid.names[position]!r} (--missing drop)"] = missing
+        for name in self.options.features if dropping else ():
+            if not self.grid.matches(name):
+                self.unwanted[f"without {name!r} (--missing drop)"] = np.ones(len(self.grid.rows), dtype=bool)
+
+    def _inspected(self, key: str, column: Column) -> Column:
+        """Note what the server needs to know of a column and can't learn from sums."""
+        stray = column.first_word([not is_blank(word) for word in column.words]) or column.first_word()
+        if key == TIME:
+            if stray:
+                place, name = self.grid.where(stray[0]), str(self.options.time)
+                raise InputError(stray_message(place, name, stray[1], "date or number (--time)", categorical=False))
+            return column
+        name, column = self.names[key], mostly_words(column)
+        asked = key == TARGET or self.options.features or not self.labels.isdisjoint(self.grid.matches(name))
+        hidden = not asked and is_text_identifier(name, column)
+        if stray:
+            self.strays[key] = (int(self.grid.rows[stray[0]]), "" if hidden else stray[1][:41])
+        if hidden:
+            self.identifiers.append(key)
+            _warn_of_unread_numbers(self.grid, name, column)
+            return empty_column(len(column.numbers))
+        _warn_of_codes(self.grid, name, column.numbers)
+        if not asked and (span := counter_span(column.numbers)):
+            self.counters[key] = span
+        return column
+
+
+def _feature_positions(grid: Grid, options: DataOptions, taken: set[int]) -> list[int]:
+    dropped = {position for name in options.drop for position in grid.matches(name)}
+    if options.features:
+        named = {position for name in options.features if (position := grid.find(name)) is not None}
+        return sorted(named - dropped)
+    positions = []
+    for position, name in enumerate(grid.names):
+        if position in taken or position in dropped:
+            continue
+        if not is_unnamed(name):
+            grid.find(name)  # refuses a name that occurs twice
+            positions.append(position)
+        elif position == 0 or name or grid.format == "Parquet":
+            grid.notices.append(f"{grid.file}: left out a column without a name, taken to be an index.")
+        else:
+            first = grid.where(int(grid.columns[position].filled().argmax()))
+            grid.warnings.append(f"{first}: left out the column after {grid.names[position - 1]!r}, which has no name.")
+    return positions
+
+
+def _kept_rows(grid: Grid, unwanted: dict[str, Bools]) -> Bools:
+    """Each dropped row is counted under the first reason that applies."""
+    kept = np.ones(len(grid.rows), dtype=bool)
+    for reason, rows in unwanted.items():
+        grid.count_dropped(int(np.count_nonzero(rows & kept)), reason)
+        kept &= ~rows
+    return kept
+
+
+def _warn_of_unread_numbers(grid: Grid, name: str, column: Column) -> None:
+    start = column.words[:100]
+    if sum(numerals.parse(word.lstrip("<>~≈ ")) is not None for word in start) > len(start) / 2:
+        grid.warnings.append(
+            f"{grid.file}: {name!r} seems to hold numbers in several units or forms ({count(len(column.words), 'text')}"
+            "), and is left out. Write them one way to use it."
+        )
+
+
+def _warn_of_codes(grid: Grid, name: str, numbers: Floats) -> None:
+    """A number such as -999, far from all others, is more likely a code for a missing value."""
+    if len(numbers) < 10:
+        return
+    for code in (np.fmin.reduce(numbers), np.fmax.reduce(numbers)):
+        if code in _LIKELY_CODES and len(others := numbers[~np.isnan(numbers) & (numbers != code)]) >= 5:
+            low, high = others.min(), others.max()
+            if max(low - code, code - high) > 1.5 * (high - low):
+                grid.warnings.append(
+                    f"{grid.where(int(np.argmax(numbers == code)))}: {code:.0f} lies far from the other values of "
+                    f"{name!r}. If it means a missing value, give --na {f'{name}={code:.0f}'!r}."
+                )
