@@ -22,7 +22,7 @@ from fl_opzo.errors import InputError, suggestion
 GEOMETRIES = ("euclidean", "entropy")
 
 # Longer probes see through more noise, but their centre lies further from a model on the boundary.
-_SHARE_OF_WIDTH, _SHARE_OF_RADIUS, _SHARE_OF_MASS = 0.3, 0.5, 0.6
+_SHARE_OF_WIDTH, _SHARE_OF_RADIUS, _SHARE_OF_MASS = 0.45, 0.5, 0.8
 _EPSILON = 2.0**-52
 
 

@@ -94,7 +94,9 @@ class FunctionSite:
                 adaptive.answer(guard, stream, request, row, reply)
         except NotANumberError as error:
             raise InputError(f"Client {name!r}: its {which} must return one number, but {error}.") from None
-        if guard.failures and guard.failures == guard.calls and request.round <= 1:
+        # An adaptive client has passed calibration by its first round, so two failures there are only bad luck.
+        starting = request.round <= 1 and (request.action == CALIBRATE or scoring or request.routine == "sphere")
+        if starting and guard.failures and guard.failures == guard.calls:
             message = f"Client {name!r}: its {which} fails at the start: {guard.first_cause}"
             raise (RunError if scoring else InputError)(message) from guard.first_error
         reply.evaluations[row], reply.failures[row] = guard.calls, guard.failures

@@ -1,0 +1,78 @@
+"""Where a step evaluates the loss: a centre, and pairs of points about it along orthonormal directions."""
+
+import math
+
+import numpy as np
+
+from fl_opzo.core.arrays import Floats, Words
+from fl_opzo.core.compiled import compiled
+from fl_opzo.core.draws import draw_normals
+
+# ℓ: a probe's squared length, over r². Two sizes show how far the loss is from a parabola; one size is more exact.
+WIDE, NARROW, EVEN, ALONG_PATH = 2.0, 0.5, 1.25, 0.25
+
+
+def random_pairs(freedom: int) -> int:
+    """How many random directions a step has."""
+    return 4 if freedom >= 5 else 2
+
+
+def step_cost(freedom: int) -> int:
+    """The most evaluations that a step takes, retries apart: the pairs, the path's, the centre and a repeat."""
+    return 2 * random_pairs(freedom) + 2 * (freedom > 2) + 2
+
+
+class Pattern:
+    """The directions e_i of a step, in the frame's coordinates, with their sizes ℓ_i and weights.
+
+    The path, from x₀ to the model, gets a pair of its own, and the random directions stay square to it. Smoothing a
+    loss in all directions at once mostly moves its optimum along that line, as when it inflates a classifier's weights.
+    """
+
+    def __init__(self, normal: Floats | None, path: Floats, even: bool) -> None:
+        """`normal` is square to the simplex, if there is one. A path of zeros gets no pair."""
+        fixed = [] if normal is None else [normal / np.linalg.norm(normal)]
+        self._skipped = len(fixed)
+        self.freedom = freedom = path.size - len(fixed)
+        self.random = random = random_pairs(freedom)
+        path = path - sum(unit * (unit @ path) for unit in fixed)
+        length = float(np.linalg.norm(path))
+        self.paths = paths = int(freedom > 2 and length > 1e-100)
+        self._rows = np.array([*fixed, *([path / length] if paths else []), *np.zeros((random, path.size))])
+
+        sizes = [EVEN, EVEN] if even else [WIDE, NARROW]
+        self.sizes = np.array([ALONG_PATH] * paths + sizes * (random // 2))
+        self.shares = self.sizes / self.sizes[paths:].sum()  # of a mean over the random directions
+        self.contrast = np.sign(self.sizes - EVEN) * 2 / random  # the wide ones' mean less the narrow ones'
+        self.gains = (freedom - paths) * self.shares  # such that E Σ gain·eeᵀ = I
+        self.lessons = self.shares * random * math.sqrt(random / (random - 1))  # how much each teaches the metric
+        if paths:  # it comes up in every step, so it teaches little each time
+            self.shares[0], self.contrast[0], self.gains[0] = 0, 0, 1
+            self.lessons[0] = 2 * random / (freedom * (freedom + 2))
+
+    def draw(self, stream: Words) -> Floats:
+        if self.freedom == 1:  # one line, probed at both sizes
+            _complete(stream, self._rows[:-1], self._skipped + self.paths)
+            self._rows[-1] = self._rows[-2]
+        else:
+            _complete(stream, self._rows, self._skipped + self.paths)
+        return self._rows[self._skipped :]
+
+
+@compiled
+def _complete(stream: Words, rows: Floats, fixed: int) -> None:
+    """Fill the rows after the first `fixed` with random unit vectors, each square to all before it."""
+    count, n = rows.shape
+    for i in range(fixed, count):
+        draw_normals(stream, rows[i])
+        for k in range(i):
+            overlap = 0.0
+            for j in range(n):
+                overlap += rows[i, j] * rows[k, j]
+            for j in range(n):
+                rows[i, j] -= overlap * rows[k, j]
+        square = 0.0
+        for j in range(n):
+            square += rows[i, j] * rows[i, j]
+        for j in range(n):
+            rows[i, j] /= math.sqrt(square)

@@ -1,0 +1,175 @@
+"""PS on one client, with a block of directions in each step and a constant inertia.
+
+A probe of size ℓ is v = r·√ℓ·B·e with r = √(δ/τ), so that a parabola of curvature τH has the second difference
+q = f⁺ + f⁻ - 2f = ℓδ there. The depth δ comes from the server. The client follows τ and the noise σ as it goes.
+"""
+
+import math
+
+import numpy as np
+
+from fl_opzo.core.adaptive.geometry import Entropy, Euclidean
+from fl_opzo.core.adaptive.metric import Frame
+from fl_opzo.core.adaptive.probes import Pattern, step_cost
+from fl_opzo.core.adaptive.rows import CountedLoss, Evidence, Memory
+from fl_opzo.core.arrays import Floats, Words
+from fl_opzo.core.domains import Simplex
+from fl_opzo.core.messages import Request
+from fl_opzo.core.ps import mix
+
+_DEVIATION = math.sqrt(math.pi) / 2  # σ, over the mean |difference| of two evaluations
+_STEEPEST = 4.0
+_GRADIENT_RATE = 0.1
+_LAZINESS = 0.5  # the boundary's force is remembered for this share of the steps so far
+_DAMPING, _LAST_DAMPING = 1.5, 4.5
+
+
+class Slide:
+    """One round's work. A row of the request's tuning holds δ, the path and the client's memory."""
+
+    def __init__(self, loss: CountedLoss, stream: Words, request: Request, row: int) -> None:
+        n, tuning, domain = request.start.shape[1], request.tuning[row], request.domain
+        self._loss, self._stream, self._domain = loss, stream, domain
+        self._depth, self._reach = float(tuning[0]), request.shared["reach"]
+        finishing = bool(request.shared["finishing"])
+        self._damping = _LAST_DAMPING if finishing else _DAMPING
+        self._memory = memory = Memory.read(tuning[1 + n :], n)
+        self._frame = frame = Frame(request.shared["root"], request.beta)
+        normal = frame.slope_in(np.ones(n)) if isinstance(domain, Simplex) else None
+        self._pattern = Pattern(normal, frame.move_in(tuning[1 : 1 + n]), even=finishing)
+        self._geometry = (
+            Entropy(frame, request.centre[row], request.beta, domain, memory.force)
+            if isinstance(domain, Simplex) and domain.geometry == "entropy"
+            else Euclidean(frame, request.centre[row], request.beta, domain, memory.force)
+        )
+        self._h, self._gradient = frame.slope_in(request.h[row]), frame.slope_in(memory.gradient)
+        self._skew = frame.slope_in(memory.skew)
+        self._evidence, self._misfit = Evidence(), np.zeros_like(frame.metric)
+
+    def run(self, u: Floats, average: Floats) -> Floats:
+        """Move u and its plain mean in place. Returns the memory, the evidence and the metric's misfit, as one row."""
+        memory, evidence, cost = self._memory, self._evidence, step_cost(self._pattern.freedom)
+        average[:] = u
+        steps = 0
+        while self._loss.calls + cost <= self._loss.allowance:
+            u[:] = self._step(u.copy())
+            steps += 1
+            mix(average, u, 1 / steps)
+        memory.gradient, memory.force = self._frame.slope_out(self._gradient), self._geometry.force
+        memory.skew = self._frame.slope_out(self._skew)
+        memory.value = evidence.value / evidence.steps if evidence.steps else memory.value
+        return np.concatenate([memory.packed(), evidence.packed(), self._frame.unturned(self._misfit).ravel()])
+
+    def _step(self, u: Floats) -> Floats:
+        memory, pattern, frame, domain, loss = self._memory, self._pattern, self._frame, self._domain, self._loss
+        radius = math.sqrt(self._depth / memory.curvature)
+        directions = pattern.draw(self._stream)
+        lengths = radius * np.sqrt(pattern.sizes)
+        probes = frame.move_out(directions) * lengths[:, None]
+        centre, factor = domain.fit(u, probes) if domain else (u, 1.0)
+        probes *= factor
+        lengths *= factor
+        points = np.concatenate([centre[None], centre + probes, centre - probes])
+        points = domain.mend(points) if domain else points
+
+        value = loss(points[0])
+        if math.isnan(value):
+            return memory.good
+        memory.good = u
+        memory.steps += 1
+        values = np.array([value, *map(loss, points[1:])])
+        self._follow_noise(points, values)
+        plus, minus = (values[1:] - value).reshape(2, -1)
+        if loss.calls == loss.allowance and math.isnan(minus[-1]):
+            return u  # retries used up the allowance
+
+        firmness = self._firmness() if domain else 1.0
+        slopes = (plus - minus) / (2 * lengths)
+        if domain:  # carry the slopes and the value from the centre back to u, along the parabola
+            shift = frame.move_in(u - centre)
+            rise = firmness * memory.curvature * float(shift @ shift)
+            slopes += firmness * memory.curvature * (directions @ shift)
+            value += float(self._gradient @ shift) - rise / 2
+            self._evidence.shift += rise
+        self._evidence.value += value
+        self._evidence.steps += 1
+
+        estimate = self._estimate(directions, lengths, slopes)
+        self._follow_curvature(directions, probes, plus + minus, self._depth * factor**2)
+        # Noise alone must move a step by only a part of r.
+        stiffness = memory.curvature * max(firmness, 0.02)
+        damping = self._damping * memory.noise * math.sqrt(pattern.freedom) / (factor * radius**2)
+        inertia = max(pattern.freedom / pattern.random, 1.0) * (stiffness + damping)
+        laziness = 1 - 1 / (1 + _LAZINESS * memory.steps)
+        return self._geometry.step(u, self._h + estimate, inertia, radius, laziness)
+
+    def _firmness(self) -> float:
+        """The share of τ that the loss clearly shows. The rest only restrains the probes: all of it, for a line."""
+        memory = self._memory
+        doubt = 1.5 * 2.8 * memory.noise / math.sqrt(memory.steps + 1)  # one and a half standard errors of the mean
+        return min((memory.bend - doubt**2 / memory.bend) / memory.foretold, 1.0) if memory.bend > doubt else 0.0
+
+    def _estimate(self, directions: Floats, lengths: Floats, slopes: Floats) -> Floats:
+        """d = g + Σ gain_i·(slope_i - ⟨g, e_i⟩)·e_i, around a running gradient g.
+
+        A failed pair adds nothing, and a pair that met a wall or an outlier adds no more than a steep slope would.
+        """
+        memory, pattern = self._memory, self._pattern
+        limit = _STEEPEST * (memory.curvature * lengths + memory.noise / lengths)
+        limit += 2 * math.sqrt(self._gradient @ self._gradient / pattern.freedom)  # a wrong g must be able to go
+        surprises = np.minimum(np.maximum(slopes - directions @ self._gradient, -limit), limit)
+        surprises[np.isnan(surprises)] = 0
+        skew = (pattern.contrast * surprises) @ directions * pattern.freedom
+        self._evidence.skew_products += float(self._skew @ skew) / memory.curvature
+        self._evidence.skew_squares += float(skew @ skew) / (2 * memory.curvature)
+        self._skew += skew
+        correction = (pattern.gains * surprises) @ directions
+        estimate: Floats = self._gradient + correction
+        self._gradient += _GRADIENT_RATE * min(pattern.random / pattern.freedom, 1.0) * correction
+        return estimate
+
+    def _follow_curvature(self, directions: Floats, probes: Floats, bends: Floats, depth: float) -> None:
+        """Each pair's ε = q/(ℓδ) - 1 corrects τ by its mean, and the metric by the rest.
+
+        A probe as long as the reach counts as if it had curved by δ, which restrains parameters that have no effect.
+        A failed pair counts as a steep one, so that probes draw back from where the loss fails.
+        """
+        memory, pattern, evidence = self._memory, self._pattern, self._evidence
+        variance = 4.5 * min(memory.noise / depth, 1e50) ** 2  # of ε, from noise
+        limit = 4 + 3 * math.sqrt(variance) / pattern.sizes
+        ratios = np.minimum(np.maximum(bends / (depth * pattern.sizes), 2 - limit), limit)
+        failed = np.isnan(ratios)
+        if failed.any():
+            ratios[failed] = 3
+        else:
+            bend, roughness = depth * float(pattern.shares @ ratios), depth * float(pattern.contrast @ ratios)
+            memory.bend += 3 / (memory.steps + 2) * (bend - memory.bend)
+            memory.foretold += 3 / (memory.steps + 2) * (depth - memory.foretold)
+            evidence.bend += bend
+            evidence.roughness += roughness
+            evidence.roughness_squares += roughness * roughness
+        restraint = ((probes / self._reach) ** 2).sum(axis=1) * self._depth / (depth * pattern.sizes)
+        errors = ratios + np.minimum(restraint, 4) - 1
+        mean = float(pattern.shares @ errors)
+        memory.curvature *= math.exp(0.3 * mean / max(1.0, 15 * variance))
+        lessons = pattern.lessons * (errors - mean)
+        self._misfit += self._frame.outer_sum(directions, lessons)
+        evidence.scatter += float(lessons @ lessons) + 2 * variance * pattern.random
+        evidence.pairs += pattern.random
+
+    def _follow_noise(self, points: Floats, values: Floats) -> None:
+        """Every other step evaluates one point twice: the centre and a wide probe in turn."""
+        memory, evidence = self._memory, self._evidence
+        if memory.steps % 2:
+            return
+        at = 1 + self._pattern.paths if memory.steps % 4 else 0
+        difference = math.nan if math.isnan(values[at]) else abs(self._loss(points[at]) - float(values[at]))
+        if math.isnan(difference):
+            return
+        memory.noise += max(0.1, 1 / (2 + memory.steps / 2)) * (_DEVIATION * difference - memory.noise)
+        if at:
+            evidence.probe_noise += difference
+            evidence.probe_repeats += 1
+        else:
+            evidence.centre_noise += difference
+            evidence.centre_repeats += 1
