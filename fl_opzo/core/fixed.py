@@ -1,5 +1,6 @@
 """Schedules that the user sets: the theorem's sequences, and the constant steps of the baselines."""
 
+import math
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from fl_opzo.core.messages import Reply, Request
 from fl_opzo.core.problem import Problem
 from fl_opzo.core.records import record
 from fl_opzo.core.schedule import Progress, Review, Stage, Subproblem, Work
+from fl_opzo.core.standardized import sphere_calibration
 from fl_opzo.errors import InputError
 
 
@@ -26,15 +28,16 @@ class Fixed:
 
     growing = False
 
-    def calibration(self, problem: Problem) -> None:
+    def calibration(self, problem: Problem) -> Work | None:
         needed = 2 * self.local_steps * (problem.rounds or 1)
         if needed > problem.budget:
             raise InputError(
                 f"{problem.rounds or 1} round(s) of {self.local_steps} local steps take {needed} evaluations, and the "
                 f"budget is {problem.budget}. Raise --budget, or lower --local-steps or --rounds."
             )
+        return None
 
-    def calibrated(self, problem: Problem, reply: Reply) -> Self:
+    def calibrated(self, problem: Problem, reply: Reply) -> "Fixed":
         return self
 
     def stages(self, problem: Problem) -> tuple[float, ...]:
@@ -70,3 +73,22 @@ class Fixed:
             return Review()
         remedy = "Lower --step" if self.step else "Raise --local-steps or --smoothing, or use --schedule auto"
         return Review(warnings=(f"The objective rose, so the run may have fallen short or diverged. {remedy}.",))
+
+
+@record
+class Uncalibrated(Fixed):
+    """A baseline whose step or radius the user left open, which 0 stands for. Both assume a scale of about 1."""
+
+    def calibration(self, problem: Problem) -> Work:
+        super().calibration(problem)
+        return sphere_calibration(problem)
+
+    def calibrated(self, problem: Problem, reply: Reply) -> Fixed:
+        n, steps = problem.start.size, (problem.rounds or problem.budget / 2 / self.local_steps) * self.local_steps
+        _, spread, curvature, _, noise = reply.learned.T
+        change = max(math.sqrt(spread.mean()) / n + abs(curvature.mean()) / (2 * n), 1e-100)
+        smoothing = self.smoothing or min(max((n * math.sqrt(noise.mean() / steps) / change) ** 0.25, 0.01), 1.0)
+        variance = spread.mean() + n**2 * noise.mean() / (2 * smoothing**2)
+        stiffness = float(np.nan_to_num(problem.penalty.smoothness, posinf=0).max())
+        step = 1 / max(2 * (curvature.max() + stiffness), math.sqrt(variance * steps) / 2, 1e-100)
+        return Fixed(smoothing, self.local_steps, self.step or float(step))

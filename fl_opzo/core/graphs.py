@@ -9,8 +9,6 @@ from fl_opzo.core.arrays import Floats, Ints
 from fl_opzo.core.records import record
 from fl_opzo.errors import InputError, listing, suggestion
 
-SHAPES = ("star", "complete", "chain", "cycle")
-
 Edge = tuple[str, str, float]
 
 

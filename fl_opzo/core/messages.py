@@ -7,9 +7,9 @@ import numpy as np
 
 from fl_opzo.core.arrays import Floats, Ints
 from fl_opzo.core.domains import Domain
-from fl_opzo.core.records import record
+from fl_opzo.core.records import MalformedError, record
 
-CALIBRATE, SLIDE, SCORE = "calibrate", "slide", "score"
+CALIBRATE, SLIDE, SCORE, TRIAL = "calibrate", "slide", "score", "trial"
 ALL_ROWS = -1
 
 
@@ -58,6 +58,35 @@ class Request:
             causes={},
         )
 
+    def check(self, clients: int) -> None:
+        """Refuse a request that came over the wire with shapes that compiled code would overrun."""
+        count, n = len(self.clients), self.start.shape[-1]
+        used = n if self.action == SLIDE else 0
+        shapes = ((self.start, n), (self.centre, used), (self.h, used), (self.tuning, self.tuning.shape[-1]))
+        if not (
+            all(_is(array, np.float64, (count, columns)) for array, columns in shapes)
+            and all(_is(array, np.int64, (count,)) for array in (self.clients, self.allowance))
+            and _is(self.beta, np.float64, (used,))
+            and np.all((self.clients >= 0) & (self.clients < clients))
+        ):
+            raise MalformedError("the request's arrays have the wrong shapes")
+
+    def check_reply(self, reply: object, names: Sequence[str]) -> None:
+        """Refuse a reply that came over the wire and doesn't answer this request."""
+        if not isinstance(reply, Reply) or not _is(reply.clients, np.int64, self.clients.shape):
+            raise MalformedError("it has the wrong shape")
+        if np.any(reply.clients != self.clients):
+            raise MalformedError("it speaks for other clients")
+        for array, blank in zip(reply.arrays, self.blank_reply().arrays, strict=True):
+            if not _is(array, blank.dtype, blank.shape):
+                raise MalformedError("it has the wrong shape")
+            if not np.isfinite(array).all():
+                raise MalformedError("it holds numbers that aren't finite")
+        if np.any((reply.failures < 0) | (reply.failures > reply.evaluations) | (reply.evaluations > self.allowance)):
+            raise MalformedError("its count of evaluations is impossible")
+        if not isinstance(reply.causes, dict) or (reply.causes and not reply.causes.keys() <= set(names)):
+            raise MalformedError("it speaks for other clients")
+
     @property
     def size(self) -> int:
         """The bytes of its numbers. Shared arrays count once, as a broadcast."""
@@ -90,6 +119,19 @@ class Reply:
     @property
     def size(self) -> int:
         return sum(array.nbytes for array in self.arrays)
+
+
+def _is(array: object, dtype: object, shape: tuple[int, ...]) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype == dtype and array.shape == shape
+
+
+def at_models(action: str, models: Floats, width: int, allowance: int = 0, fold: int = ALL_ROWS) -> Request:
+    """A request that has every client evaluate its row of `models`, and change nothing."""
+    everyone, unused = np.arange(len(models)), np.zeros((len(models), 0))
+    allowances = np.full(len(models), allowance)
+    return Request(
+        action, "", 0, 0, fold, None, everyone, allowances, models, unused, unused, np.zeros(0), unused, {}, width
+    )
 
 
 def joined(replies: Sequence[Reply]) -> Reply:

@@ -15,6 +15,7 @@ from fl_opzo.core.records import record
 class Penalty:
     lam: Floats  # one for each parameter
     graph: Graph | None = None
+    anchor: Floats | None = None  # stands in for x̄ when a newcomer adapts to a finished run
 
     @property
     def smoothness(self) -> Floats:
@@ -23,14 +24,17 @@ class Penalty:
 
     def gradient(self, models: Floats) -> Floats:
         """h_m for each client. A parameter whose λ is infinite is shared by all, and has none."""
-        differences = self.graph.laplacian_times(models) if self.graph else models - models.mean(axis=0)
+        differences = self.graph.laplacian_times(models) if self.graph else models - self._mean(models)
         return np.where(np.isfinite(self.lam), self.lam, 0.0) * differences
 
     def value(self, models: Floats) -> float:
-        return 0.5 * float(np.sum(self.gradient(models) * (models - models.mean(axis=0))))
+        return 0.5 * float(np.sum(self.gradient(models) * (models - self._mean(models))))
 
     def prox(self, points: Floats, rho: Floats) -> Floats:
         """argmin over Z of g(Z) + ρ/2·‖Z - points‖², for the centralized penalty."""
-        mean = points.mean(axis=0)
+        mean = self._mean(points)
         nearest: Floats = mean + rho / (rho + self.lam) * (points - mean)
         return nearest
+
+    def _mean(self, models: Floats) -> Floats:
+        return models.mean(axis=0) if self.anchor is None else self.anchor

@@ -71,7 +71,7 @@ class Schedule(Protocol):
     def calibration(self, problem: Problem) -> Work | None:
         """The work before the first round, if any. Raises InputError for a budget that is too small."""
 
-    def calibrated(self, problem: Problem, reply: Reply) -> Self | None:
+    def calibrated(self, problem: Problem, reply: Reply) -> "Schedule | None":
         """None if the losses gave no signal."""
 
     def stages(self, problem: Problem) -> tuple[float, ...]:

@@ -38,14 +38,7 @@ class Standardized:
     growing = True
 
     def calibration(self, problem: Problem) -> Work:
-        if problem.budget < LEAST_BUDGET:
-            raise InputError(
-                f"A budget of {problem.budget} evaluations is too small to calibrate. "
-                f"Raise --budget to at least {LEAST_BUDGET}."
-            )
-        tuning = np.zeros((problem.clients, sphere.SMOOTHING + 1))
-        tuning[:, sphere.SMOOTHING] = 1.0
-        return Work("sphere", np.full(problem.clients, min(64, problem.budget // 5)), tuning, sphere.MISS)
+        return sphere_calibration(problem)
 
     def calibrated(self, problem: Problem, reply: Reply) -> Self:
         n = problem.start.size
@@ -158,6 +151,17 @@ class Standardized:
         """r = 1.3·(nσ/(Δf·√S))^¼. Without noise it halves at each restart, so that kinks sharpen."""
         noisy = 1.3 * (problem.start.size * np.sqrt(self.noise * 2 / problem.budget) / self.change) ** 0.25
         return np.clip(noisy, 0.01 * 2 ** (stage.count - 1 - stage.index), 1.0)
+
+
+def sphere_calibration(problem: Problem) -> Work:
+    """A few dozen evaluations at distance 1 from the start."""
+    if problem.budget < LEAST_BUDGET:
+        raise InputError(
+            f"A budget of {problem.budget} evaluations is too small to calibrate. "
+            f"Raise --budget to at least {LEAST_BUDGET}."
+        )
+    radius = np.ones((problem.clients, sphere.SMOOTHING + 1))
+    return Work("sphere", np.full(problem.clients, min(64, problem.budget // 5)), radius, sphere.MISS)
 
 
 def _distance(models: Floats, others: Floats) -> float:

@@ -12,9 +12,16 @@ from fl_opzo.core.arrays import Floats
 
 Loss = Callable[[Floats], Any]
 
+_PATIENCE = 40  # failures in a row, after which a round's other evaluations aren't tried
+_TIME_OUT_COUNTS_AS = 10
+
 
 class FailedCallError(Exception):
     """An evaluation that failed, for a reason that the message gives in full."""
+
+
+class TimedOutError(FailedCallError):
+    """An evaluation that passed its time limit."""
 
 
 class NotANumberError(Exception):
@@ -32,6 +39,8 @@ class Guard:
         self.allowance = allowance
         self.calls = 0
         self.failures = 0
+        self.timed_out = False
+        self._streak = 0
         self.first_cause = ""
         self.first_error: BaseException | None = None
 
@@ -49,6 +58,7 @@ class Guard:
                 continue
             number = value if type(value) is float else _as_number(value)
             if math.isfinite(number):
+                self._streak = 0
                 return number
             self._note(f"it returned {number}", None)
         return math.nan
@@ -57,6 +67,10 @@ class Guard:
         if not self.failures:
             self.first_cause, self.first_error = cause[:500], error
         self.failures += 1
+        self.timed_out = isinstance(error, TimedOutError)
+        self._streak += _TIME_OUT_COUNTS_AS if self.timed_out else 1
+        if self._streak >= _PATIENCE:
+            self.allowance = self.calls
 
 
 def _raised(error: BaseException) -> str:

@@ -14,11 +14,19 @@ from fl_opzo.core.arrays import Floats, Ints, Words
 from fl_opzo.core.compiled import compiled, inlined
 from fl_opzo.core.draws import BATCHES, DIRECTIONS, draw_below, streams
 from fl_opzo.core.messages import SLIDE, Reply, Request
+from fl_opzo.core.records import MalformedError
 from fl_opzo.core.sphere import calibrate, slide, stay_within
 from fl_opzo.losses.dot import LANES, dot
 
-LOSSES = ("squared", "absolute", "quantile", "logistic", "hinge", "softmax")
 SQUARED, ABSOLUTE, QUANTILE, LOGISTIC, HINGE, SOFTMAX = range(6)
+_KINDS = {
+    "squared": SQUARED,
+    "absolute": ABSOLUTE,
+    "quantile": QUANTILE,
+    "logistic": LOGISTIC,
+    "hinge": HINGE,
+    "softmax": SOFTMAX,
+}
 
 # With no batch size given, a client with more rows than this gets batches of BIG_BATCH.
 MOST_ROWS, BIG_BATCH = 8192, 2048
@@ -63,7 +71,7 @@ def arrange(
     batch: int | None = None,
 ) -> Rows:
     """Lay out rows for the kernel. For two classes y is 0 or 1."""
-    kind, counts = LOSSES.index(loss), np.diff(offsets)
+    kind, counts = _KINDS[loss], np.diff(offsets)
     batches = np.full(len(counts), batch or 0)
     if kind in (LOGISTIC, HINGE):
         y = 2 * y - 1
@@ -212,6 +220,13 @@ def _buffers(rows: Rows) -> tuple[Floats, Floats, Floats]:
 def value(rows: Rows, client: int, model: Floats, stream: Words) -> float:
     """One evaluation, as the kernel makes it."""
     return _value(_Client(rows, client, stream, *_buffers(rows)), model)
+
+
+def check(request: Request, n: int) -> None:
+    """The kernel checks no bounds, so a request must fit the rows' n parameters."""
+    tuning = sphere.GUESS + n if request.action == SLIDE else sphere.SMOOTHING + 1
+    if (request.start.shape[1], request.tuning.shape[1]) != (n, tuning) or request.width - sphere.MISS not in (0, n):
+        raise MalformedError(f"the request doesn't fit a table with {n} parameters")
 
 
 def answer(rows: Rows, keys: Words, request: Request) -> Reply:

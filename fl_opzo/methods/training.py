@@ -86,6 +86,10 @@ class Training:
         return self.problem.inside(self.loop.models)
 
     @property
+    def mean(self) -> Floats:
+        return self.problem.inside(self.models.mean(axis=0))
+
+    @property
     def evaluations(self) -> int:
         return int(self.spent.max())
 

@@ -1,5 +1,6 @@
 """What every site answers, wherever it runs."""
 
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
@@ -16,7 +17,11 @@ class Site(Protocol):
     def clients(self) -> tuple[str, ...]:
         """Their names, in order."""
 
-    def describe(self, brief: Any) -> Any:
+    @property
+    def fingerprint(self) -> dict[str, str]:
+        """A digest of each file that it read."""
+
+    def describe(self) -> Any:
         """A record of what the server may know of it."""
 
     def answer(self, setup: Any, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
@@ -24,6 +29,10 @@ class Site(Protocol):
 
     def select(self, clients: Sequence[str]) -> "Site":
         """A site with some of these clients."""
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def side_by_side(tasks: Sequence[Callable[[], T]], workers: int, cancel: Callable[[], None] = lambda: None) -> list[T]:

@@ -1,0 +1,3 @@
+from fl_opzo.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,103 @@
+"""Each command, from its parsed values to its printed result. Each imports only what it needs."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from fl_opzo.cli.terminal import err, say
+from fl_opzo.errors import InputError
+from fl_opzo.settings.files import read_config
+from fl_opzo.settings.options import AUTO, Settings, parse
+
+
+def _fit(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.display import Display, show
+    from fl_opzo.runs import commands
+
+    config = values.pop("config", None)
+    settings = commands.settings_from(values, config)
+    with Display() as display:
+        summary = commands.run(settings, display)
+    show(summary, settings.out)
+
+
+def _tune(values: dict[str, Any]) -> None:
+    _fit(values | {"lam": AUTO})
+
+
+def _demo(values: dict[str, Any]) -> None:
+    from fl_opzo.runs.commands import demo_options
+
+    _fit(demo_options(values))
+
+
+def _resume(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.display import Display, show
+    from fl_opzo.runs import commands
+
+    run = Path(values.pop("run"))
+    with Display() as display:
+        summary = commands.resume(run, values, display)
+    show(summary, run)
+
+
+def _predict(values: dict[str, Any]) -> None:
+    from fl_opzo.data import write_csv
+    from fl_opzo.runs.prediction import predict, shown
+    from fl_opzo.runs.table_model import TableModel
+
+    run, out, sources = Path(values.pop("run")), Path(values.pop("out")), values.pop("data")
+    client, labelled = values.pop("as", None), [values.pop("adapt")] if "adapt" in values else []
+    model = TableModel.read(run)
+    _require_harmless(out, [*sources, *labelled], run)
+    values.pop("force", None)
+    found = predict(model, sources, values, as_client=client, labelled=labelled)
+    frame, warnings = found.rows.frame, found.warnings
+    for name, column in (("prediction", shown(model, found.scores)), ("model", found.used)):
+        if name in frame.columns:
+            free = next(new for count in range(1, frame.shape[1] + 2) if (new := "input_" * count + name) not in frame)
+            frame = frame.rename(columns={name: free})
+            warnings.append(f"The input has a column {name!r} already. It is now named {free!r}.")
+        frame[name] = column
+    write_csv(frame, out)
+    for warning in warnings:
+        say(f"Warning: {warning}", console=err, style="yellow")
+    meaning = f" It is the probability of {model.schema.classes[1]!r}." if len(model.schema.classes) == 2 else ""
+    say(f"Wrote {len(frame):,} rows with a prediction to {out}.{meaning}")
+
+
+def _require_harmless(out: Path, sources: list[str], run: Path) -> None:
+    from fl_opzo.runs.folder import FILES
+
+    kept = [*map(Path, sources), *(run / name for name in FILES)]
+    if out.exists() and any(path.exists() and out.samefile(path) for path in kept):
+        raise InputError(f"--out {out} is one of the inputs, and would be lost. Name another file.")
+
+
+def _check(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.check import check
+
+    config = values.pop("config", None)
+    settings = parse(Settings, (read_config(Path(config)) if config else {}) | values)
+    if not settings.data:
+        raise InputError("Name the files or the folder to check.")
+    check(settings.data, settings, settings.loss, settings.seed)
+
+
+def _partition(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.partition import partition
+
+    source, own = values.pop("source"), {name: values.pop(name, None) for name in ("clients", "dirichlet", "by")}
+    settings = parse(Settings, values)
+    partition(source, settings, **own, out=Path(values["out"]), seed=settings.seed, force=settings.force)
+
+
+COMMANDS: dict[str, Callable[[dict[str, Any]], None]] = {
+    "demo": _demo,
+    "check": _check,
+    "fit": _fit,
+    "tune": _tune,
+    "predict": _predict,
+    "resume": _resume,
+    "partition": _partition,
+}

@@ -1,0 +1,71 @@
+"""The entry point: exit 0 on success, 2 for bad input or usage, 1 for a run that failed."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+from fl_opzo.cli import parser
+from fl_opzo.errors import InputError, RunError
+
+
+class _TerminatedError(KeyboardInterrupt):
+    """SIGTERM, which saves as Ctrl-C does."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    own_signals = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, _terminate) if own_signals else None
+    try:
+        values = _parse(sys.argv[1:] if arguments is None else arguments)
+        from fl_opzo.cli.commands import COMMANDS
+
+        COMMANDS[values.pop("command")](values)
+        return 0
+    except InputError as error:
+        return _fail(f"Error: {error}", 2)
+    except RunError as error:
+        return _fail(f"Error: {error}", 1)
+    except MemoryError:
+        return _fail("Error: out of memory. Use fewer rows, features or --lams, or a larger machine.", 1)
+    except KeyboardInterrupt as error:
+        return _fail("Interrupted.", 128 + (signal.SIGTERM if isinstance(error, _TerminatedError) else signal.SIGINT))
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    finally:
+        if own_signals:
+            signal.signal(signal.SIGTERM, before)
+
+
+def _parse(arguments: Sequence[str]) -> dict[str, object]:
+    """Files may stand between options, and a value may begin with a dash, as in --na -999 or --lam -inf."""
+    joined: list[str] = []
+    for argument in arguments:
+        takes_dashes = joined and joined[-1] in ("--na", "--not-na", "--as", "--lam", "--lams", "--lam-intercept")
+        if takes_dashes and (not argument.startswith("--") or not argument.strip("-")):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    top = parser.build()
+    namespace, rest = top.parse_known_args(joined)
+    values = vars(namespace)
+    if rest and (
+        any(part.startswith("-") for part in rest) or values["command"] not in ("check", "fit", "tune", "predict")
+    ):
+        raise InputError(f"Unknown arguments: {' '.join(rest)}. See fl-opzo {values['command']} --help.")
+    if data := [*values.pop("data", []), *rest]:
+        values["data"] = data
+    return values
+
+
+def _terminate(*_: object) -> None:
+    raise _TerminatedError
+
+
+def _fail(message: str, status: int) -> int:
+    from fl_opzo.cli.terminal import err, say
+
+    say(message, console=err, style="bold red")
+    return status

@@ -1,0 +1,59 @@
+"""The settings that keep Flower and Ray from calling out. This module imports neither."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+QUIET = {
+    "FLWR_TELEMETRY_ENABLED": "0",
+    "FLWR_DISABLE_UPDATE_CHECK": "1",
+    "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # Under `uv run`, Ray would copy the project and install it again for each worker.
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+# Otherwise Ray finds its address through a socket aimed at a public DNS server, and listens on that interface.
+_CLUSTER = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
+LOOPBACK = {_CLUSTER: "0"}
+
+# The same settings, for modules that were imported earlier and have read the environment already.
+_READ_AT_IMPORT = (
+    ("flwr.supercore.telemetry", "FLWR_TELEMETRY_ENABLED", "0"),
+    ("ray._private.ray_constants", "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+)
+
+
+@contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def quiet(*, cluster: bool) -> Iterator[dict[str, str]]:
+    """Switch the outside calls off. Yields the further variables to start Ray's processes with.
+
+    Ray asks three cloud metadata addresses at every start, unless HOME holds a cluster config that names a provider.
+    """
+    loopback = {} if cluster else LOOPBACK
+    with environment(QUIET | loopback), tempfile.TemporaryDirectory(prefix="fl-opzo-") as home:
+        use_network = os.environ.get(_CLUSTER, "1" if sys.platform == "linux" else "0") == "1"
+        for module, name, value in (
+            *_READ_AT_IMPORT,
+            ("ray._private.ray_constants", "ENABLE_RAY_CLUSTER", use_network),
+        ):
+            if module in sys.modules:
+                setattr(sys.modules[module], name, value)
+        (Path(home) / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+        yield {"HOME": home, "PYTHONPATH": os.pathsep.join(str(Path(folder).absolute()) for folder in sys.path)}

@@ -1,0 +1,74 @@
+"""From settings to a training: which outer loop, and which schedule."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fl_opzo.core.arrays import Floats
+from fl_opzo.core.domains import Domain
+from fl_opzo.core.fixed import Fixed, Uncalibrated
+from fl_opzo.core.graphs import Graph, from_edges, shaped
+from fl_opzo.core.messages import ALL_ROWS
+from fl_opzo.core.names import in_order
+from fl_opzo.core.penalty import Penalty
+from fl_opzo.core.problem import Problem
+from fl_opzo.core.schedule import Schedule
+from fl_opzo.errors import InputError
+from fl_opzo.methods.training import Training
+from fl_opzo.settings.edges import edges_of, read_edges
+from fl_opzo.settings.options import GRAPH_SHAPES, Settings
+
+
+def plan(
+    settings: Settings,
+    automatic: Schedule,
+    clients: int,
+    start: Floats,
+    penalty: Penalty,
+    *,
+    domain: Domain | None = None,
+    scale: Floats | None = None,
+    fold: int = ALL_ROWS,
+    tolerance: float = Problem.tolerance,
+) -> Training:
+    """`automatic` is the schedule for this kind of loss, unless the settings ask for another."""
+    method, schedule = settings.method, automatic
+    if method == "fedzo" and np.isfinite(penalty.lam).any():
+        raise InputError("fedzo trains one shared model. Set λ to inf, or use opzosa for personal models.")
+    if method in ("mirror-descent", "fedzo"):
+        usual = max(1, (settings.budget - 64) // 2 // (settings.rounds or 500)) if method == "fedzo" else 1
+        kind = Fixed if settings.smoothing and settings.step else Uncalibrated
+        schedule = kind(settings.smoothing or 0.0, settings.local_steps or usual, settings.step)
+    elif settings.schedule == "paper":
+        assert settings.smoothing and settings.local_steps
+        schedule = Fixed(settings.smoothing, settings.local_steps)
+    elif np.isinf(penalty.lam).any() or (settings.fraction < 1 and penalty.graph is None):
+        method = "admm"
+    problem = Problem(
+        clients=clients,
+        start=start,
+        penalty=penalty,
+        budget=settings.budget,
+        method=method,
+        rounds=settings.rounds,
+        domain=domain,
+        scale=scale,
+        fraction=settings.fraction,
+        seed=settings.seed,
+        fold=fold,
+        tolerance=tolerance,
+    )
+    return Training.begin(problem, schedule)
+
+
+def graph_of(graph: Any, clients: Sequence[str]) -> Graph:
+    """From a shape's name, an edge-list file or a list of edges. A shape follows the order of `clients`."""
+    ordered = in_order(clients)
+    if isinstance(graph, str) and graph in GRAPH_SHAPES:
+        place = {name: index for index, name in enumerate(ordered)}
+        return shaped(graph, np.array([place[name] for name in clients]))
+    if isinstance(graph, str | Path):
+        return from_edges(read_edges(Path(graph), clients), ordered, str(graph))
+    return from_edges(edges_of(graph), ordered, "graph")

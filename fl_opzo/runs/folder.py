@@ -1,0 +1,205 @@
+"""The run folder: who may write to it, its checkpoints and history, and how it takes an older run's place."""
+
+import contextlib
+import csv
+import fcntl
+import io
+import json
+import os
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import tomli_w
+
+from fl_opzo.errors import InputError
+from fl_opzo.runs.checkpoint import Checkpoint
+from fl_opzo.runs.storage import DamagedError, packed, read_record, require_format, sync, write_whole
+
+SUMMARY, CONFIG, HISTORY, MODEL, REPORT = "summary.json", "config.toml", "history.csv", "model.npz", "report.html"
+MODELS, CLIENTS, PATH = "models.csv", "clients.csv", "path.csv"
+CHECKPOINT, PREVIOUS = "checkpoint.npz", "checkpoint-previous.npz"
+HISTORY_COLUMNS = ("lam", "round", "evaluations", "bytes", "objective", "stage", "lam_intercept", "fold")
+
+# The summary comes last: a run is finished once it is there.
+FILES = (CONFIG, HISTORY, MODEL, MODELS, CLIENTS, PATH, REPORT, PREVIOUS, CHECKPOINT, SUMMARY)
+
+
+def read_summary(path: Path) -> dict[str, Any] | None:
+    """None unless the folder holds a finished run."""
+    try:
+        summary = json.loads((path / SUMMARY).read_bytes())
+    except (OSError, ValueError):
+        return None
+    if not isinstance(summary, dict) or not {"format", "stop_reason"} <= summary.keys():
+        return None
+    require_format(summary["format"], path / SUMMARY)
+    return summary
+
+
+def is_run(path: Path) -> bool:
+    if read_summary(path) is not None:
+        return True
+    for name in (CHECKPOINT, PREVIOUS):
+        with contextlib.suppress(DamagedError):
+            return read_record(path / name, Checkpoint) is not None
+    return _has_checkpoint(path) and (path / CONFIG).exists() and (path / HISTORY).exists()
+
+
+def replacement_of(path: Path) -> Path:
+    """Where a run that will replace this one lies until it has succeeded."""
+    return path.with_name(f"{path.name}.replacement")
+
+
+def require_free(path: Path, *, force: bool) -> None:
+    """Refuse an `--out` that is taken. It writes nothing."""
+    if path.exists() and not (path.is_dir() and _is_empty(path)):
+        if not is_run(path):
+            raise InputError(f"{path} exists and is no run, so not even --force replaces it. Name another --out.")
+        if not force:
+            unfinished = "" if read_summary(path) else f"go on with `fl-opzo resume {path}`, "
+            raise InputError(f"{path} already holds a run: {unfinished}name another --out, or add --force.")
+
+
+def _is_empty(path: Path) -> bool:
+    """A kill can leave a first checkpoint's scratch file."""
+    return all(child.name == f".{CHECKPOINT}.new" for child in path.iterdir())
+
+
+class RunFolder:
+    """Holds the folder's lock until it is closed. `path` is where files go, and `home` where they end up."""
+
+    def __init__(self, home: Path) -> None:
+        self.home = self.path = home
+        self._made: list[Path] = []
+        self._locks: list[int] = []
+
+    @classmethod
+    def create(cls, home: Path, config: Mapping[str, Any], checkpoint: Checkpoint, *, force: bool) -> Self:
+        folder = cls(home)
+        try:
+            folder._made = [path for path in (home, *home.parents) if not path.exists()]
+            home.mkdir(parents=True, exist_ok=True)
+            folder._lock(home)
+            require_free(home, force=force)
+            if is_run(home):
+                folder.path = replacement_of(home)
+                require_free(folder.path, force=True)
+                folder.path.mkdir(exist_ok=True)
+                folder._made = [folder.path]
+                folder._lock(folder.path)
+                folder._clear(folder.path)
+            folder.save(checkpoint)
+            folder.write_config(config)
+        except BaseException as error:
+            folder.close()
+            if isinstance(error, OSError):
+                raise InputError(f"{home} can't be written: {error.strerror}. Name another --out.") from None
+            raise
+        return folder
+
+    @classmethod
+    def open(cls, home: Path) -> Self:
+        """An existing run, or the unfinished run that is to replace it."""
+        folder = cls(home)
+        pending = replacement_of(home)
+        folder.path = pending if _has_checkpoint(pending) or read_summary(pending) else home
+        if not _has_checkpoint(folder.path) and not read_summary(folder.path):
+            raise InputError(f"{home} holds no run. Name the folder that --out named, or start the run again.")
+        try:
+            for path in {home, folder.path}:
+                folder._lock(path)
+        except BaseException:
+            folder.close()
+            raise
+        return folder
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        while self._locks:
+            os.close(self._locks.pop())
+
+    def write_config(self, config: Mapping[str, Any]) -> None:
+        write_whole(self.path / CONFIG, tomli_w.dumps(config).encode())
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        if checkpoint.history_bytes:
+            sync(self.path / HISTORY)
+        write_whole(self.path / CHECKPOINT, packed(checkpoint), previous=self.path / PREVIOUS)
+
+    def load(self) -> tuple[Checkpoint, str]:
+        """The newest checkpoint that is whole, and a notice if that isn't the last one."""
+        try:
+            return read_record(self.path / CHECKPOINT, Checkpoint), ""
+        except DamagedError as last:
+            try:
+                checkpoint = read_record(self.path / PREVIOUS, Checkpoint)
+            except DamagedError as before:
+                raise InputError(f"{last}, and {before}. Start the run again with --force.") from None
+            return checkpoint, f"{last}, so the run goes on from the checkpoint before it."
+
+    def rewind(self, checkpoint: Checkpoint, *, fell_back: bool) -> None:
+        """Drop what was written after the checkpoint."""
+        if fell_back:  # or the next save would keep the damaged one in place of the good one
+            (self.path / CHECKPOINT).unlink(missing_ok=True)
+        history = self.path / HISTORY
+        kept = history.read_bytes()[: checkpoint.history_bytes] if history.exists() else b""
+        write_whole(history, kept[: kept.rfind(b"\n") + 1])
+
+    def append_history(self, rows: Iterable[Sequence[object]]) -> int:
+        """Returns the file's new length."""
+        with (self.path / HISTORY).open("ab") as file:
+            text = io.StringIO()
+            csv.writer(text, lineterminator="\n").writerows([*([] if file.tell() else [HISTORY_COLUMNS]), *rows])
+            file.write(text.getvalue().encode())
+            return file.tell()
+
+    def history(self) -> list[list[str]]:
+        with (self.path / HISTORY).open(newline="", encoding="utf-8") as file:
+            return list(csv.reader(file))[1:]
+
+    def finish(self, summary: Mapping[str, Any]) -> None:
+        write_whole(self.path / SUMMARY, (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode())
+        (self.path / PREVIOUS).unlink(missing_ok=True)
+        self.take_home()
+
+    def take_home(self) -> None:
+        """Put a finished replacement in the older run's place. Files that no run wrote stay. It can be repeated."""
+        if self.path == self.home:
+            return
+        self._clear(self.home)
+        for name in FILES:
+            if (self.path / name).exists():
+                write_whole(self.home / name, (self.path / name).read_bytes())
+        spent = self.path.rename(self.path.with_name(f".{self.path.name}.{os.getpid()}.old"))
+        shutil.rmtree(spent)
+        self.path = self.home
+
+    def discard(self) -> None:
+        """Take back what `create` made, for a run that turned out to have bad input."""
+        self._clear(self.path)
+        for path in self._made:
+            if not any(path.iterdir()):
+                path.rmdir()
+
+    @staticmethod
+    def _clear(path: Path) -> None:
+        for name in reversed(FILES):
+            (path / name).unlink(missing_ok=True)
+
+    def _lock(self, path: Path) -> None:
+        self._locks.append(os.open(path, os.O_RDONLY))
+        try:
+            fcntl.flock(self._locks[-1], fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{path} is in use by another process. Wait for it, or name another folder.") from None
+
+
+def _has_checkpoint(path: Path) -> bool:
+    return (path / CHECKPOINT).exists() or (path / PREVIOUS).exists()

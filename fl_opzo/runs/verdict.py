@@ -1,0 +1,76 @@
+"""Was personalization worth it? The chosen models against training alone and against one shared model."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fl_opzo.core.arrays import Floats
+
+ALONE, SHARED = "alone", "shared"
+GAIN, LOSS, UNCLEAR = "gain", "loss", "no clear gain"
+
+_NAMES = {ALONE: "training alone", SHARED: "one shared model"}
+_NEGLIGIBLE = 1e-3  # a relative difference that the optimizer's own error could explain
+
+
+def show_lam(lam: float, intercept: float | None = None) -> str:
+    return f"λ = {lam:g}" + (f" ({intercept:g} for the intercept)" if intercept not in (None, lam) else "")
+
+
+def compare(
+    chosen: float,
+    other: float,
+    error: float,
+    freedom: int,
+    by_client: Floats,
+    score: Callable[[float], float] = float,
+    negligible: float | None = None,
+) -> dict[str, Any]:
+    """Two mean losses, the standard error of their paired difference, and each client's difference, other - chosen.
+
+    `score` turns a mean loss into the user's units. The interval is a 95% one, from Student's t.
+    """
+    from scipy.special import stdtrit
+
+    margin = float(stdtrit(freedom, 0.975)) * error if freedom > 0 else math.inf
+    gain, low, high = (score(other) - score(chosen + shift) for shift in (0, margin, -margin))
+    small = _NEGLIGIBLE * abs(score(other)) if negligible is None else negligible
+    finding = GAIN if low > 0 and gain > small else LOSS if high < 0 and gain < -small else UNCLEAR
+    counts = {"clients_gain": int(np.sum(by_client > 0)), "clients_lose": int(np.sum(by_client < 0))}
+    return {"finding": finding, "score": score(other), "gain": gain, "low": low, "high": high, **counts}
+
+
+def tuned(model: str, scored: str, against: dict[str, dict[str, Any]], *, relative: bool) -> dict[str, Any]:
+    """`scored` says on what, and over what the mean is. `relative` words gains as shares of the other's score."""
+    alone, shared = against[ALONE]["finding"], against[SHARED]["finding"]
+    if alone == shared == GAIN:
+        headline = "Personalization was worth it: it beats both training alone and one shared model."
+    elif shared == GAIN:
+        headline = "Each client should have its own model, but there is no clear gain over training alone."
+    elif alone == GAIN:
+        headline = "Learning together beats training alone, but personal models show no clear gain over a shared one."
+    else:
+        headline = "There is no clear gain from personalization, over training alone or over one shared model."
+    details = [f"{model} {scored}", *(_sentence(name, one, relative) for name, one in against.items())]
+    return plain(headline, *details) | {"against": against}
+
+
+def plain(headline: str, *details: str) -> dict[str, Any]:
+    """A verdict without a comparison."""
+    return {"headline": headline, "details": list(details), "text": " ".join((headline, *details)), "against": None}
+
+
+def _sentence(name: str, one: dict[str, Any], relative: bool) -> str:
+    opening = f"Against {_NAMES[name]} ({one['score']:.4g}):"
+    if one["gain"] == 0 and not one["clients_gain"] + one["clients_lose"]:
+        return f"{opening} no clear gain, since the chosen models are the same."
+
+    def amount(key: str) -> str:
+        return f"{one[key] / one['score']:+.1%}" if relative and one["score"] > 0 else f"{one[key]:+.3g}"
+
+    finding = {GAIN: "a clear gain", LOSS: "a clear loss", UNCLEAR: UNCLEAR}[one["finding"]]
+    interval = f"95% interval {amount('low')} to {amount('high')}" if math.isfinite(one["low"]) else "no interval"
+    counts = f"{one['clients_gain']:,} clients gain and {one['clients_lose']:,} lose"
+    return f"{opening} {finding}, {amount('gain')} ({interval}); {counts}."

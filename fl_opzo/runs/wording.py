@@ -1,0 +1,48 @@
+"""A summary as labelled lines, for the terminal, Flower's log and the report."""
+
+from typing import Any
+
+from fl_opzo.runs.verdict import show_lam
+
+_STOPS = {
+    "converged": "converged",
+    "budget_spent": "the budget is spent",
+    "rounds_done": "the rounds are done",
+    "no_signal": "no signal in the losses",
+    "callback": "the callback stopped it",
+}
+
+
+def result_lines(summary: dict[str, Any], folder: object = None) -> list[tuple[str, str]]:
+    score, search = summary["score"], summary["search"]
+    lam = show_lam(float(summary["lam"]), float(summary.get("lam_intercept", summary["lam"])))
+    rows = "" if summary["rows"] is None else f", with {summary['rows']:,} rows"
+    lines = [
+        ("Clients", f"{summary['clients']:,}{rows}"),
+        ("Method", f"{summary['method']} at {lam}, on the {summary['engine']} engine"),
+    ]
+    if score and score["by_row"] is not None:
+        accuracy = f"; accuracy {score['accuracy']:.1%}" if "accuracy" in score else ""
+        means = f"{score['by_row']:.4g} over rows, {score['by_client']:.4g} over clients{accuracy}"
+        lines.append((f"Held-out {score['name']}", means))
+    elif score:
+        lines.append(("Validation loss", f"{score['by_client']:.4g} over clients"))
+    lines += [
+        ("Rounds", f"{summary['rounds']:,}; {_STOPS.get(summary['stop_reason'], summary['stop_reason'])}"),
+        ("Evaluations", f"{summary['evaluations_per_client']:,} a client, at most, for one model"),
+        ("Bytes sent", _size(summary["bytes_sent"])),
+    ]
+    if search:
+        cost = f"{search['rounds']:,} rounds and {search['evaluations_per_client']:,} evaluations a client"
+        lines.append(("Whole search", f"{search['candidates']} candidates; {search['models']} models in {cost}"))
+    if folder:
+        lines += [("Files", str(folder)), ("Report", f"{folder}/report.html")]
+    return lines
+
+
+def _size(count: float) -> str:
+    for unit in ("bytes", "kB", "MB"):
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} GB"

@@ -1,0 +1,172 @@
+"""The options of a model and of a run, and the checks between them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+from fl_opzo.errors import InputError, suggestion
+from fl_opzo.settings.data import DataOptions
+from fl_opzo.settings.declare import choice, declared, number, option, positive, switch, text, texts, whole
+
+G = TypeVar("G")
+
+LOSSES = ("squared", "absolute", "quantile", "logistic", "hinge", "softmax")
+METHODS = ("opzosa", "admm", "mirror-descent", "fedzo")
+GRAPH_SHAPES = ("star", "complete", "chain", "cycle")
+AUTO = "auto"
+
+# Options that say where a run takes place. They don't change its models, and may differ when it is resumed.
+PLACEMENT = ("engine", "workers", "ray-address", "nodes", "round-timeout", "quorum")
+
+_lam = number("a number from 0 to inf", lambda x: x >= 0)
+_share = number("a share above 0 and at most 1", lambda x: 0 < x <= 1)
+
+
+def _lam_or_auto(value: object) -> float | str:
+    return AUTO if isinstance(value, str) and value.lower() == AUTO else _lam(value)
+
+
+def _lams(value: object) -> tuple[float, ...]:
+    try:
+        lams = sorted({_lam(part) for part in texts(value)})
+    except ValueError:
+        lams = []
+    if not lams:
+        raise ValueError("a comma-separated list of numbers from 0 to inf, such as 0,0.1,1,inf")
+    return tuple(lams)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    loss: str | None = option(None, choice(*LOSSES), "NAME", f"{', '.join(LOSSES)} (default: from the target)")
+    quantile: float = option(
+        0.5, number("a share between 0 and 1", lambda x: 0 < x < 1), "Q", "the quantile of --loss quantile"
+    )
+    lam: float | str | None = option(
+        None, _lam_or_auto, "X", "λ, from 0 (alone) to inf (one shared model), or auto to tune (default: 1)"
+    )
+    lams: tuple[float, ...] = option((), _lams, "X,Y", "the λs to try when tuning")
+    lam_intercept: float | None = option(None, _lam, "X", "the intercept's own λ (default: --lam; tuning searches it)")
+    ridge: float = option(
+        0.001, number("a finite number from 0 up", lambda x: 0 <= x < math.inf), "X", "the weight of ½‖x‖² in each loss"
+    )
+    weight: str | None = option(
+        None, choice("clients", "rows"), "clients|rows", "what counts equally (default: clients; rows when tuning)"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    problem: str | None = option(None, text, "FILE.toml", "losses that are functions or programs, in place of DATA")
+    budget: int = option(20_000, whole(1), "N", "evaluations for each client and each model, calibration included")
+    rounds: int | None = option(None, whole(1), "N", "training rounds in all (default: from λ, curvature and budget)")
+    batch: int | None = option(None, whole(1), "N", "rows drawn afresh for each evaluation (default: all rows)")
+    method: str = option("opzosa", choice(*METHODS), "NAME", ", ".join(METHODS))
+    schedule: str = option(AUTO, choice(AUTO, "paper"), "auto|paper", "paper is the theorem's sequences, unchanged")
+    smoothing: float | None = option(None, positive, "R", "the radius r, for --schedule paper and the baselines")
+    local_steps: int | None = option(None, whole(1), "T", "steps a round, for --schedule paper and fedzo")
+    step: float | None = option(None, positive, "X", "the step of mirror-descent and fedzo (default: calibrated)")
+    graph: str | None = option(
+        None, text, "SHAPE|FILE", f"{', '.join(GRAPH_SHAPES)} or an edge list (default: the centralized penalty)"
+    )
+    fraction: float = option(1.0, _share, "SHARE", "the share of clients that take part in a round")
+    seed: int = option(0, whole(0), "N", "settles the split and every random draw")
+    engine: str = option("local", choice("local", "ray"), "local|ray", "this process, or Flower's Simulation Engine")
+    workers: int | None = option(
+        None, whole(1), "N", "clients that work side by side (default: every core for tables, 1 for --problem)"
+    )
+    ray_address: str | None = option(None, text, "HOST:PORT", "a Ray cluster to run on; implies --engine ray")
+    nodes: int | None = option(None, whole(1), "N", "deployed SuperNodes to wait for (default: those connected)")
+    round_timeout: float | None = option(
+        None, positive, "SECONDS", "how long Flower waits for a round's replies (default: 3600 for deployed nodes)"
+    )
+    quorum: float = option(0.5, _share, "SHARE", "the share of a round's clients that must reply")
+    out: str | None = option(None, text, "RUN", "the run folder to create")
+    force: bool = option(False, switch, "", "replace an existing run, once the new one has succeeded")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(RunOptions, ModelOptions, DataOptions):
+    data: tuple[str, ...] = option((), texts, "DATA", "files or a folder")
+
+    @property
+    def tuning(self) -> bool:
+        return self.lam == AUTO or (self.lam is None and bool(self.lams))
+
+    @property
+    def fixed_lam(self) -> float:
+        """λ, when it isn't tuned."""
+        assert isinstance(self.lam, float)
+        return self.lam
+
+    def checked(self) -> Self:
+        """These settings with the defaults that depend on others filled in, unless some contradict each other."""
+        lam = AUTO if self.tuning else self.lam
+        if lam is None:
+            lam = math.inf if self.method == "fedzo" else 1.0
+        settled = replace(
+            self,
+            lam=lam,
+            lams=self.lams if self.tuning else (),
+            weight=self.weight or ("rows" if self.tuning else "clients"),
+            engine="ray" if self.ray_address else self.engine,
+        )
+        for contradiction, message in _contradictions(settled):
+            if contradiction:
+                raise InputError(message)
+        return settled
+
+
+def _contradictions(s: Settings) -> list[tuple[object, str]]:
+    lams = [lam for lam in (s.lam, s.lam_intercept, *s.lams) if isinstance(lam, float)]
+    infinite, paper, baseline = math.inf in lams, s.schedule == "paper", s.method in ("mirror-descent", "fedzo")
+    return [
+        (s.data and s.problem, "Give DATA or --problem, not both."),
+        (s.graph and s.method in ("admm", "fedzo"), f"--graph doesn't work with {s.method}. Use --method opzosa."),
+        (s.graph and infinite, "--graph needs a finite λ. For one shared model, leave --graph out."),
+        (s.tuning and (paper or baseline), "Tuning needs --schedule auto, and the method opzosa or admm."),
+        (paper and s.method != "opzosa", "--schedule paper is OPZOSA's. Leave --method out."),
+        (paper and not (s.smoothing and s.local_steps), "--schedule paper needs --smoothing R and --local-steps T."),
+        (
+            paper and (infinite or 0.0 in lams),
+            "--schedule paper needs a λ above 0 and below inf, since its steps follow from 1/λ. Use --schedule auto.",
+        ),
+        (
+            not (paper or baseline) and (s.smoothing or s.local_steps),
+            "--smoothing and --local-steps belong to --schedule paper and the baselines. Add one, or leave them out.",
+        ),
+        (s.step and not baseline, f"--step belongs to mirror-descent and fedzo; {s.method} needs none. Leave it out."),
+        (s.method == "mirror-descent" and infinite, "mirror-descent needs a finite λ. Use fedzo or admm for inf."),
+        (s.method == "mirror-descent" and (s.local_steps or 1) > 1, "mirror-descent takes one step a round."),
+        (s.quantile != 0.5 and s.loss != "quantile", "--quantile needs --loss quantile."),
+        (s.problem and (s.batch or s.lam_intercept is not None), "--batch and --lam-intercept are for tables only."),
+        ((s.batch or 0) > 10**7, "--batch must be at most 10,000,000. Leave it out to use all rows."),
+    ]
+
+
+def parse(group: type[G], values: Mapping[str, Any], *, source: str = "", prefix: str = "--") -> G:
+    """A group's options from their long names. None leaves the default. `source` is the file that held them."""
+    options, parsed = declared(group), {}
+    where = f"{source}: " if source else ""
+    for key, value in values.items():
+        name = key.replace("_", "-")
+        if name not in options:
+            raise InputError(f"{where}there is no option {key!r}. {suggestion(name, options)}")
+        if value is None or (isinstance(value, list | tuple) and not value and name != "lams"):
+            continue
+        try:
+            parsed[name.replace("-", "_")] = options[name].parse(value)
+        except ValueError as error:
+            raise InputError(f"{where}{'' if source else prefix}{key} must be {error}, not {value!r}.") from None
+    return group(**parsed)
+
+
+def values_of(options: object, group: type | None = None) -> dict[str, Any]:
+    """The inverse of `parse`: every option that is set, as a TOML value."""
+    values = {name: getattr(options, name.replace("-", "_")) for name in declared(group or type(options))}
+    return {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in values.items()
+        if value is not None and value != ()
+    }
