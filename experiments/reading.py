@@ -14,11 +14,14 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 COLUMNS = 20
-FORMS = ("plain", "long", "messy")
+FORMS = ("plain", "long", "whole", "messy")
 
 
 def write(path: Path, rows: int, form: str) -> None:
-    """1,000 clients, a target and 18 features. `long` has 17 digits; `messy` decimal commas, labels and gaps."""
+    """1,000 clients, a target and 18 features with four decimals.
+
+    `long` has 17 digits, `whole` has small whole numbers, and `messy` has decimal commas, labels and missing values.
+    """
     import numpy as np
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -28,7 +31,7 @@ def write(path: Path, rows: int, form: str) -> None:
     columns = {"site": pa.array([f"site{m}" for m in range(1000)]).take(random.integers(1000, size=rows))}
     for name in ["y", *(f"x{j}" for j in range(COLUMNS - 2))]:
         values = random.normal(size=rows)
-        columns[name] = pa.array(values if form == "long" else values.round(4))
+        columns[name] = pa.array({"long": values, "whole": (values * 30).astype(int)}.get(form, values.round(4)))
         if form == "messy":
             text = pc.replace_substring(columns[name].cast(pa.string()), ".", ",")
             columns[name] = text if name == "y" else pc.if_else(random.random(rows) < 0.02, "NA", text)

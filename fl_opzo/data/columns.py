@@ -1,6 +1,7 @@
 """From a column's cells to its values. Each choice rests on one file alone, so it is the same wherever that is read."""
 
 import functools
+import itertools
 import math
 import re
 from collections import Counter
@@ -15,7 +16,7 @@ from fl_opzo.core.arrays import Bools, Floats, Ints
 from fl_opzo.data import dates, numerals
 from fl_opzo.data.grid import Cells, Grid, Request
 from fl_opzo.data.numerals import Numeral
-from fl_opzo.data.words import clean, fold, is_blank, is_missing, number_label, quoted
+from fl_opzo.data.words import are_yes_no, clean, fold, is_blank, is_missing, number_label, quoted
 from fl_opzo.errors import InputError
 
 Expect = Literal["anything", "numbers", "labels"]
@@ -235,7 +236,9 @@ class Interpreter:
 
     def _dates(self, position: int, cells: Cells, live: dict[int, str], uses: list[int]) -> dict[int, float]:
         words = {index: word for index, word in live.items() if not is_blank(word)}
-        if not any(dates.parse(word) for _, word in zip(range(20), words.values(), strict=False)):
+        if not any(dates.parse(word) for word in itertools.islice(words.values(), 20)):
+            return {}
+        if len(words) > 1 and all(map(dates.is_season, words.values())):
             return {}
         parsed = {index: readings for index, word in words.items() if (readings := dates.parse(word))}
         if sum(uses[index] for index in parsed) < sum(uses[index] for index in words) / 2:
@@ -269,7 +272,12 @@ class Interpreter:
 
 
 def _without_dashes(words: dict[int, str], kept: set[str]) -> dict[int, str]:
-    """A dash among several labels is a missing value, but not beside + or as the opposite of one tick mark."""
+    """A dash among several labels is a missing value, but not beside + or as the opposite of one tick mark.
+
+    So is "None" beside yes and no.
+    """
+    if len(words) < 20 and are_yes_no(word for word in words.values() if word != "None" and word.strip("-")):
+        words = {index: word for index, word in words.items() if word != "None" or "none" in kept or len(words) < 3}
     dashes = {index for index, word in words.items() if len(word) <= 3 and not fold(word).strip("-")}
     if not dashes:
         return words

@@ -48,6 +48,12 @@ def parse(text: str) -> dict[str, float]:
     return {order: (day * 86400 + seconds) / 86400 for order, day in days.items() if day is not None}
 
 
+def is_season(text: str) -> bool:
+    """Whether this is two years, as 2010-11 is beside 2012-13."""
+    match = re.fullmatch(r"([0-9]{4})[-/]([0-9]{2})", text)
+    return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
+
+
 def _readings(text: str) -> dict[str, tuple[str, str, str]]:
     """Year, month and day under each order."""
     if match := _NUMERIC.fullmatch(text):

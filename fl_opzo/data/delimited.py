@@ -18,7 +18,7 @@ from fl_opzo.data.words import clean, count, fold, is_missing
 from fl_opzo.errors import InputError
 from fl_opzo.settings.data import SEPARATORS
 
-BLOCK = 2**22
+BLOCK = 2**20
 FIRST_BLOCK = 2**16
 _NULLS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "?")
 

@@ -90,14 +90,15 @@ class _Summarizer:
         self.owner = np.repeat(np.arange(len(training)), table.rows)
         self.training = training
         self.starts = np.cumsum(training) - training
-        self.is_training = np.zeros(len(order), dtype=bool)
-        self.is_training[order] = np.arange(len(order)) - self.offsets[self.owner] < training[self.owner]
+        is_training = np.zeros(len(order), dtype=bool)
+        is_training[order] = np.arange(len(order)) - self.offsets[self.owner] < training[self.owner]
+        self.training_rows = np.flatnonzero(is_training)
         self.target: Floats | float = 0.0
         if TARGET in table.columns:
-            self.target = np.nan_to_num(table.columns[TARGET].numbers[self.is_training])
+            self.target = np.nan_to_num(table.columns[TARGET].numbers[self.training_rows])
 
     def summarize(self, column: Column, is_target: bool, declared: bool) -> ColumnSummary:
-        trained = column.take(self.is_training)
+        trained = column.take(self.training_rows)
         counted = column if is_target else trained
         present = ~np.isnan(column.numbers)
         return ColumnSummary(

@@ -7,14 +7,14 @@ import numpy as np
 
 from fl_opzo.core.arrays import Floats
 from fl_opzo.data import remarks
-from fl_opzo.data.description import describe
+from fl_opzo.data.description import Description, describe
 from fl_opzo.data.design import Design, encode
 from fl_opzo.data.merging import LEAK, Verdict, survey
 from fl_opzo.data.parts import FileReading
 from fl_opzo.data.reader import Source
 from fl_opzo.data.schema import Schema
 from fl_opzo.data.table import read_table
-from fl_opzo.data.words import count
+from fl_opzo.data.words import count, fold
 from fl_opzo.errors import listing
 from fl_opzo.settings.data import DataOptions
 
@@ -32,9 +32,10 @@ class Findings:
 
 def examine(sources: Sequence[Source], options: DataOptions, loss: str | None, seed: int) -> Findings:
     table = read_table(sources, options)
-    schema, verdicts = survey([describe(table, options, seed)], options, loss)
+    description = describe(table, options, seed)
+    schema, verdicts = survey([description], options, loss)
     design = encode(table, schema, options, seed)
-    warnings = list(schema.warnings)
+    warnings = [*schema.warnings, *_counters(description, schema, options)]
     if len(schema.features) > _MOST_FEATURES:
         warnings.append(f"With more than {_MOST_FEATURES:,} features, collinear columns were not looked for.")
     elif len(design.y) > 1 + len(schema.features):
@@ -44,6 +45,21 @@ def examine(sources: Sequence[Source], options: DataOptions, loss: str | None, s
     if options.target is not None:
         warnings += _leaks(design, schema) + _lone_classes(design, schema)
     return Findings(table.files, schema, verdicts, warnings)
+
+
+def _counters(description: Description, schema: Schema, options: DataOptions) -> list[str]:
+    """Whole numbers that never repeat within a client, although measurements so close together would."""
+    warnings = []
+    for encoding in schema.columns:
+        column = description.columns[encoding.key]
+        if encoding.kind == "number" and column.distinct == column.numbers and encoding.key != fold(options.time or ""):
+            spans = np.sqrt(12 * column.squares / np.maximum(column.counts, 1)) + 1
+            if np.sum(column.counts * (column.counts - 1) / (2 * spans)) > 10:
+                warnings.append(
+                    f"{encoding.name!r} never repeats within a client, like a counter or an identifier, but is used as "
+                    "a number. If it only names the row, --drop it."
+                )
+    return warnings
 
 
 def _collinear(design: Design, schema: Schema) -> list[str]:

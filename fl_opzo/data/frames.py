@@ -56,10 +56,12 @@ def read_parquet(file: str, stream: IO[bytes]) -> Grid:
             size += batch.nbytes
             limits.check_unpacked(file, size, 2 * limits.UNPACKED_BYTES)
         table = pa.Table.from_batches(batches, parquet.schema_arrow).flatten()
-    except pa.ArrowException as error:
+        table.validate(full=True)
+        columns = list(map(_arrow_cells, table.columns))
+    except (pa.ArrowException, UnicodeError, OverflowError) as error:
         raise InputError(f"{file} can't be read as Parquet ({error}). Export it again.") from error
     names = ["" if name.startswith("__index_level_") else clean(name) for name in table.column_names]
-    return Grid(file, "Parquet", names, list(map(_arrow_cells, table.columns)), np.arange(1, table.num_rows + 1))
+    return Grid(file, "Parquet", names, columns, np.arange(1, table.num_rows + 1))
 
 
 def _arrow_cells(column: Any) -> Cells:
@@ -100,7 +102,7 @@ def read_json(file: str, stream: IO[str]) -> Grid:
 def _json_items(file: str, text: str) -> Iterator[tuple[int, object]]:
     whole = text.lstrip().startswith("[")
     for row, line in enumerate([text] if whole else text.split("\n"), 1):
-        if not clean(line[:100]) and not clean(line):
+        if not line.startswith("{") and (not clean(line) or line.startswith(("//", "```"))):
             continue
         try:
             item = json.loads(line.lstrip("\ufeff"))

@@ -51,9 +51,8 @@ def find_header(file: str, sample: Sequence[Sequence[str]], request: Request) ->
     names = [clean(name) for name in request.options.names]
     if row:
         cells = _trimmed(rows[row - 1])
-        if cells[0].startswith("# ") and len(cells) > 1 and fold(cells[0]) not in map(fold, request.expected):
-            cells[0] = cells[0][2:].strip() if not cells[0].startswith("# of") else cells[0]  # as numpy writes it
         known = {fold(name) for name in (*names, *request.expected)}
+        cells = _uncommented(cells, known, shape.length)
         renamed = len(names) == len(cells) and not request.verbatim and not known & set(map(fold, cells))
         return Header(row, row, cells, names if renamed else cells)
     start = next((index for index, cells in enumerate(rows) if shape.is_row(cells)), 0)
@@ -137,6 +136,20 @@ def _counts_up(row: Sequence[str]) -> bool:
     if len(numbers) < 2 or numbers != list(range(numbers[0], numbers[0] + len(numbers))):
         return False
     return (numbers[0] == 0 and len(numbers) == sum(map(bool, row)) > 2) or 1900 <= numbers[0] <= 2100
+
+
+def _uncommented(cells: list[str], known: set[str], length: int) -> list[str]:
+    """A header that is written as a comment, as numpy writes it."""
+    first = cells[0]
+    if first == "#":
+        return cells[1:] if len(cells) == length + 1 > 1 else cells
+    if fold(first) in known or first.startswith("# of "):
+        return cells
+    return (
+        [first[1:].strip(), *cells[1:]]
+        if first[:2] == "# " or (first[:1] == "#" and fold(first[1:]) in known)
+        else cells
+    )
 
 
 def _trimmed(row: Sequence[str]) -> list[str]:

@@ -20,6 +20,11 @@ def sounds_like_identifier(name: str) -> bool:
     return _NAME.fullmatch(words) is not None
 
 
+def looks_measured(word: str) -> bool:
+    """Whether a word is a number with something added: <5, 12*, about 7, 3.5 kg."""
+    return re.fullmatch(r"(\W*|[a-z.]+ )[0-9][0-9.,]*(\W*| [^\W\d]+)", word) is not None
+
+
 def nearly_all_differ(name: str, distinct: int, cells: int, least: int) -> bool:
     """Whether text is too varied to be categories, judged on at least `least` cells."""
     if sounds_like_identifier(name) and cells > 2 and distinct == cells:
@@ -42,4 +47,6 @@ def is_text_identifier(name: str, column: Column) -> bool:
     words, numbers = int(np.count_nonzero(column.codes >= 0)), column.numbers[~np.isnan(column.numbers)]
     if len(numbers) and (len(column.words) < 20 or words < len(numbers) / 5 or np.any(numbers % 1)):
         return False  # stray words among numbers
+    if len(numbers) and sum(map(looks_measured, column.words[:20])) > 10:
+        return False
     return nearly_all_differ(name, len(set(column.words)) + len(np.unique(numbers)), words + len(numbers), 30)

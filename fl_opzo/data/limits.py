@@ -21,8 +21,8 @@ def check_shape(file: str, rows: int, columns: int, cells: int | None = None) ->
         raise InputError(f"{file} has {columns:,} columns, and the limit is {COLUMNS:,}. Save only those you need.")
     if rows > ROWS or rows * columns > cells:
         raise InputError(
-            f"{file} has at least {rows:,} rows of {columns:,} columns, and the limit is {ROWS:,} rows and "
-            f"{cells:,} cells. Save only the rows and columns that you need."
+            f"{file} has at least {rows:,} rows{f' of {columns:,} columns' * (columns > 1)}, and the limit is "
+            f"{ROWS:,} rows and {cells:,} cells. Save only the rows and columns that you need."
         )
 
 

@@ -274,7 +274,7 @@ def _correlation(column: Pooled, target: Pooled) -> float:
     """Exact when the column has no missing values, and close to it otherwise."""
     (mean, squares), (target_mean, target_squares) = column.moments(), target.moments()
     between = column.counts * (column.means - mean) * (target.means - target_mean)
-    scale = math.sqrt(squares) * math.sqrt(target_squares * column.counts.sum() / target.counts.sum())
+    scale = math.sqrt(squares) * math.sqrt(target_squares / target.counts.sum()) * math.sqrt(column.counts.sum())
     return min(1.0, max(-1.0, float(np.sum(column.products + between)) / scale)) if scale else 0.0
 
 

@@ -21,8 +21,8 @@ _DIGITS = {
     "comma": re.compile(r"([0-9]*|[1-9][0-9]{0,2}(?:[. '][0-9]{3})+)(?:,([0-9]+))?"),
 }
 _GROUPING = str.maketrans("", "", ".,' ")
-# Any other unit needs a space before it, since 1A and 2A are labels.
-_CLOSE_UNITS = frozenset({"kg", "mg", "g", "lb", "lbs", "km", "cm", "mm", "m", "ml", "ms", "min", "°", "°C", "°F"})
+# The units that need no space before them. 1A, 2b and 3rd are labels.
+_CLOSE_UNIT = re.compile(r"[gm]|°[CF]?|(?!(st|nd|rd|th)$)(?=.*[a-z])([^\W\d]{2,}|[gm](?=/))(/[^\W\d]+)?[23]?")
 _MULTIPLIERS = frozenset({"k", "thousand", "million", "billion", "mio", "bn"})
 
 
@@ -60,7 +60,7 @@ def parse(text: str) -> Numeral | None:
             return Numeral(float(text), float(text))
         if len(plain[1]) != 4:
             return Numeral(float(text), math.nan)
-    text = plain_form(text)
+    text = plain_form(text).removeprefix("'")
     bracketed = text.startswith("(") and text.endswith(")")
     match = _NUMERAL.fullmatch(text[1:-1].strip() if bracketed else text)
     if match is None:
@@ -70,7 +70,7 @@ def parse(text: str) -> Numeral | None:
     word = match["word"]
     if len(signs) > 1 or len(units) > 1:
         return None
-    if word and (word.lower() in _MULTIPLIERS or not (match["gap"] or word in _CLOSE_UNITS)):
+    if word and (word.lower() in _MULTIPLIERS or not (match["gap"] or _CLOSE_UNIT.fullmatch(word))):
         return None
     point, comma = (_value(signs, match["digits"], match["exponent"] or "", mark) for mark in _DIGITS)
     if match["exponent"] and not math.isnan(point + comma):  # nobody groups thousands before an exponent

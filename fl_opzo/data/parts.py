@@ -6,7 +6,6 @@ import numpy as np
 
 from fl_opzo.core.arrays import Bools, Floats, Ints
 from fl_opzo.core.records import record
-from fl_opzo.data import numerals
 from fl_opzo.data.clients import read_clients
 from fl_opzo.data.columns import (
     Column,
@@ -18,7 +17,7 @@ from fl_opzo.data.columns import (
     without_unused_words,
 )
 from fl_opzo.data.grid import Grid, Request
-from fl_opzo.data.identifiers import counter_span, is_text_identifier
+from fl_opzo.data.identifiers import counter_span, is_text_identifier, looks_measured
 from fl_opzo.data.target import compare, find_target
 from fl_opzo.data.tidying import is_unnamed
 from fl_opzo.data.words import count, is_blank
@@ -167,6 +166,8 @@ class _PartReader:
             _warn_of_unread_numbers(self.grid, name, column)
             return empty_column(len(column.numbers))
         _warn_of_codes(self.grid, name, column.numbers)
+        if key == TARGET:
+            _warn_of_sum(self.grid, name, column.numbers)
         if not asked and (span := counter_span(column.numbers)):
             self.counters[key] = span
         return column
@@ -203,10 +204,20 @@ def _kept_rows(grid: Grid, unwanted: dict[str, Bools]) -> Bools:
 
 def _warn_of_unread_numbers(grid: Grid, name: str, column: Column) -> None:
     start = column.words[:100]
-    if sum(numerals.parse(word.lstrip("<>~≈ ")) is not None for word in start) > len(start) / 2:
+    if sum(map(looks_measured, start)) > len(start) / 2:
         grid.warnings.append(
             f"{grid.file}: {name!r} seems to hold numbers in several units or forms ({count(len(column.words), 'text')}"
             "), and is left out. Write them one way to use it."
+        )
+
+
+def _warn_of_sum(grid: Grid, name: str, numbers: Floats) -> None:
+    """A row of totals may have no label."""
+    if len(numbers) < 10 or not abs(numbers[-1]) > 2 * np.abs(numbers[:-1]).max():
+        return
+    if np.isclose(numbers[-1], numbers[:-1].sum(), rtol=1e-4, atol=0):
+        grid.warnings.append(
+            f"{grid.where(-1)}: {name!r} is the sum of all the rows above. If this is a row of totals, delete it."
         )
 
 

@@ -71,7 +71,9 @@ class Pooled:
         if not self.numbers:
             return "category"
         ranges = bool(words) and all(_RANGE.fullmatch(fold(word)) for word in words or ())
-        if numbers is not None and self.words > 1 and (self.words > self.numbers or ranges):
+        # A rare "<1" is a measurement below the limit of detection.
+        ranges &= self.words >= self.numbers / 20 or not any(word.startswith(("<", ">")) for word in words or ())
+        if numbers is not None and self.words > 1 and (self.words > self.numbers or ranges) and self.unit != DATE:
             return "category"
         raise self.stray()
 

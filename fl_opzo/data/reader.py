@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 Source: TypeAlias = "str | Path | pd.DataFrame"
 
-_JSON = re.compile(r'[\s\ufeff]*(//.*\s*)?(\[\s*)?\{\s*"[^"\n]*"\s*:')
+_JSON = re.compile(r'[\s\ufeff]*((//|```).*\s*)?(\[\s*)?\{\s*"[^"\n]*"\s*:')
 _MARKUP = re.compile(r"[\s\ufeff]*<(\?xml|!doctype|html|table)", re.IGNORECASE)
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _FORMATS = "Save it as CSV, Excel, Parquet or JSON Lines."

@@ -11,7 +11,7 @@ from fl_opzo.data.parts import FileReading
 from fl_opzo.data.pooling import Pooled, check_units
 from fl_opzo.data.schema import Encoding
 from fl_opzo.data.tidying import is_total
-from fl_opzo.data.words import count, fold
+from fl_opzo.data.words import count, fold, is_blank
 from fl_opzo.errors import InputError, listing
 from fl_opzo.settings.data import DataOptions
 
@@ -123,9 +123,11 @@ def on_labels(name: str, levels: dict[str, int], is_target: bool) -> list[str]:
         first = alike.setdefault(re.sub(r"[\s_]|(?<=[^\W\d])-(?=\w)|\.$", "", fold(level)), level)
         if fold(first) != fold(level):
             warnings.append(f"{name!r} has both {first!r} and {level!r}, which count as different labels.")
-    rare = [level for level, rows in levels.items() if rows == 1]
+    rare = [level for level, rows in levels.items() if rows == 1 or (is_blank(level) and len(levels) == 3)]
     if is_target and rare and sum(levels.values()) >= 10 * len(levels):
-        warnings.append(f"The target has classes with one row only: {listing(rare)}. If they are slips, give --na.")
+        warnings.append(
+            f"The target has classes that may be slips or missing values: {listing(rare)}. If so, give --na."
+        )
     numeric = [level for level in levels if re.match(r"[-+<>~$€£(]? ?\d.*\D", level) and not _is_plain(level)]
     if len(numeric) > max(12, len(levels) / 2):
         warnings.append(

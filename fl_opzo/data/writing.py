@@ -45,6 +45,10 @@ def write_csv(frame: "pd.DataFrame", path: str | Path) -> None:
 
 
 def _cells(column: "pd.Series") -> list[object]:
+    if column.dtype == "str":  # text that was read from a file seldom needs protection
+        column = column.fillna("")
+        if not (column.str.match(_FORMULA.pattern) & ~column.str.fullmatch(_NUMBER.pattern)).any():
+            return list(column.to_numpy())
     cells: list[object] = column.astype(object).where(column.notna(), "").tolist()
     return cells if column.dtype.kind in "fiub" else [protect(cell) for cell in cells]
 

@@ -46,6 +46,7 @@ def test_check_flags_what_would_mislead(tmp_path, capsys):
         ward=np.where(sick, random.choice(["x", "y"], 300), "z"),
         patient_id=random.permutation(9000)[:300],
         fixed=1,
+        ticket=5000 + 3 * random.permutation(300),
     )
     table.to_csv(tmp_path / "t.csv", index=False)
     output = shown(capsys, tmp_path / "t.csv", **OPTIONS)
@@ -54,6 +55,7 @@ def test_check_flags_what_would_mislead(tmp_path, capsys):
         "'ward' nearly equals the target",
         "Left out 'patient_id': a row identifier",
         "Left out 'fixed': constant",
+        "'ticket' never repeats within a client",
         "Only one class occurs in 1 client: 'lone'",
     ):
         assert part in output

@@ -97,6 +97,7 @@ FORMS = {
     "semicolons.csv": text(T, ";"),
     "bars.txt": text(T, "|"),
     "spaces.dat": "".join(" ".join(f"{cell or 'NA':>12}" for cell in row) + "\n" for row in T),
+    "numpy.txt": "# " + text(coded("nan"), " "),
     "markdown.txt": text([["", *row, ""] for row in (HEADER, ["---"] * 8, *ROWS)], "|"),
     "gzip.csv.gz": gzip.compress(CLEAN.encode()),
     "bzip2.csv.bz2": bz2.compress(CLEAN.encode()),

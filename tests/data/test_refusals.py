@@ -60,6 +60,8 @@ CASES = {
     "stray below a title": ([["Title"], [], *with_cell(9, "age", "<5")], {}, "row 11, column 'age'"),
     "stray far down": (with_cell(2900, "cost", "x", [HEADER, *clean_rows(3000)]), {}, "row 2900, column 'cost'"),
     "stray among few numbers": (small(*"0120120", "two"), {}, "row 9, column 'x'"),
+    "rare bound": (small(*"12345" * 10, "<1", "<1"), {}, "row 52, column 'x'"),
+    "many starred numbers": (small(*(f"{n}{'*' * (n % 3 == 2)}" for n in range(90))), {}, "row 4.*30 such cells"),
     "stray in the target": (with_cell(9, "y", "high"), {}, "row 9, column 'y'"),
     "stray in a comparison": (with_cell(9, "y", "high"), {"target": "y>0"}, "row 9, column 'y'"),
     "stray date": (with_cell(9, "visit", "2024-02-30"), {}, "row 9, column 'visit'.*not a date"),

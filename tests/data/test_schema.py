@@ -128,6 +128,10 @@ def test_client_names_are_text(tmp_path):
         (["F", "M"], {}, ["k=M"]),
         (["1 year", "2 years", "never"], {}, ["k=2 years", "k=never"]),
         (["1A", "2A", "3A", "4A", "5A"], {}, ["k=2A", "k=3A", "k=4A", "k=5A"]),
+        (["2010-11", "2011-12", "2012-13"], {}, ["k=2011-12", "k=2012-13"]),
+        (["1st", "2nd", "3rd", "4th"], {}, ["k=2nd", "k=3rd", "k=4th"]),
+        ([f"{n}kWh" for n in range(7)], {}, ["k"]),
+        (["Y", "N", "None", "-"], {}, ["k"]),
         (["a", "A"], {"case": "keep"}, ["k=a"]),
         ([0.1], {}, []),
         ([0.3, 0.1 + 0.2], {}, []),
@@ -189,6 +193,7 @@ def test_warnings():
     assert "--na 'k=-999'" in said(load(frame(k=[*range(20, 49), -999])))
     assert "'red' and 'red.'" in said(load(frame(k=["red", "red.", "blue"])))
     assert "'7' and '007'" in said(load(frame(k=["7", "007", "8"]), categorical=("k",)))
+    assert "row 60: 'y' is the sum" in said(load(frame(y=[*range(59), 1711])))
     assert said(load(table)) == ""
 
 
