@@ -1,0 +1,86 @@
+"""The tables that the experiments use. The public ones are read from a folder that you fill; see docs/results.md."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fl_opzo.data import read_table
+from fl_opzo.runs import execution
+from fl_opzo.runs.execution import Finished
+from fl_opzo.runs.session import Observer
+from fl_opzo.settings.options import Settings, parse
+from fl_opzo.sites.tables import TableSite
+
+PUBLIC = ("Heart", "Exam", "Contraception", "School", "Chem97", "Parkinsons", "Student")
+SYNTHETIC = ("Synthetic", "Synthetic-classes")
+
+_HEART = "age,sex,cp,trestbps,chol,fbs,restecg,thalach,exang,oldpeak,slope,ca,thal,num"
+_FILES: dict[str, tuple[str, dict[str, Any]]] = {
+    "Heart": ("heart", {"names": _HEART, "target": "num>0", "na": "chol=0"}),
+    "Exam": ("Exam.csv", {"client": "school", "target": "normexam", "drop": "rownames,student"}),
+    "Contraception": ("Contraception.csv", {"client": "district", "target": "use", "drop": "rownames,woman"}),
+    "Chem97": ("Chem97.csv", {"client": "school", "target": "score", "features": "gcsescore,gender,age"}),
+    "Parkinsons": ("parkinsons_updrs.data", {"client": "subject#", "target": "total_UPDRS", "drop": "motor_UPDRS"}),
+    "Student": ("student-por.csv", {"client": "school", "target": "G3"}),
+}
+
+
+@dataclass(frozen=True)
+class Dataset:
+    name: str
+    source: Path | pd.DataFrame
+    options: dict[str, Any]
+
+    def open(self, **options: Any) -> tuple[TableSite, Settings]:
+        settings = parse(Settings, self.options | options).checked()
+        return TableSite(read_table([self.source], settings), settings, settings.seed), settings
+
+    def run(self, observer: Observer | None = None, **options: Any) -> Finished:
+        """`fl-opzo fit` with these options, or `tune` with lam="auto". Only with `out` does it write a folder."""
+        site, settings = self.open(**options)
+        venue = execution.venue_of(site, settings)
+        return execution.begin(settings, venue, execution.study_of(settings, venue), observer or Observer())
+
+
+def add_data_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder with the public data sets")
+
+
+def load(name: str, folder: Path = Path("data")) -> Dataset:
+    if name in SYNTHETIC:
+        return Dataset(name, synthetic(classes=2 if name.endswith("classes") else 0), {"client": "site", "target": "y"})
+    file, options = ("school.mat", {"client": "school", "target": "score"}) if name == "School" else _FILES[name]
+    if not (folder / file).exists():
+        raise SystemExit(f"{folder / file} is missing. Name the folder with the public data sets with --data.")
+    return Dataset(name, _school(folder / file) if name == "School" else folder / file, options)
+
+
+def synthetic(
+    clients: int = 8, rows: int = 40, features: int = 3, *, spread: float = 0.5, classes: int = 0, seed: int = 0
+) -> pd.DataFrame:
+    """Linear laws that differ between clients by `spread`, with unit noise."""
+    generator = np.random.default_rng(seed)
+    shape = (features + 1, max(classes, 1))
+    laws = generator.normal(size=shape) + spread * generator.normal(size=(clients, *shape))
+    owners = np.repeat(np.arange(clients), rows)
+    x = generator.normal(size=(len(owners), features))
+    scores = laws[owners, 0] + generator.normal(size=(len(owners), shape[1]))
+    for j in range(features):
+        scores += x[:, j, None] * laws[owners, j + 1]
+    y = np.array([f"class {k}" for k in range(classes)])[scores.argmax(axis=1)] if classes else scores[:, 0]
+    sites = pd.Categorical.from_codes(owners, pd.Index([f"s{m}" for m in range(clients)]))
+    return pd.DataFrame({"site": sites, **{f"x{j}": x[:, j] for j in range(features)}, "y": y})
+
+
+def _school(path: Path) -> pd.DataFrame:
+    from scipy.io import loadmat
+
+    content: Any = loadmat(path)
+    return pd.concat(
+        pd.DataFrame(x.astype(float)).add_prefix("x").assign(school=f"school{m}", score=y.ravel().astype(float))
+        for m, (x, y) in enumerate(zip(content["X"][0], content["Y"][0], strict=True))
+    ).reset_index(drop=True)

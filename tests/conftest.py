@@ -1,0 +1,36 @@
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from fl_opzo.cli.main import main
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line in this process."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        return SimpleNamespace(status=status, out=printed.out, err=printed.err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip(f"the public data sets aren't in {folder}")
+    return folder
+
+
+@pytest.fixture
+def table(tmp_path):
+    """The arguments that name a small regression table of eight clients."""
+    from experiments.datasets import synthetic
+
+    synthetic().to_csv(tmp_path / "table.csv", index=False)
+    return [tmp_path / "table.csv", "--client", "site", "--target", "y"]
