@@ -30,8 +30,9 @@ def predict(
     *,
     as_client: str | None = None,
     labelled: Sequence[Any] = (),
+    remedy: str = "Use --as CLIENT for a known client's model, or --adapt with a few labelled rows.",
 ) -> Predictions:
-    """`reading` holds data options on top of the run's."""
+    """`reading` holds data options on top of the run's. `remedy` ends the warning about unknown clients."""
     schema = model.schema
     if as_client is not None and labelled:
         raise InputError("Give --as or --adapt, not both.")
@@ -57,7 +58,7 @@ def predict(
     if unknown := [name for name in used if name not in models]:
         warnings.append(
             f"{len(unknown):,} row(s) belong to no client of the run ({listing(dict.fromkeys(unknown))}), and got the "
-            "mean model. Use --as CLIENT for a known client's model, or --adapt with a few labelled rows."
+            f"mean model. {remedy}"
         )
         used = [name if name in models else mean for name in used]
     place = {name: index for index, name in enumerate([*models, mean])}
