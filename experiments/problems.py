@@ -5,6 +5,7 @@ clients' optima lie about one unit away and half a unit from their mean, and the
 """
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+import fl_opzo
+from clients import controller
 from fl_opzo.core.arrays import Floats
 from fl_opzo.core.domains import Ball, Box, Simplex
 
@@ -66,6 +69,15 @@ class Problem:
         """The relative gap (F(X) − F*)/(F(X₀) − F*)."""
         best = self.objective(self.optimum)
         return (self.objective(models) - best) / (self.objective(np.tile(self.x0, (len(models), 1))) - best)
+
+    def minimized(self, budget: int, seed: int, **options: Any) -> fl_opzo.Result:
+        """fl-opzo's answer, with nothing told or tuned."""
+        graph = "chain" if self.chain else None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the result holds them
+            return fl_opzo.minimize(
+                self.losses(seed), self.x0, self.lam, budget, domain=self.domain, graph=graph, seed=seed, **options
+            )
 
 
 def _convex_solver(term: Callable[[Any, int, Any], Any]) -> Callable[[Problem], Floats]:
@@ -214,9 +226,12 @@ def lasso(seed: int, clients: int = 4, n: int = 10, **options: Any) -> Problem:
 
 
 def logistic(
-    seed: int, clients: int = 4, n: int = 10, batch: int | None = None, strength: float = 2.0, lam: float = 0.1
+    seed: int, clients: int = 4, n: int = 10, batch: int | None = None, strength: float = 2.0, lam: float = 0.25
 ) -> Problem:
-    """Logistic regression on 200 rows a client, whose true slopes have about the length `strength`."""
+    """Logistic regression on 200 rows a client, whose true slopes have about the length `strength`.
+
+    λ is the mean curvature at the start.
+    """
     rng = np.random.default_rng(seed)
     features = rng.standard_normal((clients, 200, n)) @ _root(rng, n, 10)
     scores = np.einsum("mij,mj->mi", features, strength * _centres(rng, clients, n))
@@ -279,6 +294,32 @@ def linear_on_simplex(seed: int, clients: int = 4, n: int = 10, **options: Any) 
     exact = [partial(lambda cost, x: float(cost @ x), cost) for cost in costs]
     solve = _convex_solver(lambda cp, m, x: costs[m] @ x)
     return Problem(exact, np.full(n, 1 / n), solve, domain=Simplex(), **options)
+
+
+def motors(seed: int, clients: int = 8) -> Problem:
+    """The controller example, with each gain as a share of its range."""
+    sites, ranges = controller.motors(clients, seed), controller.HIGH
+    # The cost is quadratic in the noise, so its mean over these draws is its expectation.
+    draws = math.sqrt(2 * controller.STEPS) * np.eye(2 * controller.STEPS)
+    noise = list(np.hstack([draws, -draws]))
+    exact = [partial(lambda motor, x: float(motor.cost(x * ranges, noise).mean()), motor) for motor in sites]
+
+    def observe(client: int, x: Floats, rng: np.random.Generator) -> float:
+        return controller.roll_outs(sites[client], rng)(x * ranges)
+
+    def solve(problem: Problem) -> Floats:
+        from scipy.optimize import approx_fprime, minimize
+
+        def value_and_gradient(flat: Floats) -> tuple[float, Floats]:
+            models = flat.reshape(clients, -1)
+            slopes = np.array([approx_fprime(x, loss) for loss, x in zip(exact, models, strict=True)])
+            return problem.objective(models), (slopes + problem.lam * (models - models.mean(axis=0))).ravel() / clients
+
+        start = np.tile(problem.x0, clients)
+        found = minimize(value_and_gradient, start, jac=True, method="SLSQP", bounds=[(0, 1)] * start.size, tol=1e-10)
+        return np.asarray(found.x, dtype=float).reshape(clients, -1)
+
+    return Problem(exact, controller.START / ranges, solve, controller.LAM, domain=Box(0, 1), observe=observe)
 
 
 def observed(problem: Problem, distort: Callable[[float, np.random.Generator], float]) -> Problem:

@@ -11,7 +11,8 @@ from fl_opzo.core.arrays import Bools, Floats
 from fl_opzo.core.domains import Domain, Simplex
 
 CLEAR = 8  # a change of this many σ is no noise
-_TRIES = 12
+_TRIES, _BLIND_TRIES = 12, 9  # the latter while nothing has changed at all
+_WALL = 100
 _ROUNDING = 4e-16
 _ENOUGH_TO_REPEAT = 60
 
@@ -24,6 +25,7 @@ class Look:
     bend: float  # |f⁺ + f⁻ - 2f|, NaN if an evaluation failed
     tilt: float  # |f⁺ - f⁻|/2, as it would be about the start
     noise: float  # σ at the outer points, where that was measured
+    room: float  # the share of the length that the domain leaves downhill
     capped: bool  # the domain allows no longer one
 
     @property
@@ -39,8 +41,8 @@ def calibrate(loss: CountedLoss, start: Floats, units: Floats, domain: Domain | 
     """Search as many axes as the allowance pays for. Clients begin on different ones, and the server pools them."""
     n = start.size
     log_curvatures, measured, decreases = np.zeros(n), np.zeros(n), []
-    values = [loss(domain.mend(start) if domain else start) for _ in range(min(max(loss.allowance // 10, 4), 16))]
-    values = [value for value in values if not math.isnan(value)]
+    inside = domain.mend(start) if domain else start
+    values = _repeated(loss, inside, min(max(loss.allowance // 10, 4), 16))
     if not values:
         return Survey(0.0, 0.0, 0.0, 0.0, 0.0, log_curvatures, measured)
     value = statistics.mean(values)
@@ -51,9 +53,16 @@ def calibrate(loss: CountedLoss, start: Floats, units: Floats, domain: Domain | 
         if movable[j] and (look := search.along(j)):
             log_curvatures[j], measured[j] = look.log_curvature - 2 * math.log(units[j]), 1
             visible = max(look.tilt - noise / 2, 0.0)
-            decreases.append(min(visible / (2 * look.bend), 1.0) * visible)
+            decreases.append(min(visible / (2 * look.bend), look.room) * visible)
+    if not decreases and len(set(values)) > 1:  # any gain will be faint, and is judged against this value
+        values += _repeated(loss, inside, min(loss.allowance - loss.calls, 200))
+        value, noise = statistics.mean(values), statistics.stdev(values)
     decrease = n * statistics.fmean(decreases) if decreases else 0.0
     return Survey(value, noise, len(values), search.noise, decrease, log_curvatures, measured)
+
+
+def _repeated(loss: CountedLoss, x: Floats, count: int) -> list[float]:
+    return [value for value in (loss(x) for _ in range(count)) if not math.isnan(value)]
 
 
 def pooled(survey: Survey, units: Floats) -> tuple[Floats, Floats]:
@@ -125,13 +134,19 @@ class _Search:
                 short.append(look)
             low = short[-1].length if short else 0.0
             high = min(failed_at, long[-1].length if long else math.inf)
-            if high <= 4.1 * low or (short and short[-1].capped):
+            blind = attempt + 1 >= _BLIND_TRIES and high == math.inf and short[-1].change <= self._clear
+            if high <= 4.1 * low or (short and short[-1].capped) or blind:
                 break
             stride = 4 if attempt < 2 else 16
             length = high / stride if not short else low * stride if high == math.inf else math.sqrt(low * high)
         else:
-            if not short:
-                return long[:1]  # a kink at the start looks the same at every length
+            # A kink at the start looks the same at every length, and so does a straight line: keep the first guess.
+            if not short or not long:
+                return [look for look in short + long if look.change > self._clear][:1]
+        if short and long:  # a wall, such as a huge value for a forbidden point, says nothing of the scale before it
+            before = max(short[-1].change or abs(self._value), self._clear)
+            if long[-1].change > _WALL * (long[-1].length / short[-1].length) ** 2 * before > 0:
+                return short
         return short + long[-1:]
 
     def _is_familiar(self, look: Look) -> bool:
@@ -163,9 +178,10 @@ class _Search:
         doubtful = not self._found and abs(rights[0]) + abs(lefts[0]) > self._clear
         if doubtful and loss.allowance >= max(_ENOUGH_TO_REPEAT, loss.calls + 4):
             for seen, point in ((rights, right), (lefts, left)):
-                seen += [again - value for again in (loss(point), loss(point)) if not math.isnan(again)]
+                seen += [again - value for again in _repeated(loss, point, 2)]
                 noise = math.hypot(noise, statistics.stdev(seen) / math.sqrt(2) if len(seen) > 1 else 0.0)
         plus, minus = statistics.fmean(rights), statistics.fmean(lefts)
         offset = float((start - centre) @ probe / (probe @ probe))
         tilt = (plus - minus) / 2 + offset * (plus + minus)
-        return Look(length * factor, abs(plus + minus), abs(tilt), noise, factor < 1)
+        room = max(1 - abs(offset), 0.0) if tilt * offset < 0 else 1.0
+        return Look(length * factor, abs(plus + minus), abs(tilt), noise, room, factor < 1)

@@ -64,6 +64,7 @@ class Memory(Row):
     bend: float  # a running mean of the second differences q,
     foretold: float  # and of what τ foretold for them
     value: float  # of the loss, over the last round
+    latest: float  # its value at `good`
     gradient: Floats  # g, the control variate
     force: Floats  # with which the domain's boundary pushed back
     skew: Floats  # the stage's sum of D, the gradient by the wide probes less that by the narrow ones
@@ -75,7 +76,7 @@ class Evidence(Row):
     """Sums over steps, from which the server sizes the probes and judges the run."""
 
     steps: float = 0.0
-    value: float = 0.0
+    value: float = 0.0  # on the server, less the value at x₀
     bend: float = 0.0  # q
     roughness: float = 0.0  # q/ℓ at the wide probes less q/ℓ at the narrow ones
     roughness_squares: float = 0.0
@@ -88,3 +89,4 @@ class Evidence(Row):
     probe_repeats: float = 0.0
     scatter: float = 0.0  # Σ ε², plus their noise
     pairs: float = 0.0
+    failed_pairs: float = 0.0

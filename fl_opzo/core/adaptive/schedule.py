@@ -28,7 +28,12 @@ _WIDEST = 4.0  # the largest breadth
 _STAGES_WITH_PATH = 2
 _COUPLING = 0.5
 _SHORT = 0.03
+_HEMMED_IN = 0.15  # the share of pairs that fail
 _MIXED_SCALES = 100
+_NO_GAIN = (
+    "No gain could be told from the noise: the start may already be the best, or the run may have fallen short. Raise "
+    "the budget to find out."
+)
 
 
 @record
@@ -75,7 +80,7 @@ class Adaptive:
         lengths = np.minimum(lengths * math.sqrt(usual), _domain_reach(problem))
         zeros = np.zeros(n)
         memory = [
-            Memory(curvature * usual, sigma, 0, depth, depth, value, zeros, zeros, zeros, problem.start).packed()
+            Memory(curvature * usual, sigma, 0, depth, depth, value, value, zeros, zeros, zeros, problem.start).packed()
             for curvature, sigma, depth, value in zip(curvatures, noise, depths, values, strict=True)
         ]
         return replace(
@@ -129,7 +134,10 @@ class Adaptive:
     def learned(self, problem: Problem, request: Request, reply: Reply) -> Self:
         memory, width = self.memory.copy(), self.memory.shape[1]
         memory[reply.clients] = reply.learned[:, :width]
-        sums, misfit = np.split(reply.learned[:, width:].sum(axis=0), [self.evidence.size])
+        rows = reply.learned[:, width:].copy()
+        each = Evidence.read(rows, 0)
+        np.asarray(each.value)[:] -= each.steps * self.first_values[reply.clients]
+        sums, misfit = np.split(rows.sum(axis=0), [self.evidence.size])
         found, root = Evidence.read(sums, 0), self.root
         if found.pairs and len(root) > 1:
             root = metric.refined(root, misfit.reshape(root.shape), found.scatter, found.pairs)
@@ -158,13 +166,26 @@ class Adaptive:
 
     def review(self, problem: Problem, progress: Progress) -> Review:
         findings = self._findings(problem, progress)
-        steps = max(findings.evidence.steps, 1)
-        error = float(np.mean(self._memory.noise)) / math.sqrt(steps)
-        gained = progress.decrease > 3 * math.hypot(self.first_error, error)
-        curved = abs(findings.evidence.bend) / steps > 10 * error
-        remaining = self._movement(problem, progress) + max(findings.bias, self.bias)
-        shortfall = remaining / progress.decrease if gained else math.inf
-        return Review(shortfall, shortfall > _SHORT, signal=gained or curved, warnings=self._mixed_scales(problem))
+        evidence, noise, warnings = findings.evidence, float(np.mean(self._memory.noise)), self._mixed_scales(problem)
+        steps = max(evidence.steps, 1)
+        error = noise / math.sqrt(steps)
+        margin = 3.5 * math.hypot(self.first_error, error)
+        seen = -evidence.value / steps - problem.penalty.value(progress.after) / problem.clients
+        moved = self._worth(problem, progress.after - progress.before)
+        decrease = max(seen, progress.decrease)
+        if seen <= margin:
+            # The decrease of F is lost in the noise. A clear curvature and a long, steady path can still vouch for one.
+            if abs(evidence.bend) / steps <= 10 * error or seen < -margin or not noise:
+                return Review(signal=False)
+            decrease = self._worth(problem, progress.after - problem.start)
+            if decrease <= 8 * moved:
+                return Review(warnings=(_NO_GAIN, *warnings))
+        remaining = moved + max(findings.bias, self.bias)
+        if findings.depth < noise:  # steps are then too damped to show what is left
+            remaining += 2 * findings.inevitable
+        if evidence.failed_pairs > _HEMMED_IN * evidence.pairs or self._has_strayed(problem, progress):
+            remaining = math.inf
+        return Review(remaining / decrease, short=remaining > _SHORT * decrease, warnings=warnings)
 
     @property
     def _memory(self) -> Memory:
@@ -186,18 +207,24 @@ class Adaptive:
 
     def _findings(self, problem: Problem, progress: Progress) -> sizing.Findings:
         n = problem.start.size
-        # At a kink, noise leaves a gap of about this size whatever the probes.
         inevitable = 0.5 * n * float(np.mean(self._memory.noise)) / math.sqrt(problem.budget / 2)
-        bearable = inevitable + 0.07 * max(progress.gain, 0.0)
-        return sizing.Findings(
-            Evidence.read(self.evidence, 0), problem.clients, n, float(self._depths.mean()), bearable
-        )
+        evidence, depth = Evidence.read(self.evidence, 0), float(self._depths.mean())
+        return sizing.Findings(evidence, problem.clients, n, depth, inevitable, progress.gain)
 
-    def _movement(self, problem: Problem, progress: Progress) -> float:
-        """What the stage's change of the models is worth in F, by the parabolas."""
-        moved = progress.after - progress.before
+    def _worth(self, problem: Problem, moved: Floats) -> float:
+        """What a change of the models is worth in F, by the parabolas."""
         squares = (metric.times(moved, metric.inverse(self.root).T) ** 2).sum(axis=1)
-        return 0.5 * float(np.mean(self._memory.curvature * squares)) + problem.penalty.value(moved) / problem.clients
+        memory = self._memory
+        curvatures = memory.curvature * np.clip(memory.bend / memory.foretold, 0.25, 1.0)
+        return 0.5 * float(np.mean(curvatures * squares)) + problem.penalty.value(moved) / problem.clients
+
+    def _has_strayed(self, problem: Problem, progress: Progress) -> bool:
+        """At the optimum each client minimizes f_m + ⟨h_m, x⟩. One that is worse there than at x₀ has lost its way."""
+        if not np.isfinite(problem.penalty.lam).all():
+            return False
+        memory, pulls = self._memory, problem.penalty.gradient(progress.after)
+        rises = memory.value + (pulls * (progress.after - problem.start)).sum(axis=1) - self.first_values
+        return bool((rises > 3 * memory.noise + 0.05 * progress.decrease).any())
 
     def _mixed_scales(self, problem: Problem) -> tuple[str, ...]:
         lam, lengths = problem.penalty.lam, self.lengths[self.measured > 0]

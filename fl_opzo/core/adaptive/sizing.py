@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fl_opzo.core.adaptive.rows import Evidence
 
 _LEAST_FACTOR = 0.1
+_FAILING = 0.1
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,13 @@ class Findings:
     clients: int
     n: int
     depth: float  # δ
-    bearable: float  # a bias that doesn't matter yet, beside the noise and the progress still being made
+    inevitable: float  # the gap that noise leaves at a kink, whatever the probes
+    gain: float  # the stage's decrease of F
+
+    @property
+    def bearable(self) -> float:
+        """A bias that doesn't matter yet, beside the noise and the progress still being made."""
+        return self.inevitable + 0.07 * max(self.gain, 0.0)
 
     @property
     def roughness(self) -> tuple[float, float]:
@@ -40,7 +47,7 @@ class Findings:
     def bias(self) -> float:
         """The gap that the probes' length surely costs."""
         roughness, error = self.roughness
-        return max(roughness - error, self.skew[0])
+        return max(roughness - 2.5 * error, self.skew[0])
 
 
 def widening(findings: Findings, breadth: float) -> float:
@@ -48,8 +55,8 @@ def widening(findings: Findings, breadth: float) -> float:
     roughness, error = findings.roughness
     parabola = roughness + 2 * error < 0.07 * findings.depth
     growth = 2.0 if parabola else 1.2 if breadth < 1 else 1.0
-    limits = (for_roughness(findings), for_skew(findings), for_shift(findings), for_far_noise(findings))
-    return max(min(growth, *limits), _LEAST_FACTOR)
+    limits = (for_roughness, for_skew, for_shift, for_far_noise, for_failures)
+    return max(min(growth, *(limit(findings) for limit in limits)), _LEAST_FACTOR)
 
 
 def for_roughness(findings: Findings) -> float:
@@ -66,6 +73,12 @@ def for_shift(findings: Findings) -> float:
     """At a boundary the probes' centre moves inward. The parabola corrects most of the bias from that, but not all."""
     evidence = findings.evidence
     return findings.bearable * evidence.steps / (0.2 * evidence.shift) if evidence.shift else math.inf
+
+
+def for_failures(findings: Findings) -> float:
+    """Pairs that fail this often after a retry are more likely too long than unlucky."""
+    evidence = findings.evidence
+    return _FAILING * evidence.pairs / evidence.failed_pairs if evidence.failed_pairs else math.inf
 
 
 def for_far_noise(findings: Findings) -> float:

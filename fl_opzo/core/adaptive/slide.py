@@ -19,6 +19,7 @@ from fl_opzo.core.ps import mix
 
 _DEVIATION = math.sqrt(math.pi) / 2  # σ, over the mean |difference| of two evaluations
 _STEEPEST = 4.0
+_WALL = 100
 _GRADIENT_RATE = 0.1
 _LAZINESS = 0.5  # the boundary's force is remembered for this share of the steps so far
 _DAMPING, _LAST_DAMPING = 1.5, 4.5
@@ -73,9 +74,9 @@ class Slide:
         points = domain.mend(points) if domain else points
 
         value = loss(points[0])
-        if math.isnan(value):
+        if math.isnan(value) or self._is_wall(u, value, radius):
             return memory.good
-        memory.good = u
+        memory.good, memory.latest = u, value
         memory.steps += 1
         values = np.array([value, *map(loss, points[1:])])
         self._follow_noise(points, values)
@@ -84,6 +85,13 @@ class Slide:
             return u  # retries used up the allowance
 
         firmness = self._firmness() if domain else 1.0
+        bends = plus + minus
+        if np.isnan(bends).all():  # at the edge of where the loss exists, the parabola stands in for the failed side
+            foretold = self._firmness() * memory.curvature * lengths**2
+            plus, minus = (
+                np.where(np.isnan(plus), foretold - minus, plus),
+                np.where(np.isnan(minus), foretold - plus, minus),
+            )
         slopes = (plus - minus) / (2 * lengths)
         if domain:  # carry the slopes and the value from the centre back to u, along the parabola
             shift = frame.move_in(u - centre)
@@ -95,13 +103,19 @@ class Slide:
         self._evidence.steps += 1
 
         estimate = self._estimate(directions, lengths, slopes)
-        self._follow_curvature(directions, probes, plus + minus, self._depth * factor**2)
+        self._follow_curvature(directions, probes, bends, self._depth * factor**2)
         # Noise alone must move a step by only a part of r.
         stiffness = memory.curvature * max(firmness, 0.02)
         damping = self._damping * memory.noise * math.sqrt(pattern.freedom) / (factor * radius**2)
         inertia = max(pattern.freedom / pattern.random, 1.0) * (stiffness + damping)
         laziness = 1 - 1 / (1 + _LAZINESS * memory.steps)
         return self._geometry.step(u, self._h + estimate, inertia, radius, laziness)
+
+    def _is_wall(self, u: Floats, value: float, radius: float) -> bool:
+        """Whether the loss rose far more than a step could make it. That counts as a failure."""
+        memory = self._memory
+        rise = (value - memory.latest) / _WALL - self._depth - memory.noise
+        return rise > 0 and rise > radius * np.linalg.norm(self._gradient) and not np.array_equal(u, memory.good)
 
     def _firmness(self) -> float:
         """The share of τ that the loss clearly shows. The rest only restrains the probes: all of it, for a line."""
@@ -141,6 +155,7 @@ class Slide:
         failed = np.isnan(ratios)
         if failed.any():
             ratios[failed] = 3
+            evidence.failed_pairs += int(failed.sum())
         else:
             bend, roughness = depth * float(pattern.shares @ ratios), depth * float(pattern.contrast @ ratios)
             memory.bend += 3 / (memory.steps + 2) * (bend - memory.bend)
