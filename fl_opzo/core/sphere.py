@@ -1,16 +1,20 @@
 """A client's work with the paper's estimator: one direction on the unit sphere for each step.
 
-`calibrate` and `slide` run as they stand over a Python function, and are compiled into the table kernel. They reach the
-loss through `evaluate(loss, x)` alone, which draws fresh noise at each call and gives NaN for a failure.
+`slide` runs as it stands over a Python function, and is compiled into the table kernel. It reaches the loss through
+`evaluate(loss, x)` alone, which draws fresh noise at each call and gives NaN for a failure. Calibration is a slide
+that measures at every step and doesn't move.
 """
 
 import math
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
 from fl_opzo.core.arrays import Floats, Words
 from fl_opzo.core.compiled import compiled, inlined
 from fl_opzo.core.draws import draw_direction
+from fl_opzo.core.messages import SLIDE, Reply, Request
 from fl_opzo.core.ps import mix, prox_step
 
 L = TypeVar("L")
@@ -19,7 +23,7 @@ L = TypeVar("L")
 SMOOTHING = 0  # r
 INERTIA = 1  # β·t₀/2: no step is longer than its inverse
 REACH = 2  # the radius of the ball that steps stay in
-CHECK_EVERY = 3  # evaluate u itself, twice, at every so many steps; 0 for never
+CHECK_EVERY = 3  # steps between two measurements of τ and σ, which cost two more evaluations; 0 for never
 LIMIT = 4  # the longest d - guess that a step follows
 GUESS = 5  # from here on, a guess of ∇f that serves as a control variate; the paper's is 0
 
@@ -31,7 +35,19 @@ SAMPLES = 3  # how many terms that mean has
 NOISE = 4  # σ², from as many repeated evaluations
 MISS = 5  # from here on, if the row goes on: the mean of d - guess
 
-SCRATCH_ROWS = 4
+_SIDES = (1.0, -1.0, 0.0, -1.0)  # f⁺ and f⁻; to measure, also f at u and f⁻ again
+
+
+def scratch_for(n: int) -> Floats:
+    return np.zeros((5, max(n, len(_SIDES))))
+
+
+def arrays_for(request: Request, reply: Reply) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """`slide`'s centre, h, β, u and average. Calibration has none of its own."""
+    start = request.start
+    if request.action == SLIDE:
+        return request.centre, request.h, request.beta, reply.last, reply.average
+    return start, np.zeros_like(start), np.zeros(start.shape[1]), start.copy(), np.zeros_like(start)
 
 
 @compiled
@@ -62,7 +78,7 @@ def _weigh(inertia: Floats, beta: Floats, shift: float, t: int) -> None:
         inertia[j] = beta[j] * (0.5 * t) + shift
 
 
-@compiled
+@inlined
 def stay_within(u: Floats, radius: float) -> None:
     """Project onto the ball around the origin."""
     if radius < math.inf:
@@ -73,39 +89,6 @@ def stay_within(u: Floats, radius: float) -> None:
             shrink = radius / math.sqrt(squares)
             for j in range(u.size):
                 u[j] *= shrink
-
-
-@inlined
-def calibrate(
-    evaluate: Callable[[L, Floats], float],
-    loss: L,
-    stream: Words,
-    start: Floats,
-    tuning: Floats,
-    allowance: int,
-    learned: Floats,
-    scratch: Floats,
-) -> int:
-    """Measure the noise at the start, and the curvature and slope around it. Returns the evaluations used."""
-    n, r, e, point = start.size, tuning[SMOOTHING], scratch[0], scratch[1]
-    good, value, bend, spread, noise = 0, 0.0, 0.0, 0.0, 0.0
-    for _ in range(allowance // 4):
-        draw_direction(stream, e)
-        place(point, start, e, r)
-        plus = evaluate(loss, point)
-        place(point, start, e, -r)
-        # The noise is measured away from the start: at x = 0 every row of a classifier has the same loss.
-        minus, again, middle = evaluate(loss, point), evaluate(loss, point), evaluate(loss, start)
-        if not math.isnan(plus + minus + again + middle):
-            good += 1
-            value += middle
-            bend += plus + minus - 2 * middle
-            spread += (n * (plus - minus) / (2 * r)) ** 2
-            noise += 0.5 * (minus - again) ** 2
-    count = max(good, 1)
-    learned[VALUE], learned[SPREAD], learned[NOISE] = value / count, spread / count, noise / count
-    learned[CURVATURE], learned[SAMPLES] = n * bend / (count * r * r), good
-    return 4 * (allowance // 4)
 
 
 @inlined
@@ -129,28 +112,26 @@ def slide(
     The average weighs u_t by 1 + t + t₀. For t₀ = 0 that is the paper's θ_t = 2(t + 1)/(t(t + 3)).
     """
     n, r, every = u.size, tuning[SMOOTHING], int(tuning[CHECK_EVERY])
-    e, point, linear, inertia = scratch[0], scratch[1], scratch[2], scratch[3]
+    e, point, linear, inertia, f = scratch[0, :n], scratch[1, :n], scratch[2, :n], scratch[3, :n], scratch[4]
     used, t, samples, missed = 0, 0, 0, learned[MISS:]
     total, values, spread, bend, noise = 0.0, 0.0, 0.0, 0.0, 0.0
     mix(average, u, 1.0)
     while used + 2 <= allowance:
         draw_direction(stream, e)
-        place(point, u, e, r)
-        plus = evaluate(loss, point)
-        place(point, u, e, -r)
-        minus = evaluate(loss, point)
-        used += 2
+        calls = 4 if every > 0 and t % every == 0 and used + 4 <= allowance else 2
+        for call in range(calls):
+            place(point, u, e, _SIDES[call] * r)
+            f[call] = evaluate(loss, point)
+        used += calls
+        plus, minus = f[0], f[1]
         if math.isnan(plus + minus):
             continue
         t += 1
         values += 0.5 * (plus + minus)
-        if every > 0 and t % every == 1 and used + 2 <= allowance:
-            middle, again = evaluate(loss, u), evaluate(loss, u)
-            used += 2
-            if not math.isnan(middle + again):
-                samples += 1
-                bend += plus + minus - middle - again
-                noise += 0.5 * (middle - again) ** 2
+        if calls == 4 and not math.isnan(f[2] + f[3]):
+            samples += 1
+            bend += plus + minus - 2 * f[2]
+            noise += 0.5 * (minus - f[3]) ** 2  # away from u: at x = 0 every row of a classifier has the same loss
         miss = estimate(linear, h, e, (plus - minus) / (2 * r), tuning[GUESS:], tuning[LIMIT])
         spread += miss * miss
         place(missed, missed, e, miss)

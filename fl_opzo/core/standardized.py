@@ -85,11 +85,10 @@ class Standardized:
 
     def values(self, request: Request, reply: Reply) -> Floats:
         """Probes at distance r lie higher than their centre, by r²τ/2n."""
-        values: Floats = reply.learned[:, sphere.VALUE]
-        if request.action == CALIBRATE:
-            return values
-        lift = request.tuning[:, sphere.SMOOTHING] ** 2 * self.curvature[reply.clients] / (2 * request.start.shape[1])
-        return values - lift
+        curvature = reply.learned[:, sphere.CURVATURE] if request.action == CALIBRATE else self.curvature[reply.clients]
+        lift = request.tuning[:, sphere.SMOOTHING] ** 2 * curvature / (2 * request.start.shape[1])
+        values: Floats = reply.learned[:, sphere.VALUE] - lift
+        return values
 
     def learned(self, problem: Problem, request: Request, reply: Reply) -> Self:
         who, steps = reply.clients, reply.evaluations / 2
@@ -160,8 +159,10 @@ def sphere_calibration(problem: Problem) -> Work:
             f"A budget of {problem.budget} evaluations is too small to calibrate. "
             f"Raise --budget to at least {LEAST_BUDGET}."
         )
-    radius = np.ones((problem.clients, sphere.SMOOTHING + 1))
-    return Work("sphere", np.full(problem.clients, min(64, problem.budget // 5)), radius, sphere.MISS)
+    tuning = np.zeros((problem.clients, sphere.GUESS + problem.start.size))  # with a LIMIT of 0, no step moves
+    tuning[:, [sphere.SMOOTHING, sphere.INERTIA, sphere.CHECK_EVERY]] = 1
+    tuning[:, sphere.REACH] = np.inf
+    return Work("sphere", np.full(problem.clients, 4 * min(16, problem.budget // 20)), tuning, sphere.MISS)
 
 
 def _distance(models: Floats, others: Floats) -> float:

@@ -13,9 +13,9 @@ from fl_opzo.core import sphere
 from fl_opzo.core.arrays import Floats, Ints, Words
 from fl_opzo.core.compiled import compiled, inlined
 from fl_opzo.core.draws import BATCHES, DIRECTIONS, draw_below, streams
-from fl_opzo.core.messages import SLIDE, Reply, Request
+from fl_opzo.core.messages import Reply, Request
 from fl_opzo.core.records import MalformedError
-from fl_opzo.core.sphere import calibrate, slide, stay_within
+from fl_opzo.core.sphere import slide, stay_within
 from fl_opzo.losses.dot import LANES, dot
 
 SQUARED, ABSOLUTE, QUANTILE, LOGISTIC, HINGE, SOFTMAX = range(6)
@@ -113,7 +113,7 @@ def _triangularize(x: Floats, y: Floats, offsets: Ints, kept: Ints, out: Floats,
                         above[k], row[k] = cos * above[k] + sin * row[k], cos * row[k] - sin * above[k]
 
 
-@compiled
+@inlined
 def _summed_loss(kind: int, quantile: float, scores: Floats, targets: Floats, count: int, outputs: int) -> float:
     total = 0.0
     if kind == SQUARED:
@@ -147,7 +147,7 @@ def _summed_loss(kind: int, quantile: float, scores: Floats, targets: Floats, co
     return total
 
 
-@compiled
+@inlined
 def _value(client: _Client, model: Floats) -> float:
     rows, m, padded, scores, targets = client.rows, client.index, client.padded, client.scores, client.targets
     width, outputs = rows.x.shape[1], rows.outputs
@@ -172,20 +172,9 @@ def _value(client: _Client, model: Floats) -> float:
     return float(rows.weights[m] * (mean + 0.5 * rows.ridge * dot(padded, 0, padded, 0, padded.size)))
 
 
-@inlined
-def _evaluate(client: _Client, model: Floats) -> float:
-    return _value(client, model)
-
-
-@inlined
-def _project(u: Floats, reach: float) -> None:
-    stay_within(u, reach)
-
-
 @compiled
 def _answer(
     rows: Rows,
-    sliding: bool,
     clients: Ints,
     directions: Words,
     batches: Words,
@@ -205,12 +194,10 @@ def _answer(
 ) -> None:
     for i in range(clients.size):
         client, stream = _Client(rows, clients[i], batches[i], padded, scores, targets), directions[i]
-        if sliding:
-            used[i] = slide(
-                _evaluate, _project, client, stream, centre[i], h[i], beta, tuning[i], allowance[i], u[i], average[i], learned[i], scratch
-            )  # fmt: skip
-        else:
-            used[i] = calibrate(_evaluate, client, stream, u[i], tuning[i], allowance[i], learned[i], scratch)
+        used[i] = slide(
+            _value, stay_within, client, stream, centre[i], h[i], beta, tuning[i], allowance[i], u[i], average[i],
+            learned[i], scratch,
+        )  # fmt: skip
 
 
 def _buffers(rows: Rows) -> tuple[Floats, Floats, Floats]:
@@ -219,35 +206,42 @@ def _buffers(rows: Rows) -> tuple[Floats, Floats, Floats]:
 
 def value(rows: Rows, client: int, model: Floats, stream: Words) -> float:
     """One evaluation, as the kernel makes it."""
-    return _value(_Client(rows, client, stream, *_buffers(rows)), model)
+    return _value_alone(_Client(rows, client, stream, *_buffers(rows)), model)
+
+
+@compiled
+def _value_alone(client: _Client, model: Floats) -> float:
+    return _value(client, model)
 
 
 def check(request: Request, n: int) -> None:
     """The kernel checks no bounds, so a request must fit the rows' n parameters."""
-    tuning = sphere.GUESS + n if request.action == SLIDE else sphere.SMOOTHING + 1
-    if (request.start.shape[1], request.tuning.shape[1]) != (n, tuning) or request.width - sphere.MISS not in (0, n):
+    if (request.start.shape[1], request.tuning.shape[1]) != (
+        n,
+        sphere.GUESS + n,
+    ) or request.width - sphere.MISS not in (0, n):
         raise MalformedError(f"the request doesn't fit a table with {n} parameters")
 
 
 def answer(rows: Rows, keys: Words, request: Request) -> Reply:
     """Calibrate or slide for the request's clients. `keys` holds one for each of the site's clients."""
-    reply, sliding, keys = request.blank_reply(), request.action == SLIDE, keys[request.clients]
+    reply, keys = request.blank_reply(), keys[request.clients]
+    centre, h, beta, u, average = sphere.arrays_for(request, reply)
     _answer(
         rows,
-        sliding,
         request.clients,
         streams(keys, request.round, DIRECTIONS),
         streams(keys, request.round, BATCHES),
-        request.centre,
-        request.h,
-        request.beta,
+        centre,
+        h,
+        beta,
         request.tuning,
         request.allowance,
-        reply.last if sliding else request.start,
-        reply.average,
+        u,
+        average,
         reply.learned,
         reply.evaluations,
-        np.zeros((sphere.SCRATCH_ROWS, request.start.shape[1])),
+        sphere.scratch_for(beta.size),
         *_buffers(rows),
     )
     return reply

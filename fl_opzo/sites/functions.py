@@ -150,9 +150,9 @@ def _score(guard: Guard, model: Floats, learned: Floats) -> None:
 
 
 def _on_sphere(guard: Guard, stream: Words, request: Request, row: int, reply: Reply) -> None:
-    """The table kernel's routines over a Python function. A probe outside the domain is moved onto it."""
+    """The table kernel's PS over a Python function. A probe outside the domain is moved onto it."""
     domain, tuning, learned = request.domain, request.tuning[row], reply.learned[row]
-    scratch = np.zeros((sphere.SCRATCH_ROWS, request.start.shape[1]))
+    centre, h, beta, u, average = sphere.arrays_for(request, reply)
 
     def evaluate(loss: Guard, x: Floats) -> float:
         return loss(domain.project(x) if domain else x)
@@ -163,10 +163,5 @@ def _on_sphere(guard: Guard, stream: Words, request: Request, row: int, reply: R
         else:
             sphere.stay_within(u, reach)
 
-    if request.action == CALIBRATE:
-        sphere.calibrate(evaluate, guard, stream, request.start[row], tuning, guard.allowance, learned, scratch)
-    else:
-        centre, h, u, average = request.centre[row], request.h[row], reply.last[row], reply.average[row]
-        sphere.slide(
-            evaluate, project, guard, stream, centre, h, request.beta, tuning, guard.allowance, u, average, learned, scratch
-        )  # fmt: skip
+    state = (u[row], average[row], learned, sphere.scratch_for(beta.size))
+    sphere.slide(evaluate, project, guard, stream, centre[row], h[row], beta, tuning, guard.allowance, *state)
