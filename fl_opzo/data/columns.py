@@ -102,8 +102,10 @@ class Interpreter:
 
     def read(self, position: int, expect: Expect = "anything", labels: Collection[str] = ()) -> tuple[Column, str]:
         """A column's values and their unit. `labels` are words that are known to be values."""
-        cells = self._with_plain_numbers(self.grid.columns[position])
-        na = self.codes(self.options.na, position)
+        cells, na = self.grid.columns[position], self.codes(self.options.na, position)
+        if len(cells) >= _LONG and expect != "labels" and not na and (days := cells.iso_days()) is not None:
+            return Column(days), DATE
+        cells = self._with_plain_numbers(cells)
         kept = {fold(word) for word in (*labels, *self.codes(self.options.not_na, position))}
         coded = set(map(fold, na))
         words, codes = cells.distinct
@@ -161,6 +163,8 @@ class Interpreter:
         units = Counter({"": stored})
         for index, numeral in parsed.items():
             units[numeral.unit] += uses[index]
+        if not parsed and not stored:
+            return {}, "", None
         others = sum(uses[index] for index, word in live.items() if index not in parsed and not is_blank(word))
         unit = _unit(units, others, len(parsed), expect)
         allowed = {unit, ""} if numerals.is_currency(unit) else {unit}
@@ -235,9 +239,9 @@ class Interpreter:
         return {mark for mark in marks if mark}
 
     def _dates(self, position: int, cells: Cells, live: dict[int, str], uses: list[int]) -> dict[int, float]:
-        words = {index: word for index, word in live.items() if not is_blank(word)}
-        if not any(dates.parse(word) for word in itertools.islice(words.values(), 20)):
+        if not any(dates.parse(word) for word in itertools.islice(live.values(), 30)):
             return {}
+        words = {index: word for index, word in live.items() if not is_blank(word)}
         if len(words) > 1 and all(map(dates.is_season, words.values())):
             return {}
         parsed = {index: readings for index, word in words.items() if (readings := dates.parse(word))}

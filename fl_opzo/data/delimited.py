@@ -2,7 +2,6 @@
 
 import io
 import itertools
-import re
 from collections.abc import Sequence
 from typing import IO
 
@@ -120,7 +119,7 @@ class _Parser:
         self.nulls = ("",) if request.options.not_na else _NULLS
 
     def from_text(self, block: str) -> list[Cells]:
-        padded_quotes = '"' in block and re.search(f'(?:^|[\n{re.escape(self.mark)}]) +"', block)
+        padded_quotes = '"' in block and any(f'{before} "' in "\n" + block for before in (self.mark, "\n", " "))
         if not self.separator.startswith("space") and not padded_quotes:
             data = block.encode()
             lines = int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10)) + (not data.endswith(b"\n"))

@@ -1,5 +1,6 @@
 """A file's cells under their column names, before any has been given a meaning."""
 
+import contextlib
 import datetime
 import decimal
 import functools
@@ -89,6 +90,19 @@ class Cells:
         rest = pc.if_else(plain, "", self.text)
         done = pc.all(pc.is_in(rest, pa.array(missing)), min_count=0).as_py()
         return Cells(None if done else rest, values, None if mark == "whole" else mark)
+
+    def iso_days(self) -> Floats | None:
+        """Days since 1970 by Arrow, if every cell is empty or like 2024-01-31 12:00:00."""
+        if self.numbers is not None:
+            return None
+        text = pc.if_else(pc.equal(self.text, ""), pa.scalar(None, pa.string()), self.text)
+        if not pc.all(pc.match_substring_regex(text.slice(0, 100), r"^\d{4}-\d\d-\d\d")).as_py():
+            return None
+        for kind in (pa.timestamp("s"), pa.timestamp("s", "UTC")):
+            with contextlib.suppress(pa.ArrowInvalid):
+                text.slice(0, 100).cast(kind)
+                return np.asarray(text.cast(kind).cast(pa.int64()).to_numpy() / 86400)
+        return None
 
     def filled(self) -> Bools:
         if self.text is None and self.numbers is not None:

@@ -191,7 +191,8 @@ class _Merger:
             return None
         kind, missing = column.kind, self.rows - column.numbers
         levels: dict[str, int] = {}
-        if kind in ("number", "date"):
+        # Zeros and ones are counted as yes and no are, so that the two spellings agree to the last bit.
+        if kind in ("number", "date") and not column.is_binary():
             mean, squares = column.moments()
             means, sums = [mean], [squares]
         else:

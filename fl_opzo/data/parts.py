@@ -150,7 +150,9 @@ class _PartReader:
 
     def _inspected(self, key: str, column: Column) -> Column:
         """Note what the server needs to know of a column and can't learn from sums."""
-        stray = column.first_word([not is_blank(word) for word in column.words]) or column.first_word()
+        stray = column.first_word()
+        if stray and is_blank(stray[1]):
+            stray = column.first_word([not is_blank(word) for word in column.words]) or stray
         if key == TIME:
             if stray:
                 place, name = self.grid.where(stray[0]), str(self.options.time)

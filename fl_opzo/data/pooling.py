@@ -113,6 +113,9 @@ class Pooled:
             f"{remedy}, or group its values."
         )
 
+    def is_binary(self) -> bool:
+        return not self.words and self.number_levels is not None and self.number_levels.keys() == {"0.0", "1.0"}
+
     def yes_no(self) -> tuple[int, int]:
         """How many rows say no, and how many yes."""
         levels = self.levels("ignore")

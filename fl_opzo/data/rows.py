@@ -19,7 +19,7 @@ from fl_opzo.data.schema import Encoding, Schema
 from fl_opzo.data.target import compare, find_target, readings
 from fl_opzo.data.words import TRUTH, count, fold, is_blank, number_label, quoted
 from fl_opzo.errors import InputError, listing
-from fl_opzo.settings.data import FORM_OPTIONS, DataOptions
+from fl_opzo.settings.data import DataOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +39,7 @@ class Rows:
 def read_rows(
     sources: Sequence[Source], schema: Schema, options: DataOptions, *, labelled: bool, need_client: bool = True
 ) -> Rows:
-    options = _without_guesses(options, schema)
+    """`options` are the run's, through `DataOptions.for_new_files`, with any that describe these files on top."""
     found, skipped = list_sources(sources)
     targets = [target.column for target in readings(schema.target)]
     expected = (*options.client, *targets, *(encoding.name for encoding in schema.columns))
@@ -49,8 +49,9 @@ def read_rows(
     grids, xs, ys, clients = [], [], [], []
     for grid in read_grids(found, request):
         interpreter = Interpreter(grid, request)
+        positions = _positions(grid, schema, options)
         columns = {
-            e.key: _read(interpreter, grid.require(e.name, "a feature that the models need"), e) for e in schema.columns
+            e.key: _read(interpreter, position, e) for e, position in zip(schema.columns, positions, strict=True)
         }
         xs.append(encode_features(columns, schema, options.case, np.arange(len(grid.rows))))
         _warn_of_distance(grid, schema, xs[-1])
@@ -64,12 +65,15 @@ def read_rows(
     return Rows(_frame(found, grids), x, clients, np.concatenate(ys) if labelled else None, tuple(warnings))
 
 
-def _without_guesses(options: DataOptions, schema: Schema) -> DataOptions:
-    changes: dict[str, Any] = {}
-    for option in FORM_OPTIONS:
-        field, guessed = option.replace("-", "_"), set(schema.settled.get(option, ()))
-        changes[field] = tuple(entry for entry in getattr(options, field) if entry not in guessed)
-    return replace(options, **changes)
+def _positions(grid: Grid, schema: Schema, options: DataOptions) -> list[int]:
+    """Where the grid has each of the schema's columns."""
+    positions = [grid.require(encoding.name, "a feature that the models need") for encoding in schema.columns]
+    for encoding, position in zip(schema.columns, positions, strict=True):
+        if grid.names[position] != encoding.name and positions.count(position) > 1:  # the run has both x and X
+            raise InputError(f"{grid.file} has no column {encoding.name!r} (a feature that the models need). Add it.")
+    if grid.form.get("header-row") == "0" and len(grid.names) == len(options.names) - 1:
+        grid.warnings.append(f"{grid.file} has one column fewer than --names gives, which is taken to be the target.")
+    return positions
 
 
 def _read(interpreter: Interpreter, position: int, encoding: Encoding) -> Column:

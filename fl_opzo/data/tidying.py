@@ -69,9 +69,7 @@ def _repeats(grid: Grid, header: Header) -> Bools:
         if name and not is_value(name):
             words, codes = cells.distinct
             folded = fold(name)
-            same &= np.array([word[:1].isalpha() == name[0].isalpha() and fold(word) == folded for word in words])[
-                codes
-            ]
+            same &= np.array([len(word) < len(name) + 3 and fold(word) == folded for word in words])[codes]
     return same
 
 

@@ -224,7 +224,7 @@ def test_a_form_gives_the_clean_arrays(name, clean, tmp_path):
 
     stored = {key.replace("-", "_"): value for key, value in clean[0].settled.items() if key != "loss"}
     new = path.rename(tmp_path / "clean.csv")  # the training file's name, in another form
-    rows = read_rows([new], clean[0], DataOptions(**OPTIONS, **stored), labelled=True)
+    rows = read_rows([new], clean[0], DataOptions(**OPTIONS, **stored).for_new_files(), labelled=True)
     np.testing.assert_array_equal(rows.x, clean[2].x)
     np.testing.assert_array_equal(rows.y, clean[2].y)
     assert rows.clients == [row[0] for row in ROWS]
@@ -273,8 +273,24 @@ def test_every_site_in_its_own_form(clean, tmp_path):
 
 def test_a_long_file_with_surprises_far_down(tmp_path):
     table = [HEADER, *clean_rows(3000)]
-    odd = [*table[:2500], HEADER, [], *edited([HEADER, *table[2500:]], cost=grouped(",", "."), age=" {}.0".format)[1:]]
+    odd = [
+        *table[:2500],
+        HEADER,
+        [],
+        *edited(
+            [HEADER, *table[2500:]],
+            cost=grouped(",", "."),
+            age=" {}.0".format,
+            visit=lambda cell: cell.replace("-", "/"),
+        )[1:],
+    ]
     assert_same(load(write(tmp_path / "odd.csv", odd)), load(write(tmp_path / "clean.csv", table)))
+
+
+def test_zeros_and_ones_equal_no_and_yes_to_the_last_bit(tmp_path):
+    table = [HEADER, *clean_rows(500, seed=1)]
+    digits = edited(table, smoker={"yes": "1", "no": "0"}.get)
+    assert_same(load(write(tmp_path / "digits.csv", digits)), load(write(tmp_path / "words.csv", table)))
 
 
 def test_a_merged_cell_names_all_its_rows(tmp_path):

@@ -41,7 +41,9 @@ def test_rows_come_back_as_written(read):
 def test_the_target_and_client_may_be_absent(read):
     expected = read(ROW).x
     np.testing.assert_array_equal(read(without("y")).x, expected)
-    np.testing.assert_array_equal(read(without("y"), header=False, names=tuple(HEADER)).x, expected)
+    bare = read(without("y"), header=False, names=tuple(HEADER))
+    np.testing.assert_array_equal(bare.x, expected)
+    assert "taken to be the target" in bare.warnings[0]
     np.testing.assert_array_equal(read(dict(reversed(ROW.items())), names=tuple(HEADER)).x, expected)
     assert read(without("site"), need_client=False).clients == [""]
     assert read(without("site"), client=()).clients == ["Süd"]
@@ -71,6 +73,13 @@ def test_an_unseen_category_counts_as_missing_with_a_warning(read, column, cell)
     np.testing.assert_array_equal(rows.x, read(ROW | {column: ""}).x)
     (warning,) = rows.warnings
     assert f"unseen in training ({cell!r})" in warning
+
+
+def test_one_column_cannot_stand_for_two_that_differ_in_case():
+    table = pd.DataFrame({"site": "A", "x": [1, 2, 4], "X": [5, 3, 4], "y": [0.5, 2, 1]})
+    schema, _ = load(table, holdout=0)
+    with pytest.raises(InputError, match="no column 'x'"):
+        read_rows([table.drop(columns="x")], schema, DataOptions(**OPTIONS), labelled=False)
 
 
 def test_another_scale_gets_a_warning(read):

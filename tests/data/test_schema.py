@@ -98,7 +98,7 @@ def test_the_split_is_shuffled_by_the_seed():
 
 def test_the_latest_rows_are_held_out():
     days = pd.Timestamp(2024, 1, 1) + pd.to_timedelta(np.random.default_rng(0).permutation(60), "D")
-    _, design = load(frame(day=days.strftime("%d/%m/%Y"), y=days.dayofyear), time="day")
+    _, design = load(frame(day=days.strftime("%d/%m/%Y"), y=days.day_of_year), time="day")
     assert (np.diff(design.y.reshape(3, 20)) > 0).all()
     assert design.training.tolist() == [16, 16, 16]
 
