@@ -22,6 +22,7 @@ from fl_opzo.sites.functions import CALLS, MEAN, SCORE_WIDTH, VARIANCE, Function
 _BASELINES = {verdict.ALONE: 0.0, verdict.SHARED: math.inf}
 _LAMS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10)  # in units of the losses' curvature
 _TRIAL_CALLS = 6
+_CHANCE = 2.5  # standard errors by which the best of eight equal candidates seldom beats a ninth
 _OWN_ERROR = 1e-3  # of the optimizer, as a share of the decrease
 
 
@@ -127,6 +128,8 @@ class FunctionStudy:
             f"score {mean:.4g} (lower is better) on {calls} fresh calls of each validation loss, as a mean over "
             "clients. λ was chosen on earlier calls of the same losses."
         )
+        if scores[lam][:, MEAN].mean() > min(scores[one][:, MEAN].mean() for one in candidates):
+            scored += " Another λ scored lower there, but by no more than chance."
         return Outcome(
             final=trained[lam],
             lam=lam,
@@ -149,6 +152,7 @@ class FunctionStudy:
                 }
                 for one in candidates
             ],
+            warnings=tuple(verdict.edge_warning(lam, candidates)),
         )
 
     def _curvature(self, alone: Training) -> float:
@@ -169,19 +173,26 @@ def _choose(scores: dict[float, Floats], negligible: float) -> float:
     means = {lam: float(one[:, MEAN].mean()) for lam, one in scores.items()}
     least = min(means, key=means.__getitem__)
     for simplest in (max(means), min(means)):
-        if means[simplest] - means[least] <= negligible + 3 * math.hypot(
-            _error(scores[simplest]), _error(scores[least])
-        ):
+        noise = math.hypot(_error(scores[simplest]), _error(scores[least]))
+        if means[simplest] - means[least] <= negligible + _CHANCE * noise:
             return simplest
     return least
 
 
 def _compare(chosen: Floats, other: Floats, negligible: float) -> dict[str, Any]:
-    """Where calls have no noise, the spread between clients is all that speaks of chance."""
+    """The calls' noise is not all of chance: validation cases are a sample too, and λ was chosen on them.
+
+    Only the spread between clients shows that part, so it counts as well, unless every client clearly goes one way.
+    """
     differences, clients = other[:, MEAN] - chosen[:, MEAN], len(chosen)
     error, freedom = math.hypot(_error(chosen), _error(other)), int(np.sum(chosen[:, CALLS] - 1))
     if other is chosen or error <= 1e-12 * np.abs(chosen[:, MEAN]).max():
-        error, freedom = float(differences.std()) / math.sqrt(max(clients - 1, 1)), clients - 1
+        error = 0.0
+    margins = 2 * np.sqrt(chosen[:, VARIANCE] / chosen[:, CALLS] + other[:, VARIANCE] / other[:, CALLS])
+    unanimous = np.all(differences > margins) or np.all(differences < -margins)
+    between = float(differences.std()) / math.sqrt(max(clients - 1, 1))
+    if between > error and not unanimous:
+        error, freedom = between, clients - 1
     ours, theirs = float(chosen[:, MEAN].mean()), float(other[:, MEAN].mean())
     return verdict.compare(ours, theirs, error, freedom, differences, negligible=negligible)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,23 +11,20 @@ from fl_opzo.core.messages import ALL_ROWS
 from fl_opzo.core.penalty import Penalty
 from fl_opzo.core.standardized import Standardized
 from fl_opzo.data import Schema
-from fl_opzo.errors import InputError
 from fl_opzo.losses.table import BIG_BATCH, MOST_ROWS
 from fl_opzo.methods.planning import graph_of, plan
 from fl_opzo.methods.training import Training
-from fl_opzo.runs import verdict
+from fl_opzo.runs import table_search, verdict
 from fl_opzo.runs.outcome import Outcome
 from fl_opzo.runs.session import Job, Session
 from fl_opzo.runs.table_model import TableModel, lams_by_parameter
 from fl_opzo.runs.table_scores import Scale, mean_by_client, scoring, sums_of
-from fl_opzo.runs.table_search import Pair, best, search
+from fl_opzo.runs.table_search import Pair
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.options import Settings, values_of
 from fl_opzo.sites.tables import CORRECT, ROWS, TableSetup
 
 _BASELINES = {verdict.ALONE: (0.0, 0.0), verdict.SHARED: (math.inf, math.inf)}
-LEAST_ROWS_TO_VALIDATE = 10
-_SEARCH_TOLERANCE = 1e-4
 
 
 class TableStudy:
@@ -38,15 +34,17 @@ class TableStudy:
         self._setup = TableSetup(schema.for_sites(), settings.ridge, settings.quantile, settings.batch, mean_rows)
         self._graph = graph_of(settings.graph, schema.clients) if settings.graph else None
         if settings.tuning:
-            _require_rows_to_validate(schema, settings)
+            table_search.require_rows_to_validate(schema, settings)
         self._training((1.0, 1.0) if settings.tuning else self._given_pair())  # refuses a budget that is too small
 
     def run(self, session: Session) -> Outcome:
         schema, setup, scale = self.basis, self._setup, Scale(self.basis)
         for notice in self._notices():
             session.observer.notice(notice)
-        losses = search(session, self._settings, setup, self._training) if self._settings.tuning else {}
-        chosen = best(losses) if losses else self._given_pair()
+        unit = table_search.unit_on(self._graph, len(schema.clients))
+        tuning = self._settings.tuning
+        losses = table_search.search(session, self._settings, setup, self._training, unit) if tuning else {}
+        chosen = table_search.best(losses) if losses else self._given_pair()
         compared = _BASELINES if losses and schema.held_out_rows.any() else {}
         pairs = list(dict.fromkeys([chosen, *compared.values()]))
         jobs = [
@@ -94,6 +92,7 @@ class TableStudy:
             ],
             warnings=(
                 *schema.warnings,
+                *verdict.edge_warning(chosen[0], [pair[0] for pair in losses]),
                 *([f"{unscored} held-out rows at absent clients have no score."] * (unscored > 0)),
             ),
             model=model,
@@ -106,12 +105,11 @@ class TableStudy:
     def _training(self, pair: Pair, fold: int = ALL_ROWS) -> Training:
         settings, lams = self._settings, lams_by_parameter(self._setup, *pair)
         penalty, clients = Penalty(lams, self._graph if np.isfinite(lams).all() else None), len(self.basis.clients)
-        if fold == ALL_ROWS:
-            return plan(settings, Standardized(), clients, np.zeros(lams.size), penalty)
-        if not settings.batch and not settings.rounds:  # without noise, candidates can be told apart for less
-            settings = replace(settings, budget=min(settings.budget, max(settings.budget // 4, 300 * lams.size)))
         start = np.zeros(lams.size)
-        return plan(settings, Standardized(), clients, start, penalty, fold=fold, tolerance=_SEARCH_TOLERANCE)
+        if fold == ALL_ROWS:
+            return plan(settings, Standardized(), clients, start, penalty)
+        settings = table_search.for_candidates(settings, lams.size)
+        return plan(settings, Standardized(), clients, start, penalty, fold=fold, tolerance=table_search.TOLERANCE)
 
     def _notices(self) -> list[str]:
         schema = self.basis
@@ -127,7 +125,8 @@ class TableStudy:
         how = "chosen by cross-validation" if tuning else "as given"
         model = f"The models at {verdict.show_lam(*chosen)}, {how},"
         if score is None:
-            return verdict.plain("No rows were held out, so there is no score.", f"{model} use every row.")
+            remedy = " For a verdict, hold some out with --holdout." * tuning
+            return verdict.plain("No rows were held out, so there is no score.", f"{model} use every row.{remedy}")
         scored = (
             f"score {score['by_row']:.4g} ({score['name']}, lower is better) on {score['held_out_rows']:,} held-out "
             f"rows, as a mean over rows; the mean over clients is {score['by_client']:.4g}."
@@ -136,20 +135,3 @@ class TableStudy:
             return verdict.plain("λ was given. To learn whether personalization pays, run tune.", f"{model} {scored}")
         against = {name: scale.compare(sums, other) for name, other in baselines.items()}
         return verdict.tuned(model, scored, against, relative=True)
-
-
-def rows_to_validate(schema: Schema, settings: Settings) -> int:
-    rows = schema.training_rows
-    return int((rows // 2).sum() if settings.time else rows[rows > 1].sum())
-
-
-def _require_rows_to_validate(schema: Schema, settings: Settings) -> None:
-    if len(schema.clients) == 1:
-        raise InputError(
-            "There is one client, so λ has nothing to join. Name the client column with --client, or use fit."
-        )
-    if (rows := rows_to_validate(schema, settings)) < LEAST_ROWS_TO_VALIDATE:
-        raise InputError(
-            f"Too few rows to validate: {rows} can be set aside, and tuning needs {LEAST_ROWS_TO_VALIDATE}. A client "
-            "needs two training rows to spare one. Add rows, lower --holdout, or use fit with a λ of your own."
-        )

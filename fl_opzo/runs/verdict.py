@@ -1,7 +1,7 @@
 """Was personalization worth it? The chosen models against training alone and against one shared model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -48,11 +48,13 @@ def tuned(model: str, scored: str, against: dict[str, dict[str, Any]], *, relati
     if alone == shared == GAIN:
         headline = "Personalization was worth it: it beats both training alone and one shared model."
     elif shared == GAIN:
-        headline = "Each client should have its own model, but there is no clear gain over training alone."
+        headline = "Personal models beat one shared model, but show no clear gain over training alone."
     elif alone == GAIN:
         headline = "Learning together beats training alone, but personal models show no clear gain over a shared one."
     else:
         headline = "There is no clear gain from personalization, over training alone or over one shared model."
+    if better := [_NAMES[name] for name, one in against.items() if one["finding"] == LOSS]:
+        headline += f" {' and '.join(better).capitalize()} even scored better."
     details = [f"{model} {scored}", *(_sentence(name, one, relative) for name, one in against.items())]
     return plain(headline, *details) | {"against": against}
 
@@ -62,15 +64,26 @@ def plain(headline: str, *details: str) -> dict[str, Any]:
     return {"headline": headline, "details": list(details), "text": " ".join((headline, *details)), "against": None}
 
 
+def edge_warning(lam: float, tried: Collection[float]) -> list[str]:
+    """For a chosen λ beyond which nothing was tried, though something could have been."""
+    if len(set(tried)) < 2 or lam in (0, math.inf) or min(tried) < lam < max(tried):
+        return []
+    edge, beyond = ("smallest", "smaller") if lam == min(tried) else ("largest", "larger")
+    return [f"{show_lam(lam)} is the {edge} that was tried. A {beyond} one in --lams may do better."]
+
+
 def _sentence(name: str, one: dict[str, Any], relative: bool) -> str:
     opening = f"Against {_NAMES[name]} ({one['score']:.4g}):"
     if one["gain"] == 0 and not one["clients_gain"] + one["clients_lose"]:
-        return f"{opening} no clear gain, since the chosen models are the same."
+        return f"{opening} no clear gain, since the chosen models score exactly the same."
 
     def amount(key: str) -> str:
         return f"{one[key] / one['score']:+.1%}" if relative and one["score"] > 0 else f"{one[key]:+.3g}"
 
     finding = {GAIN: "a clear gain", LOSS: "a clear loss", UNCLEAR: UNCLEAR}[one["finding"]]
-    interval = f"95% interval {amount('low')} to {amount('high')}" if math.isfinite(one["low"]) else "no interval"
-    counts = f"{one['clients_gain']:,} clients gain and {one['clients_lose']:,} lose"
+    interval = f"95% interval {amount('low')} to {amount('high')}"
+    if not 0 < one["high"] - one["low"] < math.inf:
+        interval = "the scores have no noise" if one["high"] == one["low"] else "too few scores for an interval"
+    gain, lose = one["clients_gain"], one["clients_lose"]
+    counts = f"{gain:,} {'client gains' if gain == 1 else 'clients gain'} and {lose:,} lose{'s' * (lose == 1)}"
     return f"{opening} {finding}, {amount('gain')} ({interval}); {counts}."
