@@ -25,6 +25,7 @@ _REMEMBERED = 48  # of those measurements
 
 @record
 class Standardized:
+    kinked: bool = False  # smoothing moves a kinked loss's optimum further, so its probes are shorter
     curvature: Floats = empty()  # τ, the trace of each client's Hessian
     noise: Floats = empty()  # σ²
     samples: Floats = empty()  # the measurements behind those two
@@ -147,9 +148,10 @@ class Standardized:
         return steps
 
     def _smoothing(self, problem: Problem, stage: Stage) -> Floats:
-        """r = 1.3·(nσ/(Δf·√S))^¼. Without noise it halves at each restart, so that kinks sharpen."""
-        noisy = 1.3 * (problem.start.size * np.sqrt(self.noise * 2 / problem.budget) / self.change) ** 0.25
-        return np.clip(noisy, 0.01 * 2 ** (stage.count - 1 - stage.index), 1.0)
+        """r ∝ (nσ/(Δf·√S))^¼. Without noise it shrinks at each restart, so that kinks sharpen."""
+        factor = 0.55 if self.kinked else 1.3
+        noisy = factor * (problem.start.size * np.sqrt(self.noise * 2 / problem.budget) / self.change) ** 0.25
+        return np.clip(noisy, 0.003 * 2.5 ** (stage.count - 1 - stage.index), 1.0)
 
 
 def sphere_calibration(problem: Problem) -> Work:

@@ -8,7 +8,6 @@ import numpy as np
 from fl_opzo.core.arrays import Floats
 from fl_opzo.core.penalty import Penalty
 from fl_opzo.core.records import record
-from fl_opzo.core.standardized import Standardized
 from fl_opzo.data import Design, Schema
 from fl_opzo.errors import InputError
 from fl_opzo.methods.planning import plan
@@ -70,7 +69,7 @@ class TableModel:
         newcomer = EncodedClients(["newcomer"], design, self.seed)
         penalty = Penalty(lams_by_parameter(self.setup, self.lam, self.lam_intercept), anchor=self.mean)
         training = plan(
-            Settings(method="admm", budget=self.budget, seed=self.seed), Standardized(), 1, self.mean, penalty
+            Settings(method="admm", budget=self.budget, seed=self.seed), self.setup.schedule, 1, self.mean, penalty
         )
         while not training.stop_reason:
             round_ = training.pose()

@@ -9,7 +9,6 @@ import numpy as np
 from fl_opzo.core.arrays import Floats
 from fl_opzo.core.messages import ALL_ROWS
 from fl_opzo.core.penalty import Penalty
-from fl_opzo.core.standardized import Standardized
 from fl_opzo.data import Schema
 from fl_opzo.losses.table import BIG_BATCH, MOST_ROWS
 from fl_opzo.methods.planning import graph_of, plan
@@ -107,9 +106,9 @@ class TableStudy:
         penalty, clients = Penalty(lams, self._graph if np.isfinite(lams).all() else None), len(self.basis.clients)
         start = np.zeros(lams.size)
         if fold == ALL_ROWS:
-            return plan(settings, Standardized(), clients, start, penalty)
+            return plan(settings, self._setup.schedule, clients, start, penalty)
         settings = table_search.for_candidates(settings, lams.size)
-        return plan(settings, Standardized(), clients, start, penalty, fold=fold, tolerance=table_search.TOLERANCE)
+        return plan(settings, self._setup.schedule, clients, start, penalty, fold=fold, tolerance=table_search.TOLERANCE)
 
     def _notices(self) -> list[str]:
         schema = self.basis

@@ -9,6 +9,7 @@ from fl_opzo.core.arrays import Bools, Floats, Ints
 from fl_opzo.core.messages import ALL_ROWS, SCORE, Reply, Request, joined
 from fl_opzo.core.names import random_keys
 from fl_opzo.core.records import record
+from fl_opzo.core.standardized import Standardized
 from fl_opzo.data import Description, Design, Schema, Table, describe, encode
 from fl_opzo.data.split import split
 from fl_opzo.losses import table as kernel
@@ -33,6 +34,10 @@ class TableSetup:
     quantile: float
     batch: int | None
     rows_for_weight_one: float | None  # the mean number of training rows, or None to weigh clients equally
+
+    @property
+    def schedule(self) -> Standardized:
+        return Standardized(kinked=self.schema.loss in ("absolute", "quantile", "hinge"))
 
     @property
     def outputs(self) -> int:

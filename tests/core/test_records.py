@@ -1,0 +1,42 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fl_opzo.core.penalty import Penalty
+from fl_opzo.core.records import MalformedError, flatten, restore
+
+leaves = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()
+trees = st.recursive(
+    leaves, lambda parts: st.lists(parts) | st.tuples(parts, parts) | st.dictionaries(st.text(), parts)
+)
+
+
+@settings(max_examples=60, derandomize=True, database=None, deadline=None)
+@given(trees)
+def test_plain_values_come_back_equal(value):
+    assert restore(*flatten(value)) == value
+
+
+def test_records_come_back_with_their_arrays():
+    lam = np.array([[0.1, np.inf], [np.nan, -0.0]]).T
+    back = restore(*flatten({"penalty": Penalty(lam), "empty": np.zeros((3, 0), np.int64)}))
+    assert back["penalty"].lam.tobytes() == lam.tobytes()
+    assert back["empty"].shape == (3, 0)
+
+
+@pytest.mark.parametrize(
+    "structure",
+    [
+        {"record": ["Popen", {"args": "true"}]},
+        {"array": ["|O", [1], 0]},
+        {"array": ["<f8", [9], 0]},
+        {"pickle": ""},
+        {},
+    ],
+)
+def test_nothing_else_is_built(structure):
+    with pytest.raises(MalformedError):
+        restore(json.dumps(structure), np.zeros(8, np.uint8))
