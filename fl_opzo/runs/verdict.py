@@ -11,7 +11,7 @@ from fl_opzo.core.arrays import Floats
 ALONE, SHARED = "alone", "shared"
 GAIN, LOSS, UNCLEAR = "gain", "loss", "no clear gain"
 
-_NAMES = {ALONE: "training alone", SHARED: "one shared model"}
+NAMES = {ALONE: "training alone", SHARED: "one shared model"}
 _NEGLIGIBLE = 1e-3  # a relative difference that the optimizer's own error could explain
 
 
@@ -53,7 +53,7 @@ def tuned(model: str, scored: str, against: dict[str, dict[str, Any]], *, relati
         headline = "Learning together beats training alone, but personal models show no clear gain over a shared one."
     else:
         headline = "There is no clear gain from personalization, over training alone or over one shared model."
-    if better := [_NAMES[name] for name, one in against.items() if one["finding"] == LOSS]:
+    if better := [NAMES[name] for name, one in against.items() if one["finding"] == LOSS]:
         headline += f" {' and '.join(better).capitalize()} even scored better."
     details = [f"{model} {scored}", *(_sentence(name, one, relative) for name, one in against.items())]
     return plain(headline, *details) | {"against": against}
@@ -73,7 +73,7 @@ def edge_warning(lam: float, tried: Collection[float]) -> list[str]:
 
 
 def _sentence(name: str, one: dict[str, Any], relative: bool) -> str:
-    opening = f"Against {_NAMES[name]} ({one['score']:.4g}):"
+    opening = f"Against {NAMES[name]} ({one['score']:.4g}):"
     if one["gain"] == 0 and not one["clients_gain"] + one["clients_lose"]:
         return f"{opening} no clear gain, since the chosen models score exactly the same."
 
