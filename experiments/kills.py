@@ -33,7 +33,7 @@ def run_until(arguments: list[str], run: Path, seconds: float | None) -> float:
 
 
 def trials(folder: Path, kills: int, budget: int) -> list[tuple[str, bool, int, bool]]:
-    """For each kill: the command, whether it was unfinished, the round that it resumed from, and whether all matched."""
+    """For each kill: the command, whether it was unfinished, the round it resumed from, and whether all matched."""
     synthetic(clients=40, features=6).to_csv(folder / "table.csv", index=False)
     common = [str(folder / "table.csv"), "--client", "site", "--target", "y", "--batch", "32", "--workers", "1"]
     commands = {

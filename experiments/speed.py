@@ -1,6 +1,6 @@
-"""Evaluations a second against a per-client NumPy loop, start-up included; and a round on Ray against one node a client.
+"""Evaluations a second against a per-client NumPy loop; and a round on Ray against one node a client.
 
-Run it on an idle machine. Each contender is a fresh process, timed from its start to its end.
+Run it on an idle machine. Each contender is a fresh process, timed with start-up included.
 """
 
 import argparse
@@ -83,9 +83,8 @@ def main() -> None:
         numpy_loop(arguments.numpy_loop)
     elif arguments.ray:
         packed, apart = round_on_ray(1000, 2, 20), round_on_ray(1000, 1000, 3)
-        print(
-            f"A round of 1,000 clients: {packed:.2f} s on 2 SuperNodes, {apart:.1f} s on 1,000; {apart / packed:.0f} times."
-        )
+        print(f"A round of 1,000 clients: {packed:.2f} s on 2 SuperNodes, {apart:.1f} s on 1,000.")
+        print(f"That is {apart / packed:.0f} times faster.")
     else:
         evaluations(*(([200], 100) if arguments.tiny else ([20_000, 100_000, 200_000], 10_000)))
 

@@ -1,4 +1,4 @@
-"""ADMM on the same clients. Its rounds don't grow with λ, it reaches λ = ∞, and it bears absent clients.
+"""ADMM on the same clients. Its rounds don't grow with λ, and it reaches λ = ∞.
 
     h_m += ρ·(x_m - z_m)
     x_m  = the average that PS(h_m, centre = z_m, β = ρ) returns, started from the client's last point

@@ -46,7 +46,7 @@ def plan(
     elif settings.schedule == "paper":
         assert settings.smoothing and settings.local_steps
         schedule = Fixed(settings.smoothing, settings.local_steps)
-    elif np.isinf(penalty.lam).any() or (settings.fraction < 1 and penalty.graph is None):
+    elif np.isinf(penalty.lam).any():
         method = "admm"
     problem = Problem(
         clients=clients,

@@ -67,8 +67,7 @@ def summarize(outcome: Outcome, session: Session, settings: Settings, engine: st
         "search": None,
     }
     if final.problem.method != settings.method:
-        reason = "a λ is infinite" if np.isinf(final.problem.penalty.lam).any() else "clients are absent from rounds"
-        summary["notices"] = [*summary["notices"], f"ADMM took over from OPZOSA, since {reason}."]
+        summary["notices"] = [*summary["notices"], "ADMM took over from OPZOSA, since a λ is infinite."]
     if outcome.path:
         summary["search"] = {
             "candidates": len(outcome.path),
