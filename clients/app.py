@@ -1,4 +1,4 @@
-"""The ClientApp. A deployed node serves the `data` or `problem` of its node config, a simulated one its share of the run's.
+"""The ClientApp. A deployed node serves the `data` or `problem` of its node config, and a simulated one its share.
 
 To serve losses of your own, pass a loader, as in `own_loader.py`.
 """

@@ -13,12 +13,10 @@ from fl_opzo.core.records import flatten
 from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.flower.wire import Answer, Call, pack, unpack
 from fl_opzo.settings.data import DataOptions
-from fl_opzo.settings.declare import declared
+from fl_opzo.settings.declare import declared, whole
 from fl_opzo.settings.options import Settings, parse
-from fl_opzo.sites.functions import FunctionSite, named_losses
 from fl_opzo.sites.opening import Brief, open_site
 from fl_opzo.sites.site import Site
-from fl_opzo.sites.tables import TableSite
 
 # A node's site, or None if it has no clients, and how many clients it withholds.
 Opened = tuple[Site | None, int]
@@ -37,6 +35,8 @@ def client_app(load: Callable[[Context], Mapping[str, Callable[[Floats], float]]
         return app_for(_configured)
 
     def loaded(context: Context, brief: Brief) -> Opened:
+        from fl_opzo.sites.functions import FunctionSite, named_losses
+
         losses = load(context)
         if not isinstance(losses, Mapping):
             raise InputError(f"The loader returned a {type(losses).__name__}. Return a dict of losses by client name.")
@@ -58,7 +58,9 @@ def app_for(opener: Callable[[Context, Brief], Opened]) -> ClientApp:
 
 
 def _answer(opener: Callable[[Context, Brief], Opened], message: Message, context: Context) -> Answer:
-    answer = Answer(simulated_nodes=int(context.node_config["num-partitions"]) if _simulated(context) else 0)
+    simulated = _simulated(context)
+    answer = Answer(simulated_nodes=int(context.node_config["num-partitions"]) if simulated else 0)
+    node = f"Node {context.node_config['partition-id'] if simulated else context.node_id}"
     try:
         call = unpack(message.content, Call)
         if call.brief is None:
@@ -70,46 +72,67 @@ def _answer(opener: Callable[[Context, Brief], Opened], message: Message, contex
         if site is None:
             return replace(answer, withheld=withheld)
         answer = replace(answer, clients=site.clients, fingerprint=site.fingerprint, withheld=withheld)
+        threads = call.threads if simulated else _count(context, "workers", 1)
         if call.describe:
             return replace(answer, description=site.describe())
         for request in call.requests:
             request.check(len(site.clients))
-        workers = int(context.node_config.get("workers", 1))
-        return replace(answer, replies=tuple(site.answer(call.setup, call.requests, workers)) if call.requests else ())
+        return replace(answer, replies=tuple(site.answer(call.setup, call.requests, threads)) if call.requests else ())
     except (InputError, RunError) as error:
-        return replace(answer, error=str(error), bad_input=isinstance(error, InputError))
-    except Exception as error:
-        node = context.node_config.get("partition-id", context.node_id)
-        who = f"The node of {listing(answer.clients)}" if answer.clients else f"Node {node}"
+        where = "" if simulated or answer.clients else f"{node}: "
+        return replace(answer, error=f"{where}{error}", bad_input=isinstance(error, InputError))
+    except (Exception, SystemExit) as error:
+        who = f"The node of {listing(answer.clients)}" if answer.clients else node
         return replace(answer, error=f"{who} failed: {type(error).__name__}: {error}")
 
 
 def _simulated(context: Context) -> bool:
-    """A deployed node may have a partition-id too, but only a simulated one runs inside a Ray actor."""
+    """A deployed node may have a partition-id too, and may use Ray, but only a simulated one runs inside an actor."""
     ray = sys.modules.get("ray")
-    return ray is not None and bool(ray.is_initialized()) and "num-partitions" in context.node_config
+    in_actor = ray is not None and ray.is_initialized() and ray.get_runtime_context().worker.mode == ray.WORKER_MODE
+    return in_actor and context.node_config.keys() == {"partition-id", "num-partitions"}
 
 
 def _configured(context: Context, brief: Brief) -> Opened:
-    config = context.node_config
-    if _simulated(context):
-        key = (context.run_id, None, flatten(brief)[0])
-        whole = _opened[key][0] if key in _opened else open_site(brief)
-        assert whole is not None
-        _opened[key] = whole, 0
-        share = whole.clients[int(config["partition-id"]) :: int(config["num-partitions"])]
-        return (whole.select(share) if share else None), 0
-    reading = declared(DataOptions)
-    given: dict[str, Any] = {key: config[key] for key in ("data", "problem", *reading) if key in config}
-    own = parse(Settings, given, source="The node config")
-    if not own.data and not own.problem:
-        raise InputError(f"""Node {context.node_id} names nothing to train on. Give it --node-config 'data="FILE"'.""")
+    return _share_of_run(context, brief) if _simulated(context) else _own_files(context, brief)
+
+
+def _share_of_run(context: Context, brief: Brief) -> Opened:
+    key = (context.run_id, None, flatten(brief)[0])
+    if key not in _opened:
+        _opened[key] = open_site(brief), 0
+    site, config = _opened[key][0], context.node_config
+    assert site is not None
+    share = site.clients[int(config["partition-id"]) :: int(config["num-partitions"])]
+    return (site.select(share) if share else None), 0
+
+
+def _own_files(context: Context, brief: Brief) -> Opened:
+    """The server's brief may say how to read a table, but never which files to read or which code to run."""
+    config, reading, least = _node_config(context), declared(DataOptions), _count(context, "min-rows", 0)
+    given = {key: config[key] for key in ("data", "problem", *reading) if key in config}
+    own = parse(Settings, given, source="the node config")
+    if bool(own.data) == bool(own.problem):
+        raise InputError("""the node config must name either data or a problem: --node-config 'data="FILE"'.""")
     options = brief.options | {key: value for key, value in given.items() if key in reading}
     site = open_site(Brief(own.data, own.problem, options, brief.seed))
-    if not isinstance(site, TableSite):
+    if own.problem:
         return site, 0
-    least = config.get("min-rows", 0)
-    if not isinstance(least, int):
-        raise InputError(f"The node config: min-rows must be a whole number, not {least!r}.")
+    from fl_opzo.sites.tables import TableSite
+
+    assert isinstance(site, TableSite)
     large = [name for name, rows in zip(site.clients, site.training_rows(), strict=True) if rows >= least]
-    return (site.select(large) if large else None), len(site.clients) - len(large)
+    withheld = len(site.clients) - len(large)
+    return (site.select(large) if large else None), withheld
+
+
+def _node_config(context: Context) -> dict[str, Any]:
+    return {key.replace("_", "-"): value for key, value in context.node_config.items()}
+
+
+def _count(context: Context, key: str, least: int) -> int:
+    value = _node_config(context).get(key, least)
+    try:
+        return whole(least)(value)
+    except ValueError as error:
+        raise InputError(f"the node config: {key} must be {error}, not {value!r}.") from None

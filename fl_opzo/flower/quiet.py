@@ -14,6 +14,11 @@ QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
     # Under `uv run`, Ray would copy the project and install it again for each worker.
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    # Or Ray would hide the GPUs from users' losses, and answer SIGTERM with a stack dump.
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
+    # By default its workers yield to everything else, and starve on a busy machine.
+    "RAY_worker_niceness": "0",
 }
 # Otherwise Ray finds its address through a socket aimed at a public DNS server, and listens on that interface.
 _CLUSTER = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
@@ -23,7 +28,17 @@ LOOPBACK = {_CLUSTER: "0"}
 _READ_AT_IMPORT = (
     ("flwr.supercore.telemetry", "FLWR_TELEMETRY_ENABLED", "0"),
     ("ray._private.ray_constants", "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+    ("ray._private.ray_constants", "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True),
 )
+
+
+def set_variables(values: Mapping[str, str | None]) -> None:
+    """None removes a variable."""
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
 
 
 @contextmanager
@@ -33,11 +48,7 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        set_variables(before)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
+from numpy.typing import NDArray
 
 from fl_opzo.core.arrays import Floats
 from fl_opzo.core.domains import Domain
@@ -18,6 +19,7 @@ from fl_opzo.flower.fleet import Fleet
 from fl_opzo.methods.black_box import BlackBox
 from fl_opzo.methods.cohort import Cohort
 from fl_opzo.settings.options import Settings, parse
+from fl_opzo.sites.functions import FunctionsDescription
 
 
 class OPZOSA(Strategy):
@@ -25,7 +27,7 @@ class OPZOSA(Strategy):
 
     `start` takes x₀ as its `initial_arrays`, and its result holds the mean model in the same shapes. Each loss sees
     the arrays as one flat vector. Afterwards `models` holds the personal models. The arguments are `minimize`'s;
-    `nodes` is how many deployed SuperNodes to wait for.
+    `nodes` is how many deployed SuperNodes to wait for, and `quorum` the share of a round's clients that must reply.
     """
 
     def __init__(
@@ -40,13 +42,15 @@ class OPZOSA(Strategy):
         fraction: float = 1.0,
         seed: int = 0,
         nodes: int | None = None,
+        quorum: float = 0.5,
     ) -> None:
-        self._options = {"lam": lam, "budget": budget, "method": method, "fraction": fraction, "seed": seed}
-        self._options |= {"nodes": nodes, "graph": None if graph is None else "given"}
+        self._options: dict[str, Any] = {"lam": lam, "budget": budget, "method": method, "seed": seed}
+        self._options |= {"fraction": fraction, "nodes": nodes, "quorum": quorum}
+        self._options |= {"graph": graph if graph is None or isinstance(graph, str) else "edges"}
         if parse(Settings, self._options, prefix="").checked().tuning:
             raise InputError("lam must be a number from 0 to inf. To choose one, use fl_opzo.tune.")
         self._domain, self._graph, self._scale = domain, graph, scale
-        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._initial: dict[str, NDArray[Any]] = {}
         self._fleet: Fleet | None = None
         self._cohort: Cohort | None = None
         self._setup: Any = None
@@ -104,16 +108,13 @@ class OPZOSA(Strategy):
         """The second half: take in the replies, and update the personal models. Returns their mean."""
         assert self._cohort and self._fleet
         if self._requests:
-            answered = self._fleet.replies(replies)
-            self._fleet.require_quorum(self._requests, answered)
-            self._cohort.advance(answered)
-        if not self._shapes:
+            self._requests = []
+            self._cohort.advance(self._fleet.replies(replies))
+        if not self._initial:
             return None, None
         training = self._cohort.trainings[0]
-        parts = np.split(training.mean, np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes.values()])[:-1])
-        mean = {key: Array(part.reshape(shape)) for (key, shape), part in zip(self._shapes.items(), parts, strict=True)}
-        metrics = MetricRecord({"objective": training.objective, "evaluations": training.evaluations})
-        return ArrayRecord(mean), metrics
+        metrics = MetricRecord({"objective": float(training.objective), "evaluations": training.evaluations})
+        return _shaped_like(self._initial, training.mean), metrics
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -131,12 +132,24 @@ class OPZOSA(Strategy):
 
     def _prepare(self, grid: Grid, arrays: ArrayRecord, rounds: int | None, timeout: float | None) -> None:
         settings = parse(Settings, self._options | {"rounds": rounds, "round_timeout": timeout}, prefix="").checked()
-        self._shapes = {key: tuple(array.shape) for key, array in arrays.items()}
-        start = np.concatenate([array.numpy().ravel() for array in arrays.values()] or [np.zeros(0)])
+        self._initial = {key: array.numpy() for key, array in arrays.items()}
+        start = np.concatenate([array.ravel() for array in self._initial.values()] or [np.zeros(0)])
         self._fleet = Fleet(grid, settings)
-        self._fleet.describe()
+        if not all(isinstance(description, FunctionsDescription) for description in self._fleet.describe()):
+            raise InputError("OPZOSA needs nodes that serve losses, as client_app(load) does. Some serve a table.")
         box = BlackBox.of(self._fleet.clients, start, self._domain, self._scale, self._graph)
         self._cohort = Cohort([box.training(settings, settings.fixed_lam)], self._fleet.clients)
+
+
+def _shaped_like(arrays: dict[str, NDArray[Any]], flat: Floats) -> ArrayRecord:
+    """Floating-point arrays keep their precision."""
+    parts = np.split(flat, np.cumsum([array.size for array in arrays.values()])[:-1])
+    return ArrayRecord(
+        {
+            key: Array(part.reshape(array.shape).astype(array.dtype if array.dtype.kind == "f" else np.float64))
+            for (key, array), part in zip(arrays.items(), parts, strict=True)
+        }
+    )
 
 
 class FlowerEngine:
@@ -158,4 +171,4 @@ class FlowerEngine:
         while not cohort.done:
             server_round += 1
             messages = strategy.configure_train(server_round, ArrayRecord(), ConfigRecord(), self._fleet.grid)
-            strategy.aggregate_train(server_round, self._fleet.exchange(list(messages)))
+            strategy.aggregate_train(server_round, self._fleet.exchange(messages))

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fl_opzo.errors import InputError
+from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.flower.fleet import Fleet
 from fl_opzo.flower.strategy import FlowerEngine
 from fl_opzo.runs import commands
@@ -16,31 +16,33 @@ from fl_opzo.runs.folder import RunFolder
 from fl_opzo.runs.session import Observer
 from fl_opzo.runs.wording import result_lines
 from fl_opzo.settings.declare import texts
-from fl_opzo.settings.options import GRAPH_SHAPES, Settings
+from fl_opzo.settings.files import DEMO_DATA
+from fl_opzo.settings.options import GRAPH_SHAPES, PLACEMENT, Settings
 
 _log = logging.getLogger("flwr")
 
 
 def serve(grid: Any, run_config: Mapping[str, Any]) -> None:
     """Do what `fl-opzo fit`, `tune`, `demo` or `resume` would. A key that is left empty has its default."""
+    _log.addFilter(_without_traceback)
     values = {key: value for key, value in run_config.items() if value != ""}
     _require_absolute(values)
+    if "ray-address" in values:
+        raise InputError("ray-address belongs to --engine ray. For flwr run, start the SuperLink with RAY_ADDRESS set.")
 
     def meet(settings: Settings, expected: Sequence[str]) -> Venue:
-        fleet = Fleet(grid, settings)
+        fleet = Fleet(grid, settings, threads=settings.workers or 1)
         descriptions = fleet.describe(expected)
         engine = contextlib.nullcontext(FlowerEngine(fleet))
         name = "ray" if fleet.simulated else "deployment"
         return Venue(name, fleet.clients, fleet.fingerprint, descriptions, lambda: engine)
 
-    config, folder = values.pop("config", None), values.pop("resume", None)
-    if folder:
+    if folder := values.pop("resume", None):
+        if fixed := sorted(values.keys() - set(PLACEMENT)):
+            raise InputError(f"A resumed run keeps its settings, so leave out {listing(fixed)}.")
         summary = commands.resume(Path(folder), values, _Log(), meet)
     else:
-        named = config or values.keys() & {"data", "problem", "target", "nodes"}
-        if not named and Fleet(grid, Settings()).is_simulation():
-            values = commands.demo_options(values)
-        settings = commands.settings_from(values, config)
+        settings = _settings(grid, values)
         summary, folder = commands.run(settings, _Log(), meet), settings.out
     for warning in summary["warnings"]:
         _log.warning("%s", warning)
@@ -48,12 +50,33 @@ def serve(grid: Any, run_config: Mapping[str, Any]) -> None:
         _log.info("%s", line)
 
 
+def _settings(grid: Any, values: dict[str, Any]) -> Settings:
+    """A simulation that is given nothing to train on runs the demo."""
+    config = values.pop("config", None)
+    settings = commands.settings_from(values, config)
+    named = config or settings.data or settings.problem or settings.target or settings.nodes
+    if not named and Fleet(grid, settings).is_simulation():
+        settings = commands.settings_from(commands.demo_options(values))
+    if not settings.out:
+        raise InputError("""Name the run folder: --run-config 'out="/full/path"'.""")
+    _require_absolute({"out": settings.out})
+    return settings
+
+
 def _require_absolute(values: Mapping[str, Any]) -> None:
+    """The app runs in its SuperLink's folder, and nothing tells it where `flwr run` was typed."""
     for key in ("data", "problem", "graph", "config", "resume", "out"):
-        given = values.get(key)
-        for path in () if given is None or given in GRAPH_SHAPES else texts(given) if key == "data" else [str(given)]:
-            if not Path(path).is_absolute():
+        no_paths = {"data": (DEMO_DATA,), "graph": GRAPH_SHAPES}.get(key, ())
+        for path in () if key not in values else texts(values[key]) if key == "data" else [str(values[key])]:
+            if path not in no_paths and not Path(path).is_absolute():
                 raise InputError(f"{key}: {path!r} is relative, and the app runs in another folder. Give a full path.")
+
+
+def _without_traceback(record: logging.LogRecord) -> bool:
+    """The error must reach Flower for the run to count as failed, but its message says all that there is to say."""
+    if record.exc_info and isinstance(error := record.exc_info[1], InputError | RunError):
+        record.msg, record.args, record.exc_info = "%s", (error,), None
+    return True
 
 
 class _Log(Observer):

@@ -1,0 +1,85 @@
+"""The Flower App's run config, on simulated nodes within this process."""
+
+import tomllib
+
+import pytest
+
+from experiments.daemons import ROOT
+from fl_opzo.errors import InputError
+from fl_opzo.runs.app import serve
+from fl_opzo.settings.declare import declared
+from fl_opzo.settings.options import Settings
+from tests.flower.cases import flags, models, problem, summary
+
+DEFAULTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["flwr"]["app"]["config"]
+
+
+@pytest.fixture
+def named(table, tmp_path):
+    return DEFAULTS | {"data": str(table[0]), "client": "site", "target": "y", "out": str(tmp_path / "app")}
+
+
+def test_every_option_is_a_run_config_key():
+    assert dict.fromkeys([*declared(Settings), "config", "resume"], "") == DEFAULTS
+
+
+@pytest.mark.parametrize(
+    ("nodes", "options"),
+    [
+        (1, {"lam": 1, "workers": 2}),
+        (3, {"lam": "inf", "batch": 4, "seed": 7}),
+        (3, {"lam": float("inf"), "lam-intercept": 0, "holdout": 0}),
+        (12, {"lam": 0.5, "graph": "cycle", "features": "x0,x2", "weight": "rows"}),
+        (8, {"fraction": 0.3, "loss": "quantile", "quantile": 0.8, "na": -999}),
+        (2, {"schedule": "paper", "smoothing": 0.01, "local-steps": 5, "target": "y>0"}),
+        (5, {"lam": "auto", "time": "x1"}),
+        (2, {"lams": 1, "loss": "absolute", "lam": "auto"}),
+    ],
+)
+def test_tables_get_the_models_of_the_command_line(simulated, cli, table, named, tmp_path, nodes, options):
+    options = options | {"budget": 2000, "rounds": 8}
+    command = "tune" if options.get("lam") == "auto" else "fit"
+    given = {name: value for name, value in options.items() if value != "auto"}
+    assert cli(command, *table, *flags(given), "--out", tmp_path / "local").status == 0
+    serve(simulated(nodes, order=nodes), named | options)
+    assert models(tmp_path / "app") == models(tmp_path / "local")
+    for key in ("score", "bytes_sent", "warnings", "evaluations_per_client"):
+        assert summary(tmp_path / "app")[key] == summary(tmp_path / "local")[key]
+
+
+def test_config_repeats_a_run_and_force_replaces_one(simulated, cli, tmp_path):
+    local, app = tmp_path / "local", tmp_path / "app"
+    assert cli("fit", "--problem", problem(tmp_path), "--budget", 1000, "--rounds", 8, "--out", local).status == 0
+    config = DEFAULTS | {"config": str(local / "config.toml"), "out": str(app)}
+    serve(simulated(2), config | {"lam": 0})
+    assert models(app) != models(local)
+    with pytest.raises(InputError, match="already holds a run"):
+        serve(simulated(2), config | {"force": False})
+    serve(simulated(5), config | {"force": True})
+    assert models(app) == models(local)
+
+
+def test_without_data_it_runs_the_demo(simulated, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    serve(simulated(2), DEFAULTS | {"budget": 600, "rounds": 2, "lam": 1})
+    assert summary(tmp_path / "runs" / "demo")["clients"] == 100
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"data": "table.csv"}, "'table.csv' is relative"),
+        ({"out": "star"}, "'star' is relative"),
+        ({"out": ""}, "Name the run folder"),
+        ({"data": "/no/such.csv"}, "does not exist"),
+        ({"target": "yy"}, "Did you mean 'y'"),
+        ({"lam": -1}, "lam must be a number"),
+        ({"budget": 3}, "too small"),
+        ({"resume": "/some/run"}, "keeps its settings"),
+        ({"ray-address": "head:6379"}, "RAY_ADDRESS"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_written(simulated, named, tmp_path, options, message):
+    with pytest.raises(InputError, match=message):
+        serve(simulated(2), named | options)
+    assert not (tmp_path / "app").exists()

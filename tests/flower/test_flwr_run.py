@@ -1,0 +1,56 @@
+"""`flwr run` on a real SuperLink that simulates its nodes."""
+
+import re
+import shutil
+
+import numpy as np
+import pytest
+
+from experiments.daemons import ROOT, Federation
+from tests.flower.cases import flags, models, problem, summary
+
+
+@pytest.fixture(scope="module")
+def flwr_run(tmp_path_factory):
+    with Federation.running(tmp_path_factory.mktemp("link"), deployed=False) as federation:
+        yield lambda config, **options: federation.outcome(federation.submit(config, **options))
+
+
+def test_tuning_on_more_nodes_than_clients_gives_the_local_models(flwr_run, cli, table, tmp_path):
+    options = {"lams": "0,0.5,inf", "budget": 2000, "rounds": 6, "batch": 8, "ridge": 0.01, "seed": 3}
+    assert cli("tune", *table, *flags(options), "--out", tmp_path / "local").status == 0
+    config = {"data": table[0], "client": "site", "target": "y", "force": True, "out": tmp_path / "app"}
+    ended = flwr_run(config | options, supernodes=11)
+    assert ended.status == "finished:completed", ended.log
+    assert models(tmp_path / "app") == models(tmp_path / "local")
+    assert summary(tmp_path / "app")["engine"] == "ray"
+
+
+def test_a_failing_client_fails_the_run_in_one_message_and_resume_finishes_it(flwr_run, cli, tmp_path):
+    options = {"problem": problem(tmp_path, "raise"), "lam": 1, "budget": 1500, "rounds": 10}
+    assert cli("fit", *flags(options), "--out", tmp_path / "local").status == 0
+    (tmp_path / "armed").touch()
+    ended = flwr_run(options | {"out": tmp_path / "app"}, supernodes=2)
+    assert ended.status == "finished:failed"
+    assert re.search("ERROR.*'north'.*the bench is on fire", ended.log)
+    assert "Traceback" not in ended.log
+    assert f"""resume="{tmp_path / "app"}\"""" in ended.log
+
+    (tmp_path / "armed").unlink()
+    ended = flwr_run({"resume": tmp_path / "app"}, supernodes=1)
+    assert ended.status == "finished:completed", ended.log
+    assert models(tmp_path / "app") == models(tmp_path / "local")
+    assert summary(tmp_path / "app")["resumed_from_round"] > 0
+
+
+def test_the_example_of_an_own_loader_finds_the_known_optimum(flwr_run, tmp_path):
+    shutil.copytree(ROOT / "clients", tmp_path / "own" / "clients")
+    project = (ROOT / "pyproject.toml").read_text().replace('"server/**/*.py", ', "")
+    for stock, own in (("server.app:app", "server"), ("clients.app:app", "client")):
+        project = project.replace(stock, f"clients.own_loader:{own}")
+    (tmp_path / "own" / "pyproject.toml").write_text(project)
+    ended = flwr_run({}, app=tmp_path / "own", supernodes=2)
+    assert ended.status == "finished:completed", ended.log
+    found = np.array(re.findall(r"oven\d: (\S+) degrees for (\S+) minutes", ended.log), float)
+    best = np.array([[180 + 4 * oven, 30 - oven] for oven in range(6)])
+    assert np.all(np.abs(found - (best + best.mean(axis=0)) / 2) < [2, 0.5])
