@@ -48,8 +48,22 @@ def evaluations(budgets: list[int], loop_budget: int) -> None:
     print("| evaluations a client | NumPy loop | `fl-opzo fit`, whole | times faster |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         synthetic(CLIENTS, ROWS, PARAMETERS - 1).round(4).to_csv(table := Path(folder, "table.csv"), index=False)
-        fit = ("fl_opzo", "fit", table, "--client", "site", "--target", "y", "--holdout", 0, "--batch", BATCH)
-        fit += ("--out", Path(folder, "run"), "--force")
+        fit = (
+            "fl_opzo",
+            "fit",
+            table,
+            "--client",
+            "site",
+            "--target",
+            "y",
+            "--holdout",
+            0,
+            "--batch",
+            BATCH,
+            "--out",
+            Path(folder, "run"),
+            "--force",
+        )
         _seconds(*fit, "--budget", 100)  # compiles, if need be
         for budget in budgets:
             theirs, ours = start_up + (loop - start_up) * budget / loop_budget, _seconds(*fit, "--budget", budget)

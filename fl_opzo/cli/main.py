@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 from fl_opzo.cli import parser
 from fl_opzo.errors import InputError, RunError
@@ -39,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             signal.signal(signal.SIGTERM, before)
 
 
-def _parse(arguments: Sequence[str]) -> dict[str, object]:
+def _parse(arguments: Sequence[str]) -> dict[str, Any]:
     """Files may stand between options, and a value may begin with a dash, as in --na -999 or --lam -inf."""
     joined: list[str] = []
     for argument in arguments:

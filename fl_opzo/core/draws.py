@@ -29,10 +29,11 @@ _EDGES = _layer_edges()
 
 def streams(keys: Words, round_: int, purpose: int) -> Words:
     """One stream for each key, as the rows of the result."""
-    word = keys + np.uint64((2 * round_ + purpose + 1) * 0xD1342543DE82EF95 % 2**64)
+    word: Words = keys + np.uint64((2 * round_ + purpose + 1) * 0xD1342543DE82EF95 % 2**64)
     word = (word ^ (word >> np.uint64(30))) * _FIRST
     word = (word ^ (word >> np.uint64(27))) * _SECOND
-    return (word ^ (word >> np.uint64(31))).reshape(-1, 1)
+    word ^= word >> np.uint64(31)
+    return word.reshape(-1, 1)
 
 
 @compiled

@@ -9,7 +9,7 @@ Class and field names are part of the stored format: give a new field a default,
 import dataclasses
 import json
 import math
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar, cast, dataclass_transform
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,7 +57,7 @@ def flatten(value: object) -> tuple[str, NDArray[np.uint8]]:
         if isinstance(item, dict) and all(isinstance(key, str) for key in item):
             return {"dict": {key: walk(part) for key, part in item.items()}}
         if _CLASSES.get(type(item).__name__) is type(item):
-            fields = {field.name: walk(getattr(item, field.name)) for field in dataclasses.fields(item)}
+            fields = {field.name: walk(getattr(item, field.name)) for field in dataclasses.fields(cast(Any, item))}
             return {"record": [type(item).__name__, fields]}
         raise TypeError(f"a record can't hold a {type(item).__name__}")
 

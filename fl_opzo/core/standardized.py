@@ -151,7 +151,8 @@ class Standardized:
         """r ∝ (nσ/(Δf·√S))^¼. Without noise it shrinks at each restart, so that kinks sharpen."""
         factor = 0.55 if self.kinked else 1.3
         noisy = factor * (problem.start.size * np.sqrt(self.noise * 2 / problem.budget) / self.change) ** 0.25
-        return np.clip(noisy, 0.003 * 2.5 ** (stage.count - 1 - stage.index), 1.0)
+        smoothing: Floats = np.clip(noisy, 0.003 * 2.5 ** (stage.count - 1 - stage.index), 1.0)
+        return smoothing
 
 
 def sphere_calibration(problem: Problem) -> Work:

@@ -7,6 +7,7 @@ import re
 import signal
 import subprocess
 import tempfile
+import threading
 from dataclasses import dataclass
 from typing import IO
 
@@ -50,16 +51,28 @@ class Command:
         except OSError as error:
             raise FailedCallError(f"{self.arguments[0]!r} can't be started: {error.strerror}") from None
         _running.add(process.pid)
+        late = threading.Event()
+
+        def give_up() -> None:
+            late.set()
+            _end(process.pid)
+
+        # A timer, since `wait` with a time limit polls, and would double the time of a quick program.
+        timer = threading.Timer(min(self.timeout, threading.TIMEOUT_MAX), give_up)
         try:
-            return process.wait(self.timeout)
-        except subprocess.TimeoutExpired:
-            cause = f"{self.arguments[0]!r} gave no answer within {self.timeout:g} s; raise `timeout` if it needs more"
-            raise TimedOutError(cause) from None
+            timer.start()
+            status = process.wait()
         finally:
+            timer.cancel()
             if process.returncode is None:
                 _end(process.pid)
                 process.wait()
             _running.discard(process.pid)
+        if late.is_set():
+            timer.join()
+            cause = f"{self.arguments[0]!r} gave no answer within {self.timeout:g} s; raise `timeout` if it needs more"
+            raise TimedOutError(cause)
+        return status
 
 
 def end_running() -> None:

@@ -51,7 +51,7 @@ class Rows(NamedTuple):
 
 class _Client(NamedTuple):
     rows: Rows
-    index: int
+    place: int
     stream: Words
     padded: Floats
     scores: Floats
@@ -149,7 +149,7 @@ def _summed_loss(kind: int, quantile: float, scores: Floats, targets: Floats, co
 
 @inlined
 def _value(client: _Client, model: Floats) -> float:
-    rows, m, padded, scores, targets = client.rows, client.index, client.padded, client.scores, client.targets
+    rows, m, padded, scores, targets = client.rows, client.place, client.padded, client.scores, client.targets
     width, outputs = rows.x.shape[1], rows.outputs
     columns = model.size // outputs
     for c in range(outputs):

@@ -46,7 +46,7 @@ class Faults:
         return Faults(self.calls + calls, self.failures + failures, streak, self.absences + absent, causes)
 
     def warnings(self, names: Sequence[str]) -> list[str]:
-        failing = np.flatnonzero(self.failures)
+        failing = np.flatnonzero(self.failures).tolist()
         found = [
             f"Client {names[m]!r}: {self.failures[m]} of {self.calls[m]} evaluations failed; each was retried once, "
             f"then skipped. The first cause: {self.causes.get(names[m], 'none was given')}"
@@ -55,7 +55,7 @@ class Faults:
         if len(failing) > 20:
             found.append(f"{self.failures[failing[20:]].sum()} evaluations failed at {len(failing) - 20} more clients.")
         if self.absences.any():
-            absent = listing(names[m] for m in np.flatnonzero(self.absences))
+            absent = listing(names[m] for m in np.flatnonzero(self.absences).tolist())
             found.append(f"{absent} missed up to {self.absences.max()} round(s). An absent client keeps its model.")
         return found
 

@@ -159,7 +159,8 @@ class Training:
         turns = 1 + (rounds - 1) * self.problem.fraction
         spare = np.maximum(self.stage_end - self.spent - least * turns, 0)
         growth = (self.k + 1 + stage.rounds) / (2 * (self.k + 1)) if self.schedule.growing else 1
-        return least + (spare / (turns * growth)).astype(np.int64)
+        allowance: Ints = least + (spare / (turns * growth)).astype(np.int64)
+        return allowance
 
     def _chosen(self) -> Ints:
         problem = self.problem

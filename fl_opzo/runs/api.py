@@ -137,8 +137,8 @@ def tune(
     The other arguments are `minimize`'s.
     """
     options = {"lam": AUTO, "lams": lams, "budget": budget, "rounds": rounds, "method": method, "seed": seed}
-    options |= {"engine": engine, "workers": workers, "out": out}
-    return _run(losses, validation, x0, domain, graph, scale, callback, options, more)
+    placement = {"engine": engine, "workers": workers, "out": out}
+    return _run(losses, validation, x0, domain, graph, scale, callback, options | placement, more)
 
 
 def _run(

@@ -19,7 +19,8 @@ class Identity:
     clients: tuple[str, ...]
 
     def require_settings(self, now: dict[str, Any], run: str) -> None:
-        for name in sorted((self.settings.keys() | now.keys()).difference(PLACEMENT)):
+        """Input files may move: their fingerprints stand for them."""
+        for name in sorted((self.settings.keys() | now.keys()).difference(PLACEMENT, ("data", "problem"))):
             before, after = self.settings.get(name), now.get(name)
             if before != after:
                 raise InputError(

@@ -108,6 +108,7 @@ class RunFolder:
         if not _has_checkpoint(folder.path) and not read_summary(folder.path):
             raise InputError(f"{home} holds no run. Name the folder that --out named, or start the run again.")
         try:
+            home.mkdir(exist_ok=True)  # the older run may have been deleted since
             for path in {home, folder.path}:
                 folder._lock(path)
         except BaseException:

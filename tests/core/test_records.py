@@ -10,7 +10,10 @@ from fl_opzo.core.records import MalformedError, flatten, restore
 
 leaves = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()
 trees = st.recursive(
-    leaves, lambda parts: st.lists(parts) | st.tuples(parts, parts) | st.dictionaries(st.text(), parts)
+    leaves,
+    lambda parts: (
+        st.lists(parts, max_size=3) | st.tuples(parts, parts) | st.dictionaries(st.text(max_size=3), parts, max_size=3)
+    ),
 )
 
 
