@@ -12,6 +12,11 @@ from fl_opzo.core.schedule import Subproblem
 from fl_opzo.methods.loop import with_rows
 
 
+def newest_share(k: int) -> float:
+    """Iterate k's share of the average so far. The weights grow as k⁴, so that the start is soon forgotten."""
+    return 5 / (k + 4)
+
+
 @record
 class MirrorDescent:
     x: Floats
@@ -30,7 +35,7 @@ class MirrorDescent:
 
     def advance(self, problem: Problem, k: int, posed: Subproblem, reply: Reply) -> Self:
         x = with_rows(self.x, reply.clients, reply.last)
-        return type(self)(x, self.average + 5 / (k + 4) * (x - self.average))  # weights that grow as k⁴
+        return type(self)(x, self.average + newest_share(k) * (x - self.average))
 
     def restart(self) -> Self:
         return self
