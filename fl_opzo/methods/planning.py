@@ -37,7 +37,7 @@ def plan(
     method, schedule = settings.method, automatic
     if method == "fedzo" and np.isfinite(penalty.lam).any():
         raise InputError("fedzo trains one shared model. Set λ to inf, or use opzosa for personal models.")
-    if clients == 1:  # the penalty is zero, so λ must not slow the steps
+    if clients == 1 and penalty.anchor is None:  # the penalty is zero, so λ must not slow the steps
         penalty = Penalty(np.zeros_like(penalty.lam))
     if method in ("mirror-descent", "fedzo"):
         usual = max(1, (settings.budget - 64) // 2 // (settings.rounds or 500)) if method == "fedzo" else 1
