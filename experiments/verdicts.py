@@ -59,11 +59,11 @@ def main() -> None:
             runs = [tune(spread, rows, seed, clients) for seed in range(max(1, seeds // 4) if spread else seeds)]
             lams = np.array([lam for lam, _ in runs])
             chosen = [np.sum(lams <= 0.1), np.sum((lams > 0.1) & (lams < 3)), np.sum(lams >= 3)]
-            gains = [sum(_claims(text, other) for _, text in runs) for other in ("one shared model", "training alone")]
+            gains = [sum(claims(text, other) for _, text in runs) for other in ("one shared model", "training alone")]
             print("|", " | ".join(map(str, [kind, case, len(runs), *chosen, *gains])), "|", flush=True)
 
 
-def _claims(verdict: str, other: str) -> bool:
+def claims(verdict: str, other: str) -> bool:
     return verdict.partition(f"Against {other} ")[2].partition(": ")[2].startswith("a clear gain")
 
 
