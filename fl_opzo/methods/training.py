@@ -207,12 +207,16 @@ class Training:
         bounds = (0.0, *shares[-count:])
         stage = Stage(index, count, int(left * (bounds[index + 1] - bounds[index]) / (1 - bounds[index])))
         most = max(1, int(stage.evaluations / least / problem.fraction))
+        wanted = math.ceil(schedule.rounds(problem, stage) / problem.fraction)
         if problem.rounds is None:
-            rounds = min(most, math.ceil(schedule.rounds(problem, stage) / problem.fraction))
+            rounds = min(most, wanted)
+        elif index == count - 1:
+            rounds = problem.rounds - self.round
+        elif problem.method == "opzosa" and wanted > max(2 * _LEAST_ROUNDS_A_STAGE, problem.rounds / 2):
+            rounds = min(most, max(4, problem.rounds // 60))  # N rounds advance by N², so scarce ones stay together
         else:  # later stages get more, since they have more to spend
             weights = np.diff(bounds)[index:] ** 0.25
-            rounds = problem.rounds - self.round
-            rounds = rounds if index == count - 1 else max(1, min(most, round(rounds * weights[0] / weights.sum())))
+            rounds = max(1, min(most, round((problem.rounds - self.round) * weights[0] / weights.sum())))
         end = spent + stage.evaluations
         return replace(
             self,
