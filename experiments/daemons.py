@@ -88,12 +88,20 @@ class Started:
         return self.process.returncode
 
     def survivors(self) -> list[psutil.Process]:
+        for pid in psutil.pids():  # orphans stay in its session
+            with contextlib.suppress(OSError, psutil.Error):
+                if os.getsid(pid) == self.process.pid and self._own_session():
+                    self._seen.add(psutil.Process(pid))
         found = []
         for process in self._seen:
             with contextlib.suppress(psutil.Error):
                 if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
                     found.append(process)
         return found
+
+    def _own_session(self) -> bool:
+        """Once the program has ended, its id may have gone to another."""
+        return self._root.is_running() or not psutil.pid_exists(self.process.pid)
 
     def kill(self) -> None:
         self.running()

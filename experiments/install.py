@@ -36,7 +36,7 @@ def main() -> None:
 def _try(folder: Path, source: str, prefix: list[str], *, demo: bool) -> None:
     folder.mkdir()
     _run(folder, "uv", "venv", "--python", sys.executable, "env")
-    seconds = _run(folder, "uv", "pip", "install", "--python", "env", "--compile-bytecode", source)
+    seconds = _run(folder, "uv", "pip", "install", "--python", "env", source)
     print(f"{folder.name}: installed in {seconds:.0f} s", flush=True)
     synthetic().to_csv(folder / "table.csv", index=False)
     commands = ["demo"] * demo + ["fit table.csv --client site --target y --engine ray"]

@@ -25,12 +25,12 @@ class Processes:
             with contextlib.suppress(psutil.Error):
                 self._known.update(process.children(recursive=True))
 
-    def end_titled(self, prefix: str) -> None:
-        """End those whose command line begins with `prefix`, and their descendants."""
+    def end_titled(self, prefixes: tuple[str, ...]) -> None:
+        """End those whose command line begins with one of the prefixes, and their descendants."""
         self.trace()
         for process in list(self._known):
             with contextlib.suppress(psutil.Error):
-                if " ".join(process.cmdline()).startswith(prefix):
+                if " ".join(process.cmdline()).startswith(prefixes):
                     _end_tree(process)
 
     def end(self) -> None:

@@ -24,6 +24,7 @@ from fl_opzo.flower.processes import Processes, uninterrupted
 from fl_opzo.flower.quiet import environment
 
 _SECONDS_TO_STOP = 20.0
+_ACTORS = ("ray::ClientAppActor", "ray::_Keeper")  # their processes' titles; Ray dies without the other ray:: ones
 
 
 class Simulation:
@@ -129,7 +130,7 @@ class Simulation:
         try:
             if self._grid and not self._failure:
                 # Flower would wait for the clients that are in mid-round.
-                self._processes.end_titled("ray::")
+                self._processes.end_titled(_ACTORS)
                 _kill_actors()
         finally:
             self._finished.set()

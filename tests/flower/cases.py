@@ -17,7 +17,7 @@ def loss(x, best, trouble=""):
             os._exit(3)
         if trouble == "hang":
             os.system("sleep 3000")
-        raise OSError("the bench is on fire")
+        return "on fire"
     return float(np.sum((x - best) ** 2))
 """
 

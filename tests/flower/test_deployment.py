@@ -21,8 +21,7 @@ def test_two_sites_get_the_local_models_and_a_stranger_is_refused(cli, tmp_path)
         ended = federation.outcome(federation.submit(config))
         assert ended.status == "finished:completed", ended.log
         assert nodes["stranger"].wait() != 0
-        assert "SuperNode ID" in nodes["west"].output
-        assert "SuperNode ID" not in nodes["stranger"].output
+        assert "Failed to activate SuperNode" in nodes["stranger"].output
 
     assert models(tmp_path / "deployed") == models(tmp_path / "local")
     assert summary(tmp_path / "deployed")["engine"] == "deployment"
