@@ -43,7 +43,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=40, help="for identical clients; the others get a quarter")
     parser.add_argument("--clients", type=int, default=CLIENTS)
-    parser.add_argument("--budget", type=int, default=1000, help="of the black boxes")
+    parser.add_argument("--budget", type=int, default=600, help="of the black boxes")
     parser.add_argument("--tiny", action="store_true", help="one seed of two clients")
     arguments = parser.parse_args()
     seeds, clients, budget = (1, 2, 300) if arguments.tiny else (arguments.seeds, arguments.clients, arguments.budget)
