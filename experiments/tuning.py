@@ -2,6 +2,8 @@
 
 One is the exact solution of the same objective, with both λs chosen by cross-validation on folds of its own. The other
 is a random-intercept model from statsmodels. All three see the same training rows and the same held-out rows.
+
+With --newcomer it scores `predict --adapt` instead, for Heart's Swiss hospital after tuning on the other three.
 """
 
 import argparse
@@ -9,14 +11,17 @@ import math
 import time
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, sparse
 
 from experiments.datasets import SYNTHETIC, Dataset, add_data_option, load
 from experiments.exact import Objective
 from fl_opzo.core.arrays import Floats
+from fl_opzo.runs.prediction import predict, shown
 
 SETS = ("Heart", "Exam", "Contraception", "School", "Chem97")
 LAMS = (0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, math.inf)
@@ -78,13 +83,35 @@ def one_split(dataset: Dataset, seed: int, **options: Any) -> list[float]:
     return [*scores, seconds]
 
 
+def newcomer(heart: Dataset, draws: int = 20) -> None:
+    names, files = heart.options["names"].split(","), sorted(Path(str(heart.source)).glob("processed.*.data"))
+    rows = pd.concat([pd.read_csv(file, names=names).assign(site=file.stem) for file in files], ignore_index=True)
+    is_swiss = rows["site"] == "processed.switzerland"
+    others = Dataset("", rows[~is_swiss], heart.options | {"names": None, "client": "site"})
+    model = others.run(lam="auto", workers=1).outcome.model
+
+    def log_loss(labelled: int, seed: int) -> float:
+        swiss = rows[is_swiss].sample(frac=1, random_state=seed)
+        found = predict(model, [swiss[40:]], labelled=[swiss[:labelled]] * bool(labelled))
+        ill = shown(model, found.scores)
+        return float(-np.log(np.where(swiss["num"][40:] > 0, ill, 1 - ill)).mean())
+
+    print("| labelled rows | log-loss |\n|---|---|")
+    for labelled in (0, 5, 20, 40):
+        print(f"| {labelled} | {np.mean([log_loss(labelled, seed) for seed in range(draws)]):.3f} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_data_option(parser)
     parser.add_argument("--sets", nargs="+", default=SETS, metavar="NAME")
     parser.add_argument("--splits", type=int, default=5)
     parser.add_argument("--tiny", action="store_true", help="one split of synthetic data")
+    parser.add_argument("--newcomer", action="store_true")
     arguments = parser.parse_args()
+    if arguments.newcomer:
+        newcomer(load("Heart", arguments.data))
+        return
     names, splits = (SYNTHETIC, 1) if arguments.tiny else (arguments.sets, arguments.splits)
     print("| data | `tune` | exact solver | random intercept | `tune` against the better | CPU seconds |")
     print("|---" * 6 + "|")

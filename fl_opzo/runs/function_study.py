@@ -130,12 +130,14 @@ class FunctionStudy:
         )
         if scores[lam][:, MEAN].mean() > min(scores[one][:, MEAN].mean() for one in candidates):
             scored += " Another λ scored lower there, but by no more than chance."
+        found = verdict.tuned(f"The models at {verdict.show_lam(lam)}", scored, against, relative=False)
+        short = [name for name, other in _BASELINES.items() if trained[other].warnings]
         return Outcome(
             final=trained[lam],
             lam=lam,
             columns=self._names,
             models=trained[lam].models,
-            verdict=verdict.tuned(f"The models at {verdict.show_lam(lam)}", scored, against, relative=False),
+            verdict=found,
             facts={"score": {"name": "validation loss", "by_row": None, "by_client": mean, "calls": calls}},
             by_client={
                 "evaluations": trained[lam].spent,
@@ -152,7 +154,7 @@ class FunctionStudy:
                 }
                 for one in candidates
             ],
-            warnings=tuple(verdict.edge_warning(lam, candidates)),
+            warnings=(*verdict.baseline_warnings(found, short), *verdict.edge_warning(lam, candidates)),
         )
 
     def _curvature(self, alone: Training) -> float:

@@ -53,6 +53,8 @@ def predict(
             adapted |= {client or name or "adapted": only for client in strangers}
         if adapted.keys().isdisjoint(used):
             warnings.append(f"No row belongs to {listing(adapted)}, so the adapted model wasn't used.")
+        if replaced := [name for name in adapted if name in models]:
+            warnings.append(f"--adapt: the run knows {listing(replaced)}, but here only the labelled rows count.")
         models |= {name: one for name, one in adapted.items() if name}
     mean = "mean" if "mean" not in models else "(mean)"
     if unknown := [name for name in used if name not in models]:

@@ -50,22 +50,24 @@ class TableStudy:
             Job(self._training(pair), pair[0], "final" if pair == chosen else "baseline", pair[1]) for pair in pairs
         ]
 
-        def score(trainings: Sequence[Training]) -> tuple[Training, Floats]:
+        def score(trainings: Sequence[Training]) -> tuple[Training, Floats, list[str]]:
             [reply] = session.ask(setup, [scoring([one.models for one in trainings])])
-            return trainings[0], sums_of(reply, len(schema.clients))
+            short = [name for name, pair in compared.items() if trainings[pairs.index(pair)].warnings]
+            return trainings[0], sums_of(reply, len(schema.clients)), short
 
-        final, sums = session.train("final", f"Training at {verdict.show_lam(*chosen)}", setup, jobs, score)
+        final, sums, short = session.train("final", f"Training at {verdict.show_lam(*chosen)}", setup, jobs, score)
         baselines = {name: sums[:, pairs.index(pair)] for name, pair in compared.items()}
         options = values_of(self._settings, DataOptions)
         model = TableModel(schema, setup, options, final.models, *chosen, self._settings.budget, self._settings.seed)
         columns, models = model.in_user_units()
         unscored = int(schema.held_out_rows.sum() - sums[:, 0, ROWS].sum())
+        found = self._verdict(chosen, sums[:, 0], baselines)
         return Outcome(
             final=final,
             lam=chosen[0],
             columns=columns,
             models=models,
-            verdict=self._verdict(chosen, sums[:, 0], baselines),
+            verdict=found,
             facts={
                 "lam_intercept": chosen[1],
                 "rows": int(schema.training_rows.sum() + schema.held_out_rows.sum()),
@@ -91,6 +93,7 @@ class TableStudy:
             ],
             warnings=(
                 *schema.warnings,
+                *verdict.baseline_warnings(found, short),
                 *verdict.edge_warning(chosen[0], [pair[0] for pair in losses]),
                 *([f"{unscored} held-out rows at absent clients have no score."] * (unscored > 0)),
             ),
@@ -108,7 +111,9 @@ class TableStudy:
         if fold == ALL_ROWS:
             return plan(settings, self._setup.schedule, clients, start, penalty)
         settings = table_search.for_candidates(settings, lams.size)
-        return plan(settings, self._setup.schedule, clients, start, penalty, fold=fold, tolerance=table_search.TOLERANCE)
+        return plan(
+            settings, self._setup.schedule, clients, start, penalty, fold=fold, tolerance=table_search.TOLERANCE
+        )
 
     def _notices(self) -> list[str]:
         schema = self.basis

@@ -72,6 +72,15 @@ def edge_warning(lam: float, tried: Collection[float]) -> list[str]:
     return [f"{show_lam(lam)} is the {edge} that was tried. A {beyond} one in --lams may do better."]
 
 
+def baseline_warnings(found: dict[str, Any], short: Collection[str]) -> list[str]:
+    """A gain over a baseline whose training fell `short` may be the optimizer's doing."""
+    return [
+        f"The baseline, {NAMES[name]}, may have fallen short, and so the gain over it may be less. Raise the budget."
+        for name in short
+        if found["against"][name]["finding"] == GAIN
+    ]
+
+
 def _sentence(name: str, one: dict[str, Any], relative: bool) -> str:
     opening = f"Against {NAMES[name]} ({one['score']:.4g}):"
     if one["gain"] == 0 and not one["clients_gain"] + one["clients_lose"]:

@@ -103,6 +103,7 @@ def test_adapting_leaves_the_other_clients_alone(run, rows, predict):
     adapted = predict(run, both, adapt=both.tail(5)).rows
     assert adapted["prediction"][: len(rows)].equals(predict(run, rows).rows["prediction"])
     assert set(adapted["model"][len(rows) :]) == {"new"}
+    assert "the run knows 'NA'" in predict(run, rows, adapt=rows.head(5)).err
 
 
 @pytest.mark.parametrize("classes", [2, 3])

@@ -51,3 +51,9 @@ def test_the_headline_claims_no_more_than_was_found(alone, shared):
     assert ("worth it" in found["headline"]) == (min(alone, shared) > 1)
     assert ("no clear gain" in found["headline"]) == (min(alone, shared) <= 1)
     assert ("scored better" in found["headline"]) == (min(alone, shared) < 1)
+
+
+def test_a_gain_over_a_baseline_that_fell_short_is_flagged():
+    data = Dataset("", synthetic(8, 200, 30, spread=2), {"client": "site", "target": "y", "workers": 1})
+    warnings = data.run(lams="0.01", budget=300).outcome.warnings
+    assert any(warning.startswith("The baseline, one shared model, may have fallen short") for warning in warnings)

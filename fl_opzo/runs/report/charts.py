@@ -59,11 +59,12 @@ def lam_path(path: pd.DataFrame, score: str) -> Chart | None:
     top = scores.min() + 4 * (max(np.median(scores), milder_end) - scores.min())
     shown = scores <= top if top > scores.min() and len(path) > 4 else np.ones(len(path), bool)
     labels = {float(step): number(lams[step]) for step in range(0, len(lams), -(-len(lams) // _MOST_LABELS))}
-    x = Axis(f"λ{' of the slopes' * two} (0 is alone, ∞ is shared)", *span(steps), labels)
+    own = path["lam_intercept"] if "lam_intercept" in path else path["lam"]
+    whose = "" if own.equals(path["lam"]) else " of the slopes"
+    x = Axis(f"λ{whose} (0 is alone, ∞ is shared)", *span(steps), labels)
     y = Axis.linear(
         f"Validation {score.removeprefix('validation ')}", [(scores - errors)[shown], (scores + errors)[shown]]
     )
-    own = path["lam_intercept"] if "lam_intercept" in path else path["lam"]
     tips = [f"{show_lam(*pair)}: {number(value, 5)}" for *pair, value in zip(path["lam"], own, scores, strict=True)]
     kinds = np.select([path["chosen"], ~shown, scores > least[steps]], ["chosen", "beyond", "faint"], "")
     notes = ["Each dot is a candidate, lower is better, and the ring marks the chosen one."]

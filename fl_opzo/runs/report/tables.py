@@ -47,8 +47,8 @@ def clients(frame: pd.DataFrame, score: str) -> Table:
 def models(frame: pd.DataFrame) -> Table:
     rows = len(frame) if len(frame) <= _MOST_ROWS else 2 * _AT_EACH_END
     part = frame.iloc[:rows, : 1 + _MOST_COLUMNS]
-    whole = part.shape == frame.shape
-    caption = "Each client's model" if whole else f"The first {part.shape[1] - 1} coefficients of {rows} clients"
+    caption = "Each client's model" if rows == len(frame) else f"The first {rows} clients' models"
+    caption += f", as far as {_MOST_COLUMNS} coefficients" * (part.shape[1] < frame.shape[1])
     return _table(f"{caption} (models.csv)", part)
 
 
