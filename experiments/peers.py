@@ -26,12 +26,12 @@ from fl_opzo.core.arrays import Floats
 PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "smooth": partial(problems.quadratic, clients=8, sigma=0.1),
     "kinked": partial(problems.norm, clients=8, sigma=0.1),
+    "kinked, λ = 5": partial(problems.norm, clients=8, sigma=0.1, lam=5),
     "ill-conditioned": partial(problems.quadratic, clients=8, sigma=0.1, condition=1000, lam=0.01),
     "controller": problems.motors,
 }
 BUDGETS = (300, 2000, 10_000)
 TUNING_SEED, SEEDS = 1999, range(2000, 2005)
-ALONE_BUDGET = 2000  # eight runs make one result, so sites alone are tuned, and NGOpt is run, only up to here
 
 Setting = tuple[float, ...]
 
@@ -80,13 +80,15 @@ def spsa(loss: Loss, n: int, budget: int, seed: int, setting: Setting) -> Floats
 class Peer:
     run: Callable[[Loss, int, int, int, Setting], Floats]
     settings: Sequence[Setting]
+    most_tuned: int = BUDGETS[-1]  # a slow peer takes its setting for larger budgets from this one,
+    most_alone: int = BUDGETS[-1]  # and isn't run alone, which takes a run for each site, beyond this one
 
 
 PEERS = {
     "SPSA": Peer(spsa, list(itertools.product((0.03, 0.1, 0.3), (0.2, 0.6, 2.0)))),
     "CMA-ES": Peer(cma_es, [(0.3, 1), (0.3, 4), (1.0, 4), (0.5, 16)]),
-    "TBPSA": Peer(partial(by_nevergrad, "TBPSA"), [(0.1,), (0.3,), (1.0,)]),
-    "NGOpt": Peer(partial(by_nevergrad, "NGOpt"), [(0.3,), (1.0,)]),
+    "TBPSA": Peer(partial(by_nevergrad, "TBPSA"), [(0.1,), (0.3,), (1.0,)], most_alone=2000),
+    "NGOpt": Peer(partial(by_nevergrad, "NGOpt"), [(0.3,), (1.0,)], most_tuned=2000, most_alone=300),
 }
 
 
@@ -146,9 +148,9 @@ class Results:
 
     def tuned(self, name: str, peer: str, alone: bool, budget: int, seeds: Sequence[int]) -> float:
         """The median gap with the best setting, or NaN for a run that is left out."""
-        if alone and peer == "NGOpt" and budget > ALONE_BUDGET:
+        if alone and budget > PEERS[peer].most_alone:
             return math.nan
-        trial = min(budget, ALONE_BUDGET) if alone and peer != "SPSA" else budget
+        trial = min(budget, PEERS[peer].most_tuned)
         best = min(PEERS[peer].settings, key=partial(self.gap, name, peer, alone, trial, TUNING_SEED))
         return statistics.median(self.gap(name, peer, alone, budget, seed, best) for seed in seeds)
 

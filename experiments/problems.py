@@ -106,6 +106,21 @@ def _convex_solver(term: Callable[[Any, int, Any], Any]) -> Callable[[Problem], 
     return solve
 
 
+def _projected_gradient(gradients: Callable[[Floats], Floats], smoothness: float) -> Callable[[Problem], Floats]:
+    """Solve on the simplex by accelerated steps with restarts, which at n = 500 is far quicker than cvxpy."""
+
+    def solve(problem: Problem) -> Floats:
+        coupling = problem.lam * problem.differences.T @ problem.differences
+        step = 1 / (smoothness + np.linalg.norm(coupling, 2))
+        models = ahead = np.tile(problem.x0, (len(coupling), 1))
+        for k in range(1000):
+            before, models = models, Simplex().project(ahead - step * (gradients(ahead) + coupling @ ahead))
+            ahead = models + (k % 50) / (k % 50 + 3) * (models - before)
+        return models
+
+    return solve
+
+
 def _centres(rng: np.random.Generator, clients: int, n: int) -> Floats:
     common = rng.standard_normal(n)
     return common / np.linalg.norm(common) + 0.5 * rng.standard_normal((clients, n)) / math.sqrt(n)
@@ -284,7 +299,11 @@ def on_simplex(seed: int, clients: int = 4, n: int = 10, **options: Any) -> Prob
     rng = np.random.default_rng(seed)
     centres = 0.7 * rng.dirichlet(np.full(n, 3 / n)) + 0.3 * rng.dirichlet(np.full(n, 3 / n), clients)
     centres += 0.5 * rng.standard_normal((clients, n)) / n
-    return _bowls([2 * _root(rng, n, 10)] * clients, centres, x0=np.full(n, 1 / n), domain=Simplex(), **options)
+    root = 2 * _root(rng, n, 10)
+    bowls, hessian = _bowls([root] * clients, centres, x0=np.full(n, 1 / n), domain=Simplex(), **options), root.T @ root
+    if n < 100:
+        return bowls
+    return replace(bowls, solve=_projected_gradient(lambda x: (x - centres) @ hessian, np.linalg.eigvalsh(hessian)[-1]))
 
 
 def linear_on_simplex(seed: int, clients: int = 4, n: int = 10, **options: Any) -> Problem:

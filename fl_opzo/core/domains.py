@@ -4,7 +4,8 @@ check     refuse a start that has the wrong size or lies outside
 project   the nearest point of the set, for each row
 nearest   the same for one point, in a metric
 mend      undo rounding, for rows that lie in the set but for that
-fit       a centre near u, and a factor of at most 1, such that centre ± factor·probe lies inside for every probe
+fit       a centre near u, and a factor of at most 1, such that centre ± factor·probe lies inside for every probe;
+          probes take at most `share` of the room that the set allows them
 reach     along each axis, the longest probe worth having; 0 where the set leaves no room
 """
 
@@ -81,8 +82,8 @@ class Box:
             return clipped
         return self.project(nearest.by_pivoting(x, metric, self.low, self.high, sum_to_one=False))
 
-    def fit(self, u: Floats, probes: Floats) -> tuple[Floats, float]:
-        room = _SHARE_OF_WIDTH * self.high - _SHARE_OF_WIDTH * self.low
+    def fit(self, u: Floats, probes: Floats, share: float = 1.0) -> tuple[Floats, float]:
+        room = share * (_SHARE_OF_WIDTH * self.high - _SHARE_OF_WIDTH * self.low)
         extent = np.abs(probes).max(axis=0) * (room > 0)
         factor = 1 / max(1.0, float((extent / np.maximum(room, 1e-300)).max()))
         extent *= factor
@@ -129,15 +130,15 @@ class Ball:
     def nearest(self, x: Floats, metric: Floats) -> Floats:
         return self.project(x if math.sqrt(x @ x) <= self.radius else nearest.in_ball(x, metric, self.radius))
 
-    def fit(self, u: Floats, probes: Floats) -> tuple[Floats, float]:
+    def fit(self, u: Floats, probes: Floats, share: float = 1.0) -> tuple[Floats, float]:
         point, probes = u / self.radius, probes / self.radius
         squares, square = (probes * probes).sum(axis=1), float(point @ point)
-        factor = _SHARE_OF_RADIUS / max(_SHARE_OF_RADIUS, math.sqrt(squares.max()))
+        factor = 1 / max(1.0, math.sqrt(squares.max()) / (share * _SHARE_OF_RADIUS))
         if square <= (1 - _SHARE_OF_RADIUS) ** 2:
             return u, factor
         along = factor * np.abs(probes @ point)
-        share = float((np.sqrt(along**2 + square * (1 - factor**2 * squares)) - along).min()) / square
-        return u * min(1.0, share), factor
+        kept = float((np.sqrt(along**2 + square * (1 - factor**2 * squares)) - along).min()) / square
+        return u * min(1.0, kept), factor
 
     def reach(self, n: int) -> Floats:
         return np.full(n, 1.2 * self.radius)
@@ -181,10 +182,10 @@ class Simplex:
             return self.mend(nearest.in_simplex(x, metric))
         return self.mend(nearest.by_pivoting(x, metric, 0.0, math.inf, sum_to_one=True))
 
-    def fit(self, u: Floats, probes: Floats) -> tuple[Floats, float]:
+    def fit(self, u: Floats, probes: Floats, share: float = 1.0) -> tuple[Floats, float]:
         """The probes sum to 0. Weights too small for them are raised, and the others pay in proportion."""
         extent = np.abs(probes).max(axis=0)
-        factor = _SHARE_OF_MASS / max(_SHARE_OF_MASS, float(extent.sum()))
+        factor = 1 / max(1.0, float(extent.sum()) / (share * _SHARE_OF_MASS))
         extent *= factor
         spare = u - extent
         if spare.min() >= 0:

@@ -27,6 +27,7 @@ class Look:
     noise: float  # σ at the outer points, where that was measured
     room: float  # the share of the length that the domain leaves downhill
     capped: bool  # the domain allows no longer one
+    open_side: int  # ±1 for the side that has a value, if only one does
 
     @property
     def change(self) -> float:
@@ -44,7 +45,7 @@ def calibrate(loss: CountedLoss, start: Floats, units: Floats, domain: Domain | 
     inside = domain.mend(start) if domain else start
     values = _repeated(loss, inside, min(max(loss.allowance // 10, 4), 16))
     if not values:
-        return Survey(0.0, 0.0, 0.0, 0.0, 0.0, log_curvatures, measured)
+        return Survey(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, log_curvatures, measured)
     value = statistics.mean(values)
     noise = max(statistics.stdev(values) if len(values) > 1 else 0.0, _ROUNDING * abs(value))
     search = _Search(loss, start, units, domain, value, noise)
@@ -57,8 +58,9 @@ def calibrate(loss: CountedLoss, start: Floats, units: Floats, domain: Domain | 
     if not decreases and len(set(values)) > 1:  # any gain will be faint, and is judged against this value
         values += _repeated(loss, inside, min(loss.allowance - loss.calls, 200))
         value, noise = statistics.mean(values), statistics.stdev(values)
-    decrease = n * statistics.fmean(decreases) if decreases else 0.0
-    return Survey(value, noise, len(values), search.noise, decrease, log_curvatures, measured)
+    independent = min(n, 10) if isinstance(domain, Simplex) else n  # weights compete for one unit of mass
+    decrease = independent * statistics.fmean(decreases) if decreases else 0.0
+    return Survey(value, noise, len(values), search.noise, search.grain, decrease, log_curvatures, measured)
 
 
 def _repeated(loss: CountedLoss, x: Floats, count: int) -> list[float]:
@@ -96,7 +98,8 @@ class _Search:
         self._value, self._clear = value, CLEAR * noise
         self._found: list[float] = []
         self._guess = 1.0
-        self.noise = 0.0
+        self.noise = self.grain = 0.0
+        self._exact = noise <= _ROUNDING * abs(value)  # and not yet tried for steps
 
     def along(self, j: int) -> Look | None:
         looks = self._bracket(j)
@@ -117,11 +120,15 @@ class _Search:
         """The looks that were too short, and last the one to go by, if there is one."""
         short: list[Look] = []
         long: list[Look] = []
-        length, failed_at = self._guess, math.inf
+        length, failed_at, side = self._guess, math.inf, 0
         for attempt in range(_TRIES):
             if self._loss.calls + 3 > self._loss.allowance:
                 break
-            look = self._look(j, length)
+            look = self._look(j, length, side)
+            if look.open_side and attempt == 1 and not short and not long:
+                # Twice the loss failed on one side only: the start lies at its edge, so look the other way.
+                length, failed_at, side = self._guess, math.inf, look.open_side
+                continue
             if not math.isfinite(look.bend + look.tilt):
                 failed_at = look.length
             elif not long and self._is_familiar(look):
@@ -149,6 +156,14 @@ class _Search:
                 return short
         return short + long[-1:]
 
+    def _grain(self, changed: Floats) -> float:
+        """The first change on the way to a point with another value, or 0 if even the slightest move shows one."""
+        for share in (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3):
+            point = self._start + share * (changed - self._start)
+            if change := abs(self._loss(self._domain.mend(point) if self._domain else point) - self._value):
+                return change if share > 1e-6 and math.isfinite(change) else 0.0
+        return 0.0
+
     def _is_familiar(self, look: Look) -> bool:
         """Whether it clearly curves about as much as the axes before. One pair of evaluations then settles it."""
         if not self._found or look.bend <= self._clear:
@@ -162,13 +177,14 @@ class _Search:
             return False
         return look.change < math.sqrt(look.length / short[-1].length) * short[-1].change  # it has levelled off
 
-    def _look(self, j: int, length: float) -> Look:
+    def _look(self, j: int, length: float, side: int) -> Look:
         domain, start, loss = self._domain, self._start, self._loss
         probe = np.zeros(start.size)
         probe[j] = length * self._units[j]
         if isinstance(domain, Simplex):
             probe = (probe - probe.mean()) / math.sqrt(1 - 1 / start.size)
-        centre, factor = domain.fit(start, probe[None]) if domain else (start, 1.0)
+        centre = start + side * probe
+        centre, factor = domain.fit(domain.project(centre) if side else start, probe[None]) if domain else (centre, 1.0)
         probe *= factor
         points = np.array([centre, centre + probe, centre - probe])
         middle, right, left = domain.mend(points) if domain else points
@@ -180,8 +196,12 @@ class _Search:
             for seen, point in ((rights, right), (lefts, left)):
                 seen += [again - value for again in _repeated(loss, point, 2)]
                 noise = math.hypot(noise, statistics.stdev(seen) / math.sqrt(2) if len(seen) > 1 else 0.0)
+        if self._exact and not noise and abs(rights[0]) + abs(lefts[0]) > self._clear:
+            self._exact, self.grain = False, self._grain(right if rights[0] else left)
+            self._clear = max(self._clear, CLEAR * self.grain)
         plus, minus = statistics.fmean(rights), statistics.fmean(lefts)
         offset = float((start - centre) @ probe / (probe @ probe))
         tilt = (plus - minus) / 2 + offset * (plus + minus)
         room = max(1 - abs(offset), 0.0) if tilt * offset < 0 else 1.0
-        return Look(length * factor, abs(plus + minus), abs(tilt), noise, room, factor < 1)
+        open_side = math.isnan(minus) - math.isnan(plus)
+        return Look(length * factor, abs(plus + minus), abs(tilt), noise, room, factor < 1, open_side)

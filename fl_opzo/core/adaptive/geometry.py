@@ -10,7 +10,7 @@ from fl_opzo.core.domains import Domain, Simplex
 from fl_opzo.core.ps import prox_step
 
 _LEAST_WEIGHT = 1e-3  # over n
-_ENTROPY_INERTIA = 1.0
+_ENTROPY_INERTIA = 0.4
 
 
 class Euclidean:

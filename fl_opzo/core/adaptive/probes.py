@@ -6,20 +6,15 @@ import numpy as np
 
 from fl_opzo.core.arrays import Floats, Words
 from fl_opzo.core.compiled import compiled
-from fl_opzo.core.draws import draw_normals
+from fl_opzo.core.draws import draw_below, draw_normals
 
 # ℓ: a probe's squared length, over r². Two sizes show how far the loss is from a parabola; one size is more exact.
 WIDE, NARROW, EVEN, ALONG_PATH = 2.0, 0.5, 1.25, 0.25
 
 
-def random_pairs(freedom: int) -> int:
-    """How many random directions a step has."""
-    return 4 if freedom >= 5 else 2
-
-
-def step_cost(freedom: int) -> int:
-    """The most evaluations that a step takes, retries apart: the pairs, the path's, the centre and a repeat."""
-    return 2 * random_pairs(freedom) + 2 * (freedom > 2) + 2
+def step_cost(pairs: int) -> int:
+    """The most evaluations that a step takes, retries apart: its pairs, the centre and a repeat."""
+    return 2 * pairs + 2
 
 
 class Pattern:
@@ -29,15 +24,16 @@ class Pattern:
     loss in all directions at once mostly moves its optimum along that line, as when it inflates a classifier's weights.
     """
 
-    def __init__(self, normal: Floats | None, path: Floats, even: bool) -> None:
+    def __init__(self, normal: Floats | None, path: Floats, random: int, even: bool) -> None:
         """`normal` is square to the simplex, if there is one. A path of zeros gets no pair."""
         fixed = [] if normal is None else [normal / np.linalg.norm(normal)]
         self._skipped = len(fixed)
         self.freedom = freedom = path.size - len(fixed)
-        self.random = random = random_pairs(freedom)
+        self.random = random
         path = path - sum(unit * (unit @ path) for unit in fixed)
         length = float(np.linalg.norm(path))
         self.paths = paths = int(freedom > 2 and length > 1e-100)
+        self.cost = step_cost(paths + random)
         self._rows = np.array([*fixed, *([path / length] if paths else []), *np.zeros((random, path.size))])
 
         sizes = [EVEN, EVEN] if even else [WIDE, NARROW]
@@ -57,6 +53,32 @@ class Pattern:
         else:
             _complete(stream, self._rows, self._skipped + self.paths)
         return self._rows[self._skipped :]
+
+
+class Transfers(Pattern):
+    """Directions that each move weight between two parameters of a simplex, for a metric that is a multiple of I.
+
+    In a simplex, a probe that touches all n weights can be only about 1/√n as long as one that touches two.
+    """
+
+    def draw(self, stream: Words) -> Floats:
+        directions = np.zeros((self.random, self.freedom + 1))
+        _transfer(stream, directions)
+        return directions
+
+
+@compiled
+def _transfer(stream: Words, rows: Floats) -> None:
+    """Give each row of zeros the entries ±1/√2, in two random columns that no other row has."""
+    count, n = rows.shape
+    filled = 0
+    while filled < 2 * count:
+        j, taken = draw_below(stream, n), False
+        for i in range(count):
+            taken |= rows[i, j] != 0
+        if not taken:
+            rows[filled // 2, j] = math.sqrt(0.5) * (1 - 2 * (filled % 2))
+            filled += 1
 
 
 @compiled

@@ -19,7 +19,10 @@ class CountedLoss(Protocol):
 
 @dataclass
 class Row:
-    """Fields of type `float` take one place, and the others n. Read from many rows, each gains a first axis."""
+    """Fields of type `float` take one place, and the others n. Read from many rows, each gains a first axis.
+
+    Memory and Evidence lie in checkpoints in this form, so their fields and order are part of the stored format.
+    """
 
     @classmethod
     def width(cls, n: int) -> int:
@@ -49,9 +52,21 @@ class Survey(Row):
     noise: float
     repeats: float  # behind those two
     probe_noise: float  # σ away from the start
+    grain: float  # the height of a step, if the loss is piecewise constant
     decrease: float  # that a search along every axis in turn would bring, if they were independent
     log_curvatures: Floats
     measured: Floats  # 1 for the axes that showed a change
+
+
+@dataclass
+class Plan(Row):
+    """How all clients are to probe in a round, beside the metric."""
+
+    pairs: float  # of random directions in a step
+    transfers: float  # 1 to move weight between two parameters at a time
+    finishing: float  # 1 in the last stage, which has one size of probe and calmer steps
+    room: float  # the share that probes may take of what the domain allows them
+    reach: Floats
 
 
 @dataclass
@@ -60,6 +75,7 @@ class Memory(Row):
 
     curvature: float  # τ, in the shared metric
     noise: float  # σ at the probes
+    grain: float  # as calibration found it
     steps: float
     bend: float  # a running mean of the second differences q,
     foretold: float  # and of what τ foretold for them
@@ -69,6 +85,11 @@ class Memory(Row):
     force: Floats  # with which the domain's boundary pushed back
     skew: Floats  # the stage's sum of D, the gradient by the wide probes less that by the narrow ones
     good: Floats  # the last point at which the loss had a value
+
+    @classmethod
+    def at(cls, start: Floats, curvature: float, noise: float, grain: float, depth: float, value: float) -> Self:
+        zeros = np.zeros(start.size)
+        return cls(curvature, noise, grain, 0, depth, depth, value, value, zeros, zeros, zeros, start)
 
 
 @dataclass
@@ -83,6 +104,7 @@ class Evidence(Row):
     skew_products: float = 0.0  # ⟨D, D′⟩/2τ over pairs of different steps, which noise adds nothing to,
     skew_squares: float = 0.0  # and of each step with itself
     shift: float = 0.0  # τ‖u - the probes' centre‖²_H
+    capped: float = 0.0  # steps whose probes the domain cut short
     centre_noise: float = 0.0  # |the difference of two evaluations| at the centre,
     centre_repeats: float = 0.0
     probe_noise: float = 0.0  # and at a wide probe

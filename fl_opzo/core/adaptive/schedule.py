@@ -8,10 +8,11 @@ import numpy as np
 
 from fl_opzo.core.adaptive import metric, sizing
 from fl_opzo.core.adaptive.calibration import CLEAR, pooled
-from fl_opzo.core.adaptive.probes import random_pairs, step_cost
-from fl_opzo.core.adaptive.rows import Evidence, Memory, Survey
+from fl_opzo.core.adaptive.probes import step_cost
+from fl_opzo.core.adaptive.review import Standing, mixed_scales
+from fl_opzo.core.adaptive.rows import Evidence, Memory, Plan, Survey
 from fl_opzo.core.arrays import Floats, Ints
-from fl_opzo.core.domains import freedom
+from fl_opzo.core.domains import Simplex, freedom
 from fl_opzo.core.messages import CALIBRATE, Reply, Request
 from fl_opzo.core.problem import Problem
 from fl_opzo.core.records import empty, record
@@ -23,17 +24,14 @@ LEAST_BUDGET = 30
 _RESTARTS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 _QUIET_RESTARTS = (1 / 32, 1 / 16, 1 / 6, 2 / 6, 3 / 6, 4 / 6, 5 / 6)  # with no noise to average, they cost nothing
 _LEAST_ROUNDS = 15
+_HURRY = 0.75  # the rounds that a stage may ask for, over the steps in the whole budget
 _REACH = 4.0  # R, over the first probes' length or the distance travelled
 _WIDEST = 4.0  # the largest breadth
 _STAGES_WITH_PATH = 2
-_COUPLING = 0.5
-_SHORT = 0.03
-_HEMMED_IN = 0.15  # the share of pairs that fail
-_MIXED_SCALES = 100
-_NO_GAIN = (
-    "No gain could be told from the noise: the start may already be the best, or the run may have fallen short. Raise "
-    "the budget to find out."
-)
+_LARGE_SIMPLEX = 20
+_COUPLING = 0.5  # ADMM's ρ for a large λ, over the curvature
+_GRAINS = 10  # the least δ on a piecewise constant loss, in steps of the loss
+_TIGHTEST = 0.25  # the least factor for the square of `room` at a restart
 
 
 @record
@@ -46,7 +44,10 @@ class Adaptive:
     first_error: float = 0.0  # the standard error of their mean
     first_depths: Floats = empty()  # Δ₀, for each client
     quiet: bool = False  # calibration saw no noise to speak of
+    hurried: bool = False  # λ asks for more rounds than there are steps
+    transfers: bool = False  # probe a large, noisy simplex two weights at a time, in a metric that stays as it is
     breadth: float = 1.0  # δ, over the larger of Δ₀ and the decrease so far
+    room: float = 1.0  # the share that probes may take of what the domain allows them
     bias: float = 0.0  # the gap that the probes' length costs, as foreseen at the last restart
     paths: Floats = empty()  # from x₀ to each model at the last restart, or zeros where that line gets no probes
     memory: Floats = empty()  # a Memory for each client
@@ -69,7 +70,7 @@ class Adaptive:
         """Noise with no change in it may hide a loss that averaging will show, so only constant losses stop here."""
         n = problem.start.size
         survey = Survey.read(reply.learned, n)
-        values, noise = np.array(survey.value), np.array(survey.noise)
+        values, noise = np.array(survey.value), np.maximum(survey.noise, survey.grain)
         if not survey.measured.any() and not (noise > 1e-15 * np.abs(values)).any():
             return None
         lengths, curvatures = pooled(survey, _units(problem))
@@ -78,34 +79,37 @@ class Adaptive:
         # A client that starts at its own optimum must still be able to follow the others.
         depths = curvatures * np.maximum(squares, usual / 4)
         lengths = np.minimum(lengths * math.sqrt(usual), _domain_reach(problem))
-        zeros = np.zeros(n)
-        memory = [
-            Memory(curvature * usual, sigma, 0, depth, depth, value, value, zeros, zeros, zeros, problem.start).packed()
-            for curvature, sigma, depth, value in zip(curvatures, noise, depths, values, strict=True)
-        ]
-        return replace(
+        quiet = bool((np.maximum(noise, survey.probe_noise) < 1e-2 * depths / max(n, 10)).all())
+        transfers = isinstance(problem.domain, Simplex) and n >= _LARGE_SIMPLEX and not quiet
+        lengths = np.full(n, np.median(lengths)) if transfers else lengths
+        each = zip(curvatures * usual, noise, np.array(survey.grain), depths, values, strict=True)
+        memory = [Memory.at(problem.start, *numbers).packed() for numbers in each]
+        calibrated = replace(
             self,
-            root=metric.root_of(lengths),
+            root=lengths if transfers else metric.root_of(lengths),
             lengths=lengths,
             measured=survey.measured.max(axis=0),
             reach=np.minimum(_REACH * lengths, _domain_reach(problem)),
             first_values=values,
             first_error=math.hypot(*noise / np.sqrt(np.maximum(survey.repeats, 1))) / problem.clients,
             first_depths=depths,
-            quiet=bool((np.maximum(noise, survey.probe_noise) < 1e-3 * depths).all()),
+            quiet=quiet,
+            transfers=transfers,
             paths=np.zeros((problem.clients, n)),
             memory=np.array(memory),
             evidence=Evidence().packed(),
         )
+        steps = problem.budget / self.least_allowance(problem)
+        return replace(calibrated, hurried=calibrated._rounds(problem) > max(_LEAST_ROUNDS, _HURRY * steps))
 
     def stages(self, problem: Problem) -> tuple[float, ...]:
-        """A restart loses OPZOSA's momentum, so all come early when λ asks for more rounds than there are steps."""
-        starved = self._rounds(problem) * self.least_allowance(problem) > problem.budget / 2
+        """A restart loses OPZOSA's momentum, so in a hurry they all come early."""
         restarts = _QUIET_RESTARTS if self.quiet else _RESTARTS
-        return (*(share / 4 if starved else share for share in restarts), 1.0)
+        return (*(share / 4 if self.hurried else share for share in restarts), 1.0)
 
     def least_allowance(self, problem: Problem) -> int:
-        return step_cost(freedom(problem.domain, problem.start.size))
+        with_path = freedom(problem.domain, problem.start.size) > 2 and not self.hurried
+        return step_cost(self._pairs(problem) + with_path)
 
     def rounds(self, problem: Problem, stage: Stage) -> int:
         return self._rounds(problem)
@@ -115,17 +119,15 @@ class Adaptive:
         dimension = freedom(problem.domain, problem.start.size)
         ratios = metric.gram(metric.inverse(self.root).T) / metric.gram(self.root)
         curvatures = float(np.mean(self._memory.curvature)) * np.sqrt(ratios)
-        steps = stage.evaluations / max(stage.rounds, 1) / step_cost(dimension)
-        least = curvatures * min(1.0, dimension / random_pairs(dimension) / max(steps, 1.0))
+        steps = stage.evaluations / max(stage.rounds, 1) / self.least_allowance(problem)
+        least = curvatures * min(1.0, dimension / self._pairs(problem) / max(steps, 1.0))
         return np.asarray(np.maximum(least, np.minimum(problem.penalty.lam, _COUPLING * curvatures)), dtype=float)
 
     def work(self, problem: Problem, stage: Stage, posed: Subproblem, allowance: Ints) -> Work:
         tuning = np.column_stack([self._depths, self.paths, self.memory])
-        finishing = np.array(float(stage.index == stage.count - 1 > 0))
-        width = self.memory.shape[1] + self.evidence.size + self.root.size
-        return Work(
-            "adaptive", allowance, tuning, width, {"root": self.root, "reach": self.reach, "finishing": finishing}
-        )
+        plan = Plan(self._pairs(problem), self.transfers, stage.index == stage.count - 1 > 0, self.room, self.reach)
+        shared = {"root": self.root, "plan": plan.packed()}
+        return Work("adaptive", allowance, tuning, self.memory.shape[1] + self.evidence.size + self.root.size, shared)
 
     def values(self, request: Request, reply: Reply) -> Floats:
         row = Survey if request.action == CALIBRATE else Memory
@@ -139,25 +141,30 @@ class Adaptive:
         np.asarray(each.value)[:] -= each.steps * self.first_values[reply.clients]
         sums, misfit = np.split(rows.sum(axis=0), [self.evidence.size])
         found, root = Evidence.read(sums, 0), self.root
-        if found.pairs and len(root) > 1:
+        if found.pairs and len(root) > 1 and not self.transfers:
             root = metric.refined(root, misfit.reshape(root.shape), found.scatter, found.pairs)
         return replace(self, root=root, memory=memory, evidence=self.evidence + sums)
 
     def restarted(self, problem: Problem, progress: Progress) -> Self:
         findings, paths = self._findings(problem, progress), progress.after - problem.start
-        breadth = min(self.breadth * sizing.widening(findings, self.breadth), _WIDEST)
+        widening = sizing.widening(findings, self.breadth)
+        breadth, room = min(self.breadth * widening, _WIDEST), self.room
+        if 2 * findings.evidence.capped > findings.evidence.steps:  # the domain sets the probes' length, and δ doesn't
+            room = min(room * math.sqrt(max(widening, _TIGHTEST)), 1.0)
         # A parameter that showed no effect may only have drifted, so its reach follows the others'.
         travelled, measured = np.abs(paths).max(axis=0) / self.lengths, self.measured > 0
         travelled[~measured] = np.median(travelled[measured]) if measured.any() else 0.0
         # The path pays where noise keeps the probes too wide for the loss, unless the boundary holds the model.
         late = progress.stage.count - progress.stage.index - 1 <= _STAGES_WITH_PATH
-        with_path = (late and breadth < 1 and not self.quiet) & ~self._memory.force.any(axis=1, keepdims=True)
+        wanted = late and breadth < 1 and not (self.quiet or self.transfers or self.hurried)
+        with_path = wanted & ~self._memory.force.any(axis=1, keepdims=True)
         memory = self.memory.copy()
         Memory.read(memory, problem.start.size).skew[:] = 0
         return replace(
             self,
             reach=np.minimum(_REACH * self.lengths * np.maximum(travelled, 1), _domain_reach(problem)),
             breadth=breadth,
+            room=room,
             bias=findings.bias * min(breadth / self.breadth, 1.0),
             paths=paths * with_path,
             memory=memory,
@@ -166,26 +173,8 @@ class Adaptive:
 
     def review(self, problem: Problem, progress: Progress) -> Review:
         findings = self._findings(problem, progress)
-        evidence, noise, warnings = findings.evidence, float(np.mean(self._memory.noise)), self._mixed_scales(problem)
-        steps = max(evidence.steps, 1)
-        error = noise / math.sqrt(steps)
-        margin = 3.5 * math.hypot(self.first_error, error)
-        seen = -evidence.value / steps - problem.penalty.value(progress.after) / problem.clients
-        moved = self._worth(problem, progress.after - progress.before)
-        decrease = max(seen, progress.decrease)
-        if seen <= margin:
-            # The decrease of F is lost in the noise. A clear curvature and a long, steady path can still vouch for one.
-            if abs(evidence.bend) / steps <= 10 * error or seen < -margin or not noise:
-                return Review(signal=False)
-            decrease = self._worth(problem, progress.after - problem.start)
-            if decrease <= 8 * moved:
-                return Review(warnings=(_NO_GAIN, *warnings))
-        remaining = moved + max(findings.bias, self.bias)
-        if findings.depth < noise:  # steps are then too damped to show what is left
-            remaining += 2 * findings.inevitable
-        if evidence.failed_pairs > _HEMMED_IN * evidence.pairs or self._has_strayed(problem, progress):
-            remaining = math.inf
-        return Review(remaining / decrease, short=remaining > _SHORT * decrease, warnings=warnings)
+        standing = Standing(problem, progress, findings, self._memory, self.root, self.first_values, self.first_error)
+        return standing.review(self.bias, mixed_scales(problem, self.lengths[self.measured > 0]))
 
     @property
     def _memory(self) -> Memory:
@@ -196,47 +185,25 @@ class Adaptive:
         """δ for each client. Far below the noise or the rounding, a probe would show nothing."""
         memory = self._memory
         wanted = self.breadth * np.maximum(self.first_depths, self.first_values - memory.value)
-        return np.asarray(np.maximum(wanted, np.maximum(0.3 * memory.noise, 1e-13 * np.abs(memory.value))), dtype=float)
+        least = 0.3 * memory.noise + _GRAINS * memory.grain + 1e-13 * np.abs(memory.value)
+        return np.asarray(np.maximum(wanted, least), dtype=float)
+
+    def _pairs(self, problem: Problem) -> int:
+        """A step's random directions. Fewer make for more steps, and so allow more rounds."""
+        return 4 if freedom(problem.domain, problem.start.size) >= 5 and not self.hurried else 2
 
     def _rounds(self, problem: Problem) -> int:
-        """OPZOSA needs 4√(L/μ) rounds to gain an order of magnitude between restarts."""
+        """OPZOSA needs about 6√(L/μ) rounds to gain an order of magnitude between restarts."""
         if problem.method != "opzosa":
             return _LEAST_ROUNDS
         stiffness = metric.stiffest(self.root, problem.penalty.smoothness) / float(np.mean(self._memory.curvature))
-        return math.ceil(max(_LEAST_ROUNDS, 4 * math.sqrt(min(stiffness, 1e12))))
+        return math.ceil(max(_LEAST_ROUNDS, 6 * math.sqrt(min(stiffness, 1e12))))
 
     def _findings(self, problem: Problem, progress: Progress) -> sizing.Findings:
         n = problem.start.size
         inevitable = 0.5 * n * float(np.mean(self._memory.noise)) / math.sqrt(problem.budget / 2)
         evidence, depth = Evidence.read(self.evidence, 0), float(self._depths.mean())
         return sizing.Findings(evidence, problem.clients, n, depth, inevitable, progress.gain)
-
-    def _worth(self, problem: Problem, moved: Floats) -> float:
-        """What a change of the models is worth in F, by the parabolas."""
-        squares = (metric.times(moved, metric.inverse(self.root).T) ** 2).sum(axis=1)
-        memory = self._memory
-        curvatures = memory.curvature * np.clip(memory.bend / memory.foretold, 0.25, 1.0)
-        return 0.5 * float(np.mean(curvatures * squares)) + problem.penalty.value(moved) / problem.clients
-
-    def _has_strayed(self, problem: Problem, progress: Progress) -> bool:
-        """At the optimum each client minimizes f_m + ⟨h_m, x⟩. One that is worse there than at x₀ has lost its way."""
-        if not np.isfinite(problem.penalty.lam).all():
-            return False
-        memory, pulls = self._memory, problem.penalty.gradient(progress.after)
-        rises = memory.value + (pulls * (progress.after - problem.start)).sum(axis=1) - self.first_values
-        return bool((rises > 3 * memory.noise + 0.05 * progress.decrease).any())
-
-    def _mixed_scales(self, problem: Problem) -> tuple[str, ...]:
-        lam, lengths = problem.penalty.lam, self.lengths[self.measured > 0]
-        if problem.scale is not None or problem.clients == 1 or not np.any((lam > 0) & np.isfinite(lam)):
-            return ()
-        if not lengths.size or lengths.max() < _MIXED_SCALES * lengths.min():
-            return ()
-        return (
-            f"The parameters have very different scales, from about {lengths.min():.0e} to {lengths.max():.0e}, but "
-            "the penalty measures them all in one unit, so it ties the large ones and leaves the small ones free. "
-            "Give a scale for each parameter.",
-        )
 
 
 def _units(problem: Problem) -> Floats:

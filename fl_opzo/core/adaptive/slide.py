@@ -10,16 +10,16 @@ import numpy as np
 
 from fl_opzo.core.adaptive.geometry import Entropy, Euclidean
 from fl_opzo.core.adaptive.metric import Frame
-from fl_opzo.core.adaptive.probes import Pattern, step_cost
-from fl_opzo.core.adaptive.rows import CountedLoss, Evidence, Memory
+from fl_opzo.core.adaptive.probes import Pattern, Transfers
+from fl_opzo.core.adaptive.rows import CountedLoss, Evidence, Memory, Plan
 from fl_opzo.core.arrays import Floats, Words
 from fl_opzo.core.domains import Simplex
 from fl_opzo.core.messages import Request
 from fl_opzo.core.ps import mix
 
 _DEVIATION = math.sqrt(math.pi) / 2  # σ, over the mean |difference| of two evaluations
-_STEEPEST = 4.0
-_WALL = 100
+_STEEPEST = 4.0  # the most that a pair's slope may differ from g's, in units of τ·length + σ/length
+_WALL = 100  # a rise of this many times what a step could make is no slope
 _GRADIENT_RATE = 0.1
 _LAZINESS = 0.5  # the boundary's force is remembered for this share of the steps so far
 _DAMPING, _LAST_DAMPING = 1.5, 4.5
@@ -31,13 +31,14 @@ class Slide:
     def __init__(self, loss: CountedLoss, stream: Words, request: Request, row: int) -> None:
         n, tuning, domain = request.start.shape[1], request.tuning[row], request.domain
         self._loss, self._stream, self._domain = loss, stream, domain
-        self._depth, self._reach = float(tuning[0]), request.shared["reach"]
-        finishing = bool(request.shared["finishing"])
-        self._damping = _LAST_DAMPING if finishing else _DAMPING
+        self._depth = float(tuning[0])
+        self._plan = plan = Plan.read(request.shared["plan"], n)
+        self._damping = _LAST_DAMPING if plan.finishing else _DAMPING
         self._memory = memory = Memory.read(tuning[1 + n :], n)
         self._frame = frame = Frame(request.shared["root"], request.beta)
         normal = frame.slope_in(np.ones(n)) if isinstance(domain, Simplex) else None
-        self._pattern = Pattern(normal, frame.move_in(tuning[1 : 1 + n]), even=finishing)
+        pattern = Transfers if plan.transfers else Pattern
+        self._pattern = pattern(normal, frame.move_in(tuning[1 : 1 + n]), int(plan.pairs), bool(plan.finishing))
         self._geometry = (
             Entropy(frame, request.centre[row], request.beta, domain, memory.force)
             if isinstance(domain, Simplex) and domain.geometry == "entropy"
@@ -49,7 +50,7 @@ class Slide:
 
     def run(self, u: Floats, average: Floats) -> Floats:
         """Move u and its plain mean in place. Returns the memory, the evidence and the metric's misfit, as one row."""
-        memory, evidence, cost = self._memory, self._evidence, step_cost(self._pattern.freedom)
+        memory, evidence, cost = self._memory, self._evidence, self._pattern.cost
         average[:] = u
         steps = 0
         while self._loss.calls + cost <= self._loss.allowance:
@@ -67,7 +68,7 @@ class Slide:
         directions = pattern.draw(self._stream)
         lengths = radius * np.sqrt(pattern.sizes)
         probes = frame.move_out(directions) * lengths[:, None]
-        centre, factor = domain.fit(u, probes) if domain else (u, 1.0)
+        centre, factor = domain.fit(u, probes, self._plan.room) if domain else (u, 1.0)
         probes *= factor
         lengths *= factor
         points = np.concatenate([centre[None], centre + probes, centre - probes])
@@ -80,19 +81,11 @@ class Slide:
         memory.steps += 1
         values = np.array([value, *map(loss, points[1:])])
         self._follow_noise(points, values)
-        plus, minus = (values[1:] - value).reshape(2, -1)
-        if loss.calls == loss.allowance and math.isnan(minus[-1]):
+        if loss.calls == loss.allowance and math.isnan(values[-1]):
             return u  # retries used up the allowance
 
+        slopes, bends = self._differences(values, lengths)
         firmness = self._firmness() if domain else 1.0
-        bends = plus + minus
-        if np.isnan(bends).all():  # at the edge of where the loss exists, the parabola stands in for the failed side
-            foretold = self._firmness() * memory.curvature * lengths**2
-            plus, minus = (
-                np.where(np.isnan(plus), foretold - minus, plus),
-                np.where(np.isnan(minus), foretold - plus, minus),
-            )
-        slopes = (plus - minus) / (2 * lengths)
         if domain:  # carry the slopes and the value from the centre back to u, along the parabola
             shift = frame.move_in(u - centre)
             rise = firmness * memory.curvature * float(shift @ shift)
@@ -101,15 +94,26 @@ class Slide:
             self._evidence.shift += rise
         self._evidence.value += value
         self._evidence.steps += 1
+        self._evidence.capped += factor < 1
 
         estimate = self._estimate(directions, lengths, slopes)
         self._follow_curvature(directions, probes, bends, self._depth * factor**2)
         # Noise alone must move a step by only a part of r.
         stiffness = memory.curvature * max(firmness, 0.02)
-        damping = self._damping * memory.noise * math.sqrt(pattern.freedom) / (factor * radius**2)
+        damping = self._damping * memory.noise * math.sqrt(min(pattern.freedom, 10)) / (factor * radius**2)
         inertia = max(pattern.freedom / pattern.random, 1.0) * (stiffness + damping)
         laziness = 1 - 1 / (1 + _LAZINESS * memory.steps)
         return self._geometry.step(u, self._h + estimate, inertia, radius, laziness)
+
+    def _differences(self, values: Floats, lengths: Floats) -> tuple[Floats, Floats]:
+        """Each pair's slope and second difference q, NaN where it failed."""
+        plus, minus = (values[1:] - values[0]).reshape(2, -1)
+        bends = plus + minus
+        if np.isnan(bends).all():  # at the edge of where the loss exists, the parabola stands in for the failed side
+            foretold = self._firmness() * self._memory.curvature * lengths**2
+            plus = np.where(np.isnan(plus), foretold - minus, plus)
+            minus = np.where(np.isnan(minus), foretold - plus, minus)
+        return (plus - minus) / (2 * lengths), bends
 
     def _is_wall(self, u: Floats, value: float, radius: float) -> bool:
         """Whether the loss rose far more than a step could make it. That counts as a failure."""
@@ -163,7 +167,7 @@ class Slide:
             evidence.bend += bend
             evidence.roughness += roughness
             evidence.roughness_squares += roughness * roughness
-        restraint = ((probes / self._reach) ** 2).sum(axis=1) * self._depth / (depth * pattern.sizes)
+        restraint = ((probes / self._plan.reach) ** 2).sum(axis=1) * self._depth / (depth * pattern.sizes)
         errors = ratios + np.minimum(restraint, 4) - 1
         mean = float(pattern.shares @ errors)
         memory.curvature *= math.exp(0.3 * mean / max(1.0, 15 * variance))
@@ -181,7 +185,8 @@ class Slide:
         difference = math.nan if math.isnan(values[at]) else abs(self._loss(points[at]) - float(values[at]))
         if math.isnan(difference):
             return
-        memory.noise += max(0.1, 1 / (2 + memory.steps / 2)) * (_DEVIATION * difference - memory.noise)
+        rate = max(0.1, 1 / (2 + memory.steps / 2))
+        memory.noise += rate * (max(_DEVIATION * difference, memory.grain) - memory.noise)
         if at:
             evidence.probe_noise += difference
             evidence.probe_repeats += 1

@@ -1,0 +1,87 @@
+"""How far a run may be from the optimum, and whether it gained anything. It costs no evaluations."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fl_opzo.core.adaptive import metric
+from fl_opzo.core.adaptive.rows import Memory
+from fl_opzo.core.adaptive.sizing import Findings
+from fl_opzo.core.arrays import Floats
+from fl_opzo.core.problem import Problem
+from fl_opzo.core.schedule import Progress, Review
+
+_SHORT = 0.03  # the estimated relative gap that is worth a warning
+_HEMMED_IN = 0.15  # the share of pairs that fail
+_MIXED_SCALES = 30
+_NO_GAIN = (
+    "No gain could be told from the noise: the start may already be the best, or the run may have fallen short. Raise "
+    "the budget to find out."
+)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Where a run stands at the end of a stage."""
+
+    problem: Problem
+    progress: Progress
+    findings: Findings
+    memory: Memory  # of all clients
+    root: Floats
+    first_values: Floats
+    first_error: float
+
+    def review(self, foreseen_bias: float, warnings: tuple[str, ...]) -> Review:
+        """The shortfall is (what the stage's move was worth + the probes' bias) / the decrease of F."""
+        problem, progress, evidence = self.problem, self.progress, self.findings.evidence
+        noise, steps = float(np.mean(self.memory.noise)), max(evidence.steps, 1)
+        error = noise / math.sqrt(steps)
+        margin = 3.5 * math.hypot(self.first_error, error)
+        over_stage = -evidence.value / steps - problem.penalty.value(progress.after) / problem.clients
+        seen = max(over_stage, progress.decrease - 4 * noise / math.sqrt(problem.clients))
+        moved, decrease = self._worth(progress.after - progress.before), max(seen, progress.decrease)
+        if seen <= margin:
+            # The decrease is lost in the noise. A clear curvature and a long, steady path can still vouch for one.
+            if abs(evidence.bend) / steps <= 10 * error or seen < -margin or not noise:
+                return Review(signal=False)
+            decrease = self._worth(progress.after - problem.start)
+            if decrease <= 8 * moved:
+                return Review(warnings=(_NO_GAIN, *warnings))
+        remaining = moved + max(self.findings.bias, foreseen_bias)
+        if self.findings.depth < noise:  # steps are then too damped to show what is left
+            remaining += 2 * self.findings.inevitable
+        if evidence.failed_pairs > _HEMMED_IN * evidence.pairs or self._has_strayed():
+            remaining = math.inf
+        return Review(remaining / decrease, short=remaining > _SHORT * decrease, warnings=warnings)
+
+    def _worth(self, moved: Floats) -> float:
+        """What a change of the models is worth in F, by the parabolas."""
+        memory, problem = self.memory, self.problem
+        squares = (metric.times(moved, metric.inverse(self.root).T) ** 2).sum(axis=1)
+        curvatures = memory.curvature * np.clip(memory.bend / memory.foretold, 0.25, 1.0)
+        return 0.5 * float(np.mean(curvatures * squares)) + problem.penalty.value(moved) / problem.clients
+
+    def _has_strayed(self) -> bool:
+        """At the optimum each client minimizes f_m + ⟨h_m, x⟩. One that is worse there than at x₀ has lost its way."""
+        penalty, models = self.problem.penalty, self.progress.after
+        if not np.isfinite(penalty.lam).all():
+            return False
+        pulls = (penalty.gradient(models) * (models - self.problem.start)).sum(axis=1)
+        rises = self.memory.value + pulls - self.first_values
+        return bool((rises > 3 * self.memory.noise + 0.05 * self.progress.decrease).any())
+
+
+def mixed_scales(problem: Problem, lengths: Floats) -> tuple[str, ...]:
+    """The warning for a penalty that meets parameters of very different scales, as calibration measured them."""
+    lam = problem.penalty.lam
+    if problem.scale is not None or problem.clients == 1 or not np.any((lam > 0) & np.isfinite(lam)):
+        return ()
+    if not lengths.size or lengths.max() < _MIXED_SCALES * lengths.min():
+        return ()
+    return (
+        f"The parameters have very different scales, from about {lengths.min():.0e} to {lengths.max():.0e}, but the "
+        "penalty measures them all in one unit, so it ties the large ones and leaves the small ones free. Give a "
+        "scale for each parameter.",
+    )

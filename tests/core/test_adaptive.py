@@ -1,0 +1,89 @@
+"""The adaptive schedule's accuracy, against closed forms and a convex solver."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+
+from experiments import problems
+from experiments.problems import quadratic
+from fl_opzo import Ball, Box, Simplex
+
+small = partial(quadratic, clients=3, n=6)
+
+
+def entropic(problem):
+    return replace(problem, domain=Simplex("entropy"))
+
+
+CASES = {
+    "quadratic": (small, 1500, 1e-3),
+    "no noise": (partial(small, sigma=0), 1500, 1e-6),
+    "far": (lambda seed: problems.rescaled(small(seed), distance=1e3), 1500, 1e-3),
+    "near and tiny": (lambda seed: problems.rescaled(small(seed), distance=1e-3, size=1e-18), 1500, 1e-3),
+    "offset": (partial(small, offset=1e9), 1500, 1e-3),
+    "one client, one parameter": (partial(quadratic, clients=1, n=1, lam=1e6), 150, 1e-2),
+    "tiny budget": (small, 150, 0.1),
+    "chain": (partial(small, clients=5, chain=True), 1500, 1e-3),
+    "ill-conditioned": (partial(small, condition=1000, lam=0.01), 2500, 1e-3),
+    "mixed units": (partial(problems.mixed_units, clients=3, n=6, lam=0), 1500, 2e-3),
+    "diagonal metric": (partial(problems.separable, clients=2, n=80), 5000, 2e-2),
+    "flat parameters": (lambda seed: problems.with_flat_parameters(small(seed), 3), 2000, 1e-3),
+    "kink": (partial(problems.norm, clients=3, n=6), 2500, 3e-2),
+    "kink, no noise": (partial(problems.max_affine, clients=3, n=6, sigma=0), 2500, 5e-3),
+    "lopsided": (partial(problems.logistic, clients=3, n=6), 2000, 1e-3),
+    "batches": (partial(problems.logistic, clients=3, n=6, batch=32), 4000, 3e-2),
+    "box": (partial(small, domain=Box(-0.3, 0.3)), 2000, 2e-2),
+    "from a corner": (partial(small, domain=Box(0, math.inf)), 2000, 3e-2),
+    "ball": (partial(small, domain=Ball(0.6)), 2000, 2e-2),
+    "simplex": (partial(problems.on_simplex, clients=3, n=6), 2000, 4e-2),
+    "linear on the simplex": (partial(problems.linear_on_simplex, clients=3, n=6), 2000, 1e-2),
+    "entropy": (lambda seed: entropic(problems.linear_on_simplex(seed, clients=3, n=6)), 2000, 2e-2),
+    "large simplex": (partial(problems.linear_on_simplex, clients=2, n=40), 4000, 5e-2),
+    "failures": (lambda seed: problems.failing(small(seed), 0.2), 2000, 2e-3),
+    "a region of NaN": (lambda seed: problems.with_nan_region(small(seed), 0.2), 2000, 1e-2),
+    "noise grows with the loss": (
+        lambda seed: problems.observed(small(seed), lambda f, rng: f * rng.normal(1, 0.2)),
+        2000,
+        1e-2,
+    ),
+    "steps": (lambda seed: problems.observed(small(seed), lambda f, rng: round(20 * f) / 20), 1500, 3e-2),
+    "a huge value for forbidden points": (
+        lambda seed: problems.observed(small(seed), lambda f, rng: rng.normal(f, 0.03) if f < 2 else 1e300),
+        2000,
+        1e-2,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_gap_is_small(name):
+    make, budget, most = CASES[name]
+    problem = make(0)
+    assert -1e-6 < problem.gap(problem.minimized(budget, seed=0).models) < most
+
+
+@pytest.mark.parametrize(
+    ("lam", "options"), [(1e4, {"method": "admm"}), (math.inf, {}), (1.0, {"method": "admm", "fraction": 0.7})]
+)
+def test_admm_bears_any_lam_and_absent_clients(lam, options):
+    problem = small(0, lam=lam, own_shapes=True)
+    assert problem.gap(problem.minimized(2000, seed=0, **options).models) < 1e-3
+
+
+def test_a_scale_makes_the_penalty_fair_to_mixed_units():
+    problem, units = small(0), np.geomspace(1e-4, 1e4, 6)
+    in_units = replace(problem, exact=[lambda x, loss=loss: loss(x / units) for loss in problem.exact])
+    result = in_units.minimized(1500, seed=0, scale=units)
+    assert problem.gap(result.models / units) < 1e-3
+    assert not result.warnings
+
+
+def test_messages_grow_in_proportion_to_n():
+    def bytes_a_round(n):
+        result = problems.separable(0, clients=2, n=n).minimized(200, seed=0, rounds=4)
+        return result.history[-1]["bytes"] / result.rounds
+
+    assert bytes_a_round(2000) < 4.1 * bytes_a_round(500)

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from clients import controller, ensemble
+from experiments import problems
+
+
+def test_the_controllers_come_near_the_best_expected_cost():
+    problem = problems.motors(seed=0, clients=3)
+    result = controller.tuned(controller.motors(3, seed=0))
+    assert problem.gap(result.models / controller.HIGH) < 0.02
+
+
+def test_the_ensembles_come_near_the_least_error():
+    sites = ensemble.sites(3, seed=0)
+    for site, weights in zip(sites, ensemble.tuned(sites, budget=1000).models, strict=True):
+        # The vote is the label plus normal noise, whose deviation is least with weights in proportion to 1/variance.
+        equal, found = (norm.sf(1 / np.linalg.norm(w * site.deviations)) for w in (ensemble.EQUAL, weights))
+        least = norm.sf(np.linalg.norm(1 / site.deviations))
+        assert found - least < 0.15 * (equal - least)
+
+
+@pytest.mark.parametrize(("example", "sites"), [(controller, 8), (ensemble, 5)])
+def test_an_example_prints_a_gain_for_every_site(example, sites, capsys):
+    example.main()
+    rows = [line.split("\t") for line in capsys.readouterr().out.splitlines()[1:]]
+    assert len(rows) == sites
+    assert all(float(after) < float(before) for *_, before, after in rows)
