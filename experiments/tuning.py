@@ -7,6 +7,7 @@ With --newcomer it scores `predict --adapt` instead, for Heart's Swiss hospital 
 """
 
 import argparse
+import itertools
 import math
 import time
 import warnings
@@ -83,22 +84,29 @@ def one_split(dataset: Dataset, seed: int, **options: Any) -> list[float]:
     return [*scores, seconds]
 
 
-def newcomer(heart: Dataset, draws: int = 20) -> None:
-    names, files = heart.options["names"].split(","), sorted(Path(str(heart.source)).glob("processed.*.data"))
-    rows = pd.concat([pd.read_csv(file, names=names).assign(site=file.stem) for file in files], ignore_index=True)
+def newcomer(rows: pd.DataFrame, options: dict[str, Any], draws: int = 10) -> Floats:
+    """The log-loss on Switzerland's other rows: of the mean model, and of one adapted to 20 rows."""
     is_swiss = rows["site"] == "processed.switzerland"
-    others = Dataset("", rows[~is_swiss], heart.options | {"names": None, "client": "site"})
-    model = others.run(lam="auto", workers=1).outcome.model
-
-    def log_loss(labelled: int, seed: int) -> float:
+    model = Dataset("", rows[~is_swiss], {"client": "site", "target": "num>0"}).run(workers=1, **options).outcome.model
+    losses = []
+    for seed in range(draws):
         swiss = rows[is_swiss].sample(frac=1, random_state=seed)
-        found = predict(model, [swiss[40:]], labelled=[swiss[:labelled]] * bool(labelled))
-        ill = shown(model, found.scores)
-        return float(-np.log(np.where(swiss["num"][40:] > 0, ill, 1 - ill)).mean())
+        ill = [shown(model, predict(model, [swiss[20:]], labelled=labelled).scores) for labelled in ([], [swiss[:20]])]
+        losses.append(-np.log(np.where(swiss["num"][20:] > 0, ill, 1 - np.array(ill))).mean(axis=1))
+    return np.asarray(np.mean(losses, axis=0))
 
-    print("| labelled rows | log-loss |\n|---|---|")
-    for labelled in (0, 5, 20, 40):
-        print(f"| {labelled} | {np.mean([log_loss(labelled, seed) for seed in range(draws)]):.3f} |", flush=True)
+
+def print_newcomers(heart: Dataset) -> None:
+    names, files = heart.options["names"].split(","), sorted(Path(str(heart.source)).glob("processed.*.data"))
+    rows = pd.concat(pd.read_csv(file, names=names, na_values="?").assign(site=file.stem) for file in files)
+    cases = {
+        "all": (rows, {"na": heart.options["na"]}),
+        "complete without slope, ca, thal": (rows.drop(columns=["slope", "ca", "thal"]).dropna(), {}),
+    }
+    print("| rows | λ | mean model | adapted |\n|---|---|---|---|")
+    for (name, (some, options)), lam in itertools.product(cases.items(), (0.3, "auto")):
+        mean, adapted = newcomer(some, options | {"lam": lam})
+        print(f"| {name} | {lam} | {mean:.3f} | {adapted:.3f} |", flush=True)
 
 
 def main() -> None:
@@ -110,7 +118,7 @@ def main() -> None:
     parser.add_argument("--newcomer", action="store_true")
     arguments = parser.parse_args()
     if arguments.newcomer:
-        newcomer(load("Heart", arguments.data))
+        print_newcomers(load("Heart", arguments.data))
         return
     names, splits = (SYNTHETIC, 1) if arguments.tiny else (arguments.sets, arguments.splits)
     print("| data | `tune` | exact solver | random intercept | `tune` against the better | CPU seconds |")

@@ -10,7 +10,9 @@ from fl_opzo.core.arrays import Floats
 from fl_opzo.data import Rows, read_rows
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.losses.scoring import probabilities, row_scores
+from fl_opzo.runs.newcomer import loosened
 from fl_opzo.runs.table_model import TableModel
+from fl_opzo.runs.verdict import show_lam
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.options import parse, values_of
 
@@ -76,12 +78,16 @@ def _adapt(model: TableModel, rows: Rows, warnings: list[str]) -> dict[str, Floa
     warnings += rows.warnings
     if not known.all():
         warnings.append(f"--adapt: {np.sum(~known):,} row(s) have no target, and were left out.")
-    if np.isinf([model.lam, model.lam_intercept]).all():
-        warnings.append("--adapt changes nothing: at λ = inf every client has the shared model.")
     adapted = {}
     for name in dict.fromkeys(clients[known]):
         own = known & (clients == name)
-        training = model.adapted(rows.x[own], rows.y[own])
+        fitting, who = loosened(model, rows.x[own], rows.y[own]), repr(name) if name else "the newcomer"
+        if fitting is not model:
+            lams = show_lam(float(f"{fitting.lam:.2g}"), float(f"{fitting.lam_intercept:.2g}"))
+            warnings.append(f"--adapt: {who} differs more than the run's clients do, so its rows chose {lams}.")
+        elif np.isinf([model.lam, model.lam_intercept]).all():
+            warnings.append(f"--adapt changes nothing for {who}: at λ = inf every client has the shared model.")
+        training = fitting.adapted(rows.x[own], rows.y[own])
         adapted[name] = training.models[0]
         warnings += [f"--adapt: {warning}" for warning in training.warnings]
     return adapted

@@ -32,6 +32,7 @@ class TableModel:
     lam_intercept: float
     budget: int
     seed: int
+    tuned: bool = False
 
     @classmethod
     def read(cls, run: Path) -> "TableModel":

@@ -79,8 +79,11 @@ def for_candidates(settings: Settings, parameters: int) -> Settings:
     """
     if settings.batch or settings.rounds or settings.graph:
         return settings
-    budget = min(settings.budget, max(settings.budget // 8, _EVALUATIONS_A_PARAMETER * parameters))
-    return replace(settings, budget=budget, method="admm")
+    return replace(settings, budget=candidate_budget(settings.budget, parameters), method="admm")
+
+
+def candidate_budget(budget: int, parameters: int) -> int:
+    return min(budget, max(budget // 8, _EVALUATIONS_A_PARAMETER * parameters))
 
 
 def unit_on(graph: Graph | None, clients: int) -> float:

@@ -58,7 +58,8 @@ class TableStudy:
         final, sums, short = session.train("final", f"Training at {verdict.show_lam(*chosen)}", setup, jobs, score)
         baselines = {name: sums[:, pairs.index(pair)] for name, pair in compared.items()}
         options = values_of(self._settings, DataOptions)
-        model = TableModel(schema, setup, options, final.models, *chosen, self._settings.budget, self._settings.seed)
+        budget, seed = self._settings.budget, self._settings.seed
+        model = TableModel(schema, setup, options, final.models, *chosen, budget, seed, tuning)
         columns, models = model.in_user_units()
         unscored = int(schema.held_out_rows.sum() - sums[:, 0, ROWS].sum())
         found = self._verdict(chosen, sums[:, 0], baselines)

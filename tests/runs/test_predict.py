@@ -106,6 +106,17 @@ def test_adapting_leaves_the_other_clients_alone(run, rows, predict):
     assert "the run knows 'NA'" in predict(run, rows, adapt=rows.head(5)).err
 
 
+def test_after_tuning_a_newcomer_unlike_all_others_is_freed_from_them(tmp_path, predict):
+    frame = synthetic(9, 100, spread=0)
+    known, new = frame[:800], frame[800:]
+    Dataset("", known, {"client": "site", "target": "y"}).run(lams="inf", budget=2000, out=tmp_path / "run")
+    for shift in (0, 5):
+        done = predict(tmp_path / "run", new[20:], adapt=new[:20].assign(y=new["y"] + shift))
+        assert np.std(done.rows["prediction"].to_numpy() - new["y"][20:]) < 1.2
+        assert done.rows["prediction"].mean() == pytest.approx(new["y"][20:].mean() + shift, abs=0.6)
+    assert "differs more" in done.err
+
+
 @pytest.mark.parametrize("classes", [2, 3])
 def test_classes_get_a_probability_or_a_label(tmp_path, predict, classes):
     frame = synthetic(classes=classes)
