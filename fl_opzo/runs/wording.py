@@ -21,6 +21,8 @@ def result_lines(summary: dict[str, Any], folder: object = None) -> list[tuple[s
         ("Clients", f"{summary['clients']:,}{rows}"),
         ("Method", f"{summary['method']} at {lam}, on the {summary['engine']} engine"),
     ]
+    if "loss" in summary:
+        lines.insert(1, ("Target", f"{summary['target']}, with the {summary['loss']} loss"))
     if score and score["by_row"] is not None:
         accuracy = f"; accuracy {score['accuracy']:.1%}" if "accuracy" in score else ""
         means = f"{score['by_row']:.4g} over rows, {score['by_client']:.4g} over clients{accuracy}"

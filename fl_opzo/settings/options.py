@@ -19,8 +19,12 @@ AUTO = "auto"
 # Options that say where a run takes place. They don't change its models, and may differ when it is resumed.
 PLACEMENT = ("engine", "workers", "ray-address", "nodes", "round-timeout", "quorum")
 
-_lam = number("a number from 0 to inf", lambda x: x >= 0)
 _share = number("a share above 0 and at most 1", lambda x: 0 < x <= 1)
+
+
+def _lam(value: object) -> float:
+    lam = number("a number from 0 to inf", lambda x: x >= 0)(value)
+    return lam if lam <= 1e100 else math.inf  # products with it would overflow
 
 
 def _lam_or_auto(value: object) -> float | str:
