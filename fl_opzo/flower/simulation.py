@@ -7,7 +7,6 @@ take over the signal handlers, and Ctrl-C can't leave it half started.
 
 import contextlib
 import logging
-import socket
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, cast
@@ -20,6 +19,7 @@ from flwr.serverapp import Grid, ServerApp
 from flwr.simulation import run_simulation
 
 from fl_opzo.errors import InputError, RunError
+from fl_opzo.flower import cluster
 from fl_opzo.flower.processes import Processes, uninterrupted
 from fl_opzo.flower.quiet import environment
 
@@ -54,7 +54,7 @@ class Simulation:
                 "Ray is already running in this process. Call ray.shutdown() first; name a cluster by its address."
             )
         if self._address:
-            _require_listener(self._address)
+            cluster.require_listener(self._address)
         try:
             with uninterrupted():
                 self._thread.start()
@@ -86,7 +86,8 @@ class Simulation:
         while cause and cause.__cause__:
             cause = cause.__cause__
         where = f" at {self._address}" if self._address else ""
-        raise RunError(f"Ray{where} {'stopped' if self._grid else 'did not start'}: {' '.join(str(cause).split())}")
+        state = "stopped" if self._grid else "can't be used" if self._address else "did not start"
+        raise RunError(f"Ray{where} {state}: {' '.join(str(cause).split())}")
 
     def _simulate(self) -> None:
         server = ServerApp()
@@ -100,6 +101,8 @@ class Simulation:
         with _no_error_reports():
             try:
                 self._start_ray()
+                if self._address:
+                    cluster.require_ready_nodes(self._finished.is_set)
                 if not self._finished.is_set():
                     self._run(server)
             except BaseException as error:
@@ -114,7 +117,7 @@ class Simulation:
         if not cpus:
             raise RunError("it has no CPUs. Start a node that has some.")
         client, nodes = self._populate(cpus)
-        with _prompt_delivery(self._pushed), _at_most_actors(nodes):
+        with _prompt_delivery(self._pushed), _at_most_actors(nodes), _enough_threads(nodes):
             run_simulation(server, client, nodes, backend_config={"client_resources": {"num_cpus": 1}})
 
     def _start_ray(self) -> None:
@@ -139,20 +142,6 @@ class Simulation:
                 # A Ray of its own that is still starting must finish that under the quiet settings.
                 self._thread.join(_SECONDS_TO_STOP if self._grid or self._address else None)
             self._processes.end()
-
-
-def _require_listener(address: str) -> None:
-    """Ray would try a wrong address for minutes."""
-    if address == "auto":
-        return
-    host, _, port = address.rpartition(":")
-    if not host or not port.isdecimal() or int(port) > 65535 or "://" in host:
-        raise InputError(f"The Ray address must be the head node's HOST:PORT, such as 10.0.0.5:6379, not {address!r}.")
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
-    except (OSError, UnicodeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise RunError(f"No Ray cluster answers at {address}: {cause}. Start it, or check the address.") from None
 
 
 def _kill_actors() -> None:
@@ -184,6 +173,11 @@ def _at_most_actors(count: int) -> contextlib.AbstractContextManager[None]:
     from flwr.simulation.ray_transport import ray_actor
 
     return _replaced(ray_actor, "pool_size_from_resources", lambda fitting: lambda each: min(fitting(each), count))
+
+
+def _enough_threads(count: int) -> contextlib.AbstractContextManager[None]:
+    """Each busy actor takes a thread here, and Flower's default has only four more than this machine has cores."""
+    return _replaced(vce_api, "ThreadPoolExecutor", lambda executor: lambda: executor(count))
 
 
 def _prompt_delivery(pushed: threading.Event) -> contextlib.AbstractContextManager[None]:
