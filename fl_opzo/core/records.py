@@ -53,7 +53,7 @@ def flatten(value: object) -> tuple[str, NDArray[np.uint8]]:
         if isinstance(item, list):
             return [walk(part) for part in item]
         if isinstance(item, tuple):
-            return {"tuple": [walk(part) for part in item]}
+            return {"tuple": [part if type(part) is str else walk(part) for part in item]}  # often many names
         if isinstance(item, dict) and all(isinstance(key, str) for key in item):
             return {"dict": {key: walk(part) for key, part in item.items()}}
         if _CLASSES.get(type(item).__name__) is type(item):
@@ -78,7 +78,7 @@ def restore(structure: str, data: NDArray[np.uint8]) -> Any:
             case "array", [dtype, shape, offset] if dtype in _DTYPES:
                 return np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape).copy()
             case "tuple", parts:
-                return tuple(walk(part) for part in parts)
+                return tuple(part if type(part) is str else walk(part) for part in parts)
             case "dict", parts:
                 return {key: walk(part) for key, part in parts.items()}
             case "record", [name, fields]:
