@@ -49,7 +49,7 @@ class Contest:
             return "it needs a finite λ"
         return ""
 
-    def ladders(self, method: str) -> dict[str, Sequence[float]]:
+    def ladders(self, method: str, budget: int) -> dict[str, Sequence[float]]:
         """The settings to tune. Ours have none."""
         if method in OURS:
             return {}
@@ -57,9 +57,13 @@ class Contest:
         step, n = 1 / (curvature + (0 if method in SHARED_MODEL else self.lam)), self.objective.zeros.shape[1]
         ladders: dict[str, Sequence[float]] = {"step": ladder(step, math.sqrt(2), 24)}
         if method in VALUE_PEERS:
-            ladders = {"step": ladder(step / n), "smoothing": _RADII}
-        if method in ("fedzo", "mr-mtl", "l2gd", "fedavg"):
-            ladders["local_steps"] = ladder(64, 2, 6) if method == "fedzo" else (1, 2, 3, 4, 8, 16, 32, 64, 128)
+            ladders = {"step": ladder(step / n, 2 if method == "fedzo" else math.sqrt(2), 24), "smoothing": _RADII}
+        if method == "fedzo":  # from about 20 rounds, as far as one step a round or one round in all
+            middle = max(round(math.log2(budget / 40)), 0)
+            powers = range(-middle, middle + 1)
+            ladders["local_steps"] = [min(2 ** (middle + power), budget // 2) for power in powers]
+        elif method in ("mr-mtl", "l2gd", "fedavg"):
+            ladders["local_steps"] = (1, 2, 3, 4, 8, 16, 32, 64, 128)
         return ladders
 
     def run(self, method: str, seed: int, options: Options, curve: Curve) -> Curve:
@@ -68,8 +72,6 @@ class Contest:
             if method in GRADIENT_PEERS:
                 return curve.following(self._with_gradients(method, np.random.default_rng(seed), options))
             given: dict[str, Any] = {"budget": int(curve.evaluations), "batch": self.batch, "seed": seed, **options}
-            if "local_steps" in given:
-                given["local_steps"] = min(max(int(given["local_steps"]), 1), given["budget"] // 2)
             with contextlib.suppress(RunError) if method in VALUE_PEERS else contextlib.nullcontext():  # it diverged
                 lam = math.inf if method == "fedzo" else self.lam
                 self.dataset.run(_Watcher(curve), method=method, lam=lam, holdout=0, workers=1, **given)

@@ -17,6 +17,7 @@ from experiments.showing import AXES, Panel, add_output_options, draw, line, pri
 AUTO, OWN_ROUNDS = "OPZOSA, auto", "OPZOSA, auto, its own number of rounds"
 GAP = "relative gap of the mean model"
 
+_STYLES = {FIRST_ORDER: "--", ZERO_ORDER: ":", ACCELERATED: "--"}
 _FLOOR = 1e-5  # a gradient method isn't followed below this gap
 
 
@@ -109,7 +110,7 @@ def save(results: Results, axis: str, path: Path, colours: dict[str, int]) -> No
             graph,
             AXES[axis],
             GAP,
-            [line(name, one.typical, axis, "-" if "OPZOSA" in name else "--") for name, one in entries.items()],
+            [line(name, one.typical, axis, _STYLES.get(name, "-")) for name, one in entries.items()],
             log_x=not against_rounds,
             y_range=(1e-4, 10) if against_rounds else (_FLOOR, 2),
         )

@@ -28,6 +28,8 @@ def entries(contest: Contest, size: Size) -> Iterator[tuple[str, str, Contest, O
     shared = math.isinf(contest.lam)
     for method in ("admm",) if shared else OURS:
         yield method, "fewest rounds", contest, *_least(contest, method, size, "rounds", 1, size.rounds)
+        lean = replace(size, budget=size.budget // 5)
+        yield method, "a fifth of the budget", contest, *_least(contest, method, lean, "rounds", 1, size.rounds)
         yield method, "least budget", contest, *_least(contest, method, size, "budget", 100, size.budget)
     for method in (*VALUE_PEERS, *GRADIENT_PEERS):
         if contest.obstacle(method) or (method in SHARED_MODEL and not shared):
@@ -46,7 +48,7 @@ def _tuned(contest: Contest, method: str, size: Size) -> tuple[Options, Curve]:
     """A peer is stopped at its first round that meets the target."""
     rounds = math.inf if method == "mirror-descent" else size.rounds
     blank = Curve(contest.objective.gap, TARGET, rounds, size.gradients if method in GRADIENT_PEERS else size.budget)
-    options = tuned(lambda trial: _typical(contest, method, size, trial, blank), contest.ladders(method))
+    options = tuned(lambda trial: _typical(contest, method, size, trial, blank), contest.ladders(method, size.budget))
     return options, _typical(contest, method, size, options, blank)
 
 
@@ -68,7 +70,7 @@ def main() -> None:
     parser.add_argument("--lam", type=float, default=1.0, help="at inf, FedZO and FedAvg take part")
     parser.add_argument("--batch", type=int, default=32, help="rows behind each value and each gradient")
     arguments = parser.parse_args()
-    name, size = (SYNTHETIC[0], Size(1, 600, 20, 10)) if arguments.tiny else (arguments.dataset, Size())
+    name, size = (SYNTHETIC[0], Size(1, 600, 12, 6)) if arguments.tiny else (arguments.dataset, Size())
     contest = Contest(load(name, arguments.data), arguments.lam, arguments.batch)
     records, rows = [], []
     for method, aim, entered, options, curve in entries(contest, size):

@@ -67,4 +67,4 @@ def draw(path: Path, panels: Sequence[Panel], colours: Mapping[str, int] | None 
     drawn = io.BytesIO()
     figure.savefig(drawn, dpi=100, format="png")
     path.parent.mkdir(parents=True, exist_ok=True)
-    Image.open(drawn).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+    Image.open(drawn).convert("RGB").quantize(256).save(path, optimize=True)

@@ -42,7 +42,8 @@ def sweep(
     def entry(method: str) -> Entry:
         limit = gradients if method in GRADIENT_PEERS else budget
         blank = Curve(contest.objective.gap, -1.0 if method in OURS else _FLOOR, evaluations=limit)
-        options = tuned(lambda trial: contest.run(method, seeds[0], trial, replace(blank)), contest.ladders(method))
+        ladders = contest.ladders(method, budget)
+        options = tuned(lambda trial: contest.run(method, seeds[0], trial, replace(blank)), ladders)
         curves = {seed: contest.run(method, seed, options, replace(blank)) for seed in seeds}
         return Entry(method, contest.lam, options, curves)
 
