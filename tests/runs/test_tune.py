@@ -194,3 +194,15 @@ def test_black_boxes_that_are_the_same_function_share_one_model(noise):
 def test_black_boxes_need_validation_losses():
     with pytest.raises(ValueError, match="always prefers λ = 0"):
         fl_opzo.tune(bowls([1, 2]), [0])
+
+
+def test_a_problem_file_is_tuned(cli, tmp_path):
+    (tmp_path / "tuned_bowls.py").write_text(
+        "def loss(x, centre):\n    return 0.5 * (x[0] - centre) ** 2\n\n"
+        "def held_out(x, centre):\n    return loss(x, (centre + 3) / 2)\n"
+    )
+    site = '[sites.s{0}]\nloss = "tuned_bowls:loss"\nvalidation = "tuned_bowls:held_out"\narguments.centre = {0}\n'
+    (tmp_path / "problem.toml").write_text("[parameters]\nx = 0\n" + site.format(1) + site.format(5))
+    done = cli("tune", "--problem", tmp_path / "problem.toml", "--budget", 500, "--out", tmp_path / "run")
+    assert done.status == 0 and "at λ = 1 " in done.out and "worth it" in done.out
+    assert list(pd.read_csv(tmp_path / "run/models.csv")["x"]) == pytest.approx([2, 4], abs=0.02)
