@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fl_opzo.core.arrays import Floats, Ints
+from fl_opzo.core.fixed import Fixed
 from fl_opzo.core.messages import CALIBRATE, SLIDE, Reply, Request
 from fl_opzo.core.problem import Problem
 from fl_opzo.core.records import record
@@ -181,10 +182,10 @@ class Training:
             loop = self.loop.advance(problem, self.k, posed, reply)
             schedule = self.schedule.learned(problem, request, reply)
             values = with_rows(self.values, reply.clients, schedule.values(request, reply))
-            # The values were taken along the clients' paths, so the penalty is too, where those follow it.
-            visited = (
-                with_rows(loop.models, reply.clients, reply.average) if problem.method == "opzosa" else loop.models
-            )
+            # The values were taken along the clients' paths, so the penalty is too, unless those scatter far more
+            # than the result does, as they do with steps that nothing calibrated.
+            on_paths = problem.method == "opzosa" and not isinstance(schedule, Fixed)
+            visited = with_rows(loop.models, reply.clients, reply.average) if on_paths else loop.models
             objective = float(values.mean()) + problem.penalty.value(visited) / problem.clients
         if not math.isfinite(objective):
             raise RunError(
