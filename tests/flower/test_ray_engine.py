@@ -1,9 +1,11 @@
 """`--engine ray`, each time in a process of its own, whose descendants are watched."""
 
+import contextlib
 import os
 import signal
 import sys
 
+import psutil
 import pytest
 
 from experiments.daemons import Started, free_port, quiet_environment
@@ -46,6 +48,12 @@ def start(tmp_path):
         one.kill()
 
 
+def names(started):
+    for process in started.survivors():
+        with contextlib.suppress(psutil.Error):
+            yield process.name()
+
+
 def assert_ends_cleanly(started, status):
     assert started.wait() == status, started.output
     assert not started.survivors()
@@ -80,7 +88,7 @@ def test_ctrl_c_ends_a_hanging_loss_and_the_run_resumes(start, cli, tmp_path):
     assert cli("fit", *options, "--out", tmp_path / "local").status == 0
     (tmp_path / "armed").touch()
     started = start("-m", "fl_opzo", "fit", *options, "--engine", "ray", "--workers", 2, "--out", "run")
-    started.wait_for(lambda: any(process.name() == "sleep" for process in started.survivors()), "the loss hung")
+    started.wait_for(lambda: "sleep" in names(started), "the loss hung")
     os.killpg(started.process.pid, signal.SIGINT)
     assert_ends_cleanly(started, 130)
     assert "fl-opzo resume" in " ".join(started.output.split())
@@ -93,7 +101,7 @@ def test_ctrl_c_ends_a_hanging_loss_and_the_run_resumes(start, cli, tmp_path):
 
 def test_sigterm_while_ray_starts(start, table):
     started = start("-m", "fl_opzo", "fit", *table, "--engine", "ray", "--out", "run")
-    started.wait_for(lambda: any(process.name() == "gcs_server" for process in started.survivors()), "Ray began")
+    started.wait_for(lambda: "gcs_server" in names(started), "Ray began")
     started.process.terminate()
     assert_ends_cleanly(started, 143)
     assert "fl-opzo resume" in " ".join(started.output.split())
