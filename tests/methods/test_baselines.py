@@ -135,4 +135,4 @@ def test_the_paper_schedule_warns_only_if_its_result_is_worse_than_the_start(loc
     result = fl_opzo.minimize(problem.losses(0), problem.zeros[0], problem.lam, **options)
     assert (problem(result.models) < problem(problem.zeros)) == better
     assert bool(result.warnings) != better
-    assert result.history[-1]["objective"] > result.history[0]["objective"]  # at the clients' own, scattered points
+    assert (result.history[-1]["objective"] < result.history[0]["objective"]) == better
