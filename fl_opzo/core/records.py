@@ -7,6 +7,7 @@ Class and field names are part of the stored format: give a new field a default,
 """
 
 import dataclasses
+import importlib
 import json
 import math
 from typing import Any, TypeVar, cast, dataclass_transform
@@ -17,6 +18,8 @@ from numpy.typing import NDArray
 T = TypeVar("T")
 
 _CLASSES: dict[str, type] = {}
+# Between them these import every stored record. A process that only reads may not have needed them yet.
+_DECLARING = ("fl_opzo.runs.function_study", "fl_opzo.runs.table_study")
 _DTYPES = ("<f8", "<i8", "<u8", "<f4", "<i4", "|b1", "|u1", "|i1")
 
 
@@ -82,13 +85,20 @@ def restore(structure: str, data: NDArray[np.uint8]) -> Any:
             case "dict", parts:
                 return {key: walk(part) for key, part in parts.items()}
             case "record", [name, fields]:
-                return _CLASSES[name](**{key: walk(part) for key, part in fields.items()})
+                return _class_named(name)(**{key: walk(part) for key, part in fields.items()})
         raise ValueError("unknown kind of value")
 
     try:
         return walk(json.loads(structure))
     except (ValueError, TypeError, KeyError, AttributeError, StopIteration, RecursionError, OverflowError) as error:
         raise MalformedError(f"{type(error).__name__}: {error}") from error
+
+
+def _class_named(name: str) -> type:
+    for module in _DECLARING:
+        if name not in _CLASSES:
+            importlib.import_module(module)
+    return _CLASSES[name]
 
 
 def empty() -> Any:

@@ -1,4 +1,8 @@
 import json
+import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,3 +47,13 @@ def test_records_come_back_with_their_arrays():
 def test_nothing_else_is_built(structure):
     with pytest.raises(MalformedError):
         restore(json.dumps(structure), np.zeros(8, np.uint8))
+
+
+def test_a_fresh_process_finds_every_record():
+    """Flower's own records are imported by the code that reads them."""
+    root = Path(__file__).parents[2]
+    files = [path for path in (root / "fl_opzo").rglob("*.py") if path.name not in ("wire.py", "opening.py")]
+    names = [name for path in files for name in re.findall(r"@record\nclass (\w+)", path.read_text())]
+    assert {"Schema", "Standardized", "Adaptive", "Checkpoint"} <= set(names)
+    code = f"from fl_opzo.core.records import _class_named\nfor name in {names}: _class_named(name)"
+    subprocess.run([sys.executable, "-c", code], cwd=root, check=True)
