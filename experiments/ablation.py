@@ -71,7 +71,6 @@ PARTS = [
     _part("shrinking for skew", "logistic, all rows", (sizing, "for_skew", _NEVER)),
     _part("shrinking for the shift", "x ≥ 0, from the corner", (sizing, "for_shift", _NEVER)),
     _part("shrinking for far noise", "noise of 20% of the loss", (sizing, "for_far_noise", _NEVER)),
-    _part("shrinking for failures", "a region of NaN near the optimum", (sizing, "for_failures", _NEVER)),
     _part("more restarts without noise", "a norm, σ = 0", (schedule, "_QUIET_RESTARTS", schedule._RESTARTS)),
     _part("short steps in a hurry", "λ = 10,000", (schedule, "_HURRY", math.inf)),
     _part(
@@ -90,7 +89,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="one seed and a small budget")
     tiny = parser.parse_args().tiny
-    seeds = range(FIRST_SEED, FIRST_SEED + (1 if tiny else 5))
+    seeds = range(FIRST_SEED, FIRST_SEED + (1 if tiny else 3))
     instances: dict[str, list[problems.Problem]] = {}
     whole: dict[str, float] = {}
 

@@ -16,7 +16,7 @@ from experiments import problems as p
 from experiments.problems import Problem, quadratic
 from fl_opzo import Ball, Box, Simplex
 
-FIRST_SEED = 1000
+FIRST_SEED = 3000
 
 
 @dataclass(frozen=True)

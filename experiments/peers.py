@@ -80,15 +80,15 @@ def spsa(loss: Loss, n: int, budget: int, seed: int, setting: Setting) -> Floats
 class Peer:
     run: Callable[[Loss, int, int, int, Setting], Floats]
     settings: Sequence[Setting]
-    most_tuned: int = BUDGETS[-1]  # a slow peer takes its setting for larger budgets from this one,
-    most_alone: int = BUDGETS[-1]  # and isn't run alone, which takes a run for each site, beyond this one
+    most_joint: int = BUDGETS[-1]  # the largest budgets at which a slow peer runs, unless all are asked for
+    most_alone: int = BUDGETS[-1]
 
 
 PEERS = {
     "SPSA": Peer(spsa, list(itertools.product((0.03, 0.1, 0.3), (0.2, 0.6, 2.0)))),
     "CMA-ES": Peer(cma_es, [(0.3, 1), (0.3, 4), (1.0, 4), (0.5, 16)]),
-    "TBPSA": Peer(partial(by_nevergrad, "TBPSA"), [(0.1,), (0.3,), (1.0,)], most_alone=2000),
-    "NGOpt": Peer(partial(by_nevergrad, "NGOpt"), [(0.3,), (1.0,)], most_tuned=2000, most_alone=300),
+    "TBPSA": Peer(partial(by_nevergrad, "TBPSA"), [(0.1,), (0.3,), (1.0,)], most_joint=2000, most_alone=300),
+    "NGOpt": Peer(partial(by_nevergrad, "NGOpt"), [(0.3,), (1.0,)], most_joint=300, most_alone=300),
 }
 
 
@@ -147,17 +147,15 @@ class Results:
         return self._known[key]
 
     def tuned(self, name: str, peer: str, alone: bool, budget: int, seeds: Sequence[int]) -> float:
-        """The median gap with the best setting, or NaN for a run that is left out."""
-        if alone and budget > PEERS[peer].most_alone:
-            return math.nan
-        trial = min(budget, PEERS[peer].most_tuned)
-        best = min(PEERS[peer].settings, key=partial(self.gap, name, peer, alone, trial, TUNING_SEED))
+        """The median gap with the best setting."""
+        best = min(PEERS[peer].settings, key=partial(self.gap, name, peer, alone, budget, TUNING_SEED))
         return statistics.median(self.gap(name, peer, alone, budget, seed, best) for seed in seeds)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cache", type=Path, help="a file that keeps the peers' results between runs")
+    parser.add_argument("--all", action="store_true", help="the slow peers at every budget too, which takes hours")
     parser.add_argument("--tiny", action="store_true", help="one problem, one seed and a budget of 30")
     arguments = parser.parse_args()
     names, budgets, seeds = (["smooth"], [30], SEEDS[:1]) if arguments.tiny else (list(PROBLEMS), list(BUDGETS), SEEDS)
@@ -168,7 +166,10 @@ def main() -> None:
     for name, budget in itertools.product(names, budgets):
         runs = [(instance(name, seed), seed) for seed in seeds]
         ours = statistics.median(problem.gap(problem.minimized(budget, seed).models) for problem, seed in runs)
-        gaps = [results.tuned(name, peer, alone, budget, seeds) for peer, alone in columns]
+        gaps = []
+        for peer, alone in columns:
+            wanted = arguments.all or budget <= (PEERS[peer].most_alone if alone else PEERS[peer].most_joint)
+            gaps.append(results.tuned(name, peer, alone, budget, seeds) if wanted else math.nan)
         cells = ["not run" if math.isnan(gap) else f"{gap:.1e}" for gap in (ours, *gaps)]
         print(f"| {name} | {budget:,} |", " | ".join(cells), f"| {np.nanmin(gaps) / ours:.1f} |", flush=True)
 

@@ -16,7 +16,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="one seed, small sizes and a small budget")
     tiny = parser.parse_args().tiny
-    sizes, seeds, budget = ((5, 20), [1000], 200) if tiny else ((5, 20, 100, 500), range(1000, 1005), 5000)
+    sizes, seeds, budget = ((5, 20), [3000], 200) if tiny else ((5, 20, 100, 500), range(3000, 3005), 5000)
     print("| loss | n |", " | ".join(GEOMETRIES), "|\n|---|---|" + "---|" * len(GEOMETRIES))
     for (name, make), n in itertools.product(LOSSES.items(), sizes):
         gaps: dict[str, list[float]] = {geometry: [] for geometry in GEOMETRIES}

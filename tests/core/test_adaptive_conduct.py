@@ -114,6 +114,10 @@ def test_the_warning_follows_the_true_gap(problem, budget, short):
     assert warns(result, "may have fallen short") == short
 
 
+def test_a_loss_that_falls_for_ever_is_said_to_fall_short():
+    assert warns(fl_opzo.minimize([lambda x: x.sum()] * 3, np.zeros(4), budget=2000), "may have fallen short")
+
+
 def test_mixed_scales_are_named_only_when_the_penalty_meets_them():
     mixed = problems.mixed_units(0, clients=2, n=4)
     assert warns(mixed.minimized(600, seed=0), "scales")

@@ -32,6 +32,7 @@ class Standing:
     root: Floats
     first_values: Floats
     first_error: float
+    faint: bool  # calibration saw no change along any axis
 
     def review(self, foreseen_bias: float, warnings: tuple[str, ...]) -> Review:
         """The shortfall is (what the stage's move was worth + the probes' bias) / the decrease of F."""
@@ -39,6 +40,8 @@ class Standing:
         noise, steps = float(np.mean(self.memory.noise)), max(evidence.steps, 1)
         error = noise / math.sqrt(steps)
         margin = 3.5 * math.hypot(self.first_error, error)
+        if self.faint and problem.domain:  # values carried to the boundary along a gradient of noise come out too low
+            margin *= 2
         over_stage = -evidence.value / steps - problem.penalty.value(progress.after) / problem.clients
         seen = max(over_stage, progress.decrease - 4 * noise / math.sqrt(problem.clients))
         moved, decrease = self._worth(progress.after - progress.before), max(seen, progress.decrease)
@@ -54,7 +57,9 @@ class Standing:
             remaining += 2 * self.findings.inevitable
         if evidence.failed_pairs > _HEMMED_IN * evidence.pairs or self._has_strayed():
             remaining = math.inf
-        return Review(remaining / decrease, short=remaining > _SHORT * decrease, warnings=warnings)
+        # On a straight slope the parabolas make too little of a move.
+        falling = not problem.domain and progress.gain - 4 * noise > 4 * _SHORT * decrease
+        return Review(remaining / decrease, short=falling or remaining > _SHORT * decrease, warnings=warnings)
 
     def _worth(self, moved: Floats) -> float:
         """What a change of the models is worth in F, by the parabolas."""

@@ -21,7 +21,7 @@ from fl_opzo.errors import InputError
 
 LEAST_BUDGET = 30
 
-_RESTARTS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
+_RESTARTS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # shares of the budget
 _QUIET_RESTARTS = (1 / 32, 1 / 16, 1 / 6, 2 / 6, 3 / 6, 4 / 6, 5 / 6)  # with no noise to average, they cost nothing
 _LEAST_ROUNDS = 15
 _HURRY = 0.75  # the rounds that a stage may ask for, over the steps in the whole budget
@@ -173,7 +173,10 @@ class Adaptive:
 
     def review(self, problem: Problem, progress: Progress) -> Review:
         findings = self._findings(problem, progress)
-        standing = Standing(problem, progress, findings, self._memory, self.root, self.first_values, self.first_error)
+        faint = not self.measured.any()
+        standing = Standing(
+            problem, progress, findings, self._memory, self.root, self.first_values, self.first_error, faint
+        )
         return standing.review(self.bias, mixed_scales(problem, self.lengths[self.measured > 0]))
 
     @property

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from fl_opzo.core.adaptive.rows import Evidence
 
 _LEAST_FACTOR = 0.1
-_FAILING = 0.1
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ def widening(findings: Findings, breadth: float) -> float:
     roughness, error = findings.roughness
     parabola = roughness + 2 * error < 0.07 * findings.depth
     growth = 2.0 if parabola else 1.2 if breadth < 1 else 1.0
-    limits = (for_roughness, for_skew, for_shift, for_far_noise, for_failures)
+    limits = (for_roughness, for_skew, for_shift, for_far_noise)
     return max(min(growth, *(limit(findings) for limit in limits)), _LEAST_FACTOR)
 
 
@@ -73,12 +72,6 @@ def for_shift(findings: Findings) -> float:
     """At a boundary the probes' centre moves inward. The parabola corrects most of the bias from that, but not all."""
     evidence = findings.evidence
     return findings.bearable * evidence.steps / (0.2 * evidence.shift) if evidence.shift else math.inf
-
-
-def for_failures(findings: Findings) -> float:
-    """Pairs that fail this often after a retry are more likely too long than unlucky."""
-    evidence = findings.evidence
-    return _FAILING * evidence.pairs / evidence.failed_pairs if evidence.failed_pairs else math.inf
 
 
 def for_far_noise(findings: Findings) -> float:
