@@ -63,7 +63,7 @@ def _predict(values: dict[str, Any]) -> None:
     for warning in warnings:
         say(f"Warning: {warning}", console=err, style="yellow")
     meaning = f" It is the probability of {model.schema.classes[1]!r}." if len(model.schema.classes) == 2 else ""
-    say(f"Wrote {len(frame):,} rows with a prediction to {out}.{meaning}")
+    say(f"Wrote {len(frame):,} row(s) with a prediction to {out}.{meaning}")
 
 
 def _require_harmless(out: Path, sources: list[str], run: Path) -> None:

@@ -61,10 +61,12 @@ class Standardized:
         """So many that the outer loop, which advances by N²/L, keeps up with the local steps, which advance by ηS."""
         local = float(np.median(self._steps(stage))) * stage.evaluations / 2
         if problem.method == "admm":
-            wanted = max(16, 4 * math.sqrt(local * self._typical_curvature))
+            least, wanted = 1.0, max(16, 4 * math.sqrt(local * self._typical_curvature))
         else:
-            wanted = max(8, 4 * math.sqrt(min(float(problem.penalty.smoothness.max()) * local, 1e24)))
-        return math.ceil(min(wanted, self.enough_rounds))
+            smoothness = float(problem.penalty.smoothness.max())
+            least = math.sqrt(min(smoothness / self._typical_curvature, 1e24))  # however short the steps have become
+            wanted = max(8, 4 * math.sqrt(min(smoothness * local, 1e24)))
+        return math.ceil(max(least, min(wanted, self.enough_rounds)))
 
     def coupling(self, problem: Problem, stage: Stage, allowance: Ints) -> Floats:
         """ρ follows λ up to the curvature, and is never so small that a round's steps can't feel it."""

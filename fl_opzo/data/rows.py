@@ -144,7 +144,12 @@ def _warn_of_distance(grid: Grid, schema: Schema, x: Floats) -> None:
 
 
 def _clients(grid: Grid, schema: Schema, options: DataOptions, need_client: bool) -> list[str]:
-    if not need_client and not all(grid.matches(name) for name in options.client):
+    if lacking := [name for name in options.client if not grid.matches(name)]:
+        if need_client:
+            raise InputError(
+                f"{grid.file} has no column {lacking[0]!r} to say whose model each row gets. Add it, name another "
+                "with --client, or use one client's model for all rows with --as CLIENT."
+            )
         return [""] * len(grid.rows)
     names, places = read_clients(grid, options)
     if strangers := set(names).difference(schema.clients):

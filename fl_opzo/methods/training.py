@@ -234,23 +234,24 @@ class Training:
         decrease, gain = self.first_objective - self.objective, self.stage_objective - self.objective
         progress = Progress(self.stage, self.stage_start, self.loop.models, decrease, gain)
         review = self.schedule.review(problem, progress)
+        starved = problem.method == "opzosa" and self.schedule.rounds(problem, self.stage) > 3 * self.stage.rounds
+        if starved:
+            review = replace(review, shortfall=float(np.fmax(review.shortfall, _drift(problem, progress))))
         exhausted = problem.budget - self.spent.min() < self.schedule.least_allowance(problem)
         if review.shortfall < problem.tolerance and problem.rounds is None:
             return self.stopped(CONVERGED, *review.warnings)
         if self.stage.index < self.stage.count - 1 and not exhausted:
             restarted = replace(self, schedule=self.schedule.restarted(problem, progress), loop=self.loop.restart())
             return restarted._next_stage()
-        if not review.signal:
+        if not review.signal and not starved:
             start = np.tile(problem.start, (problem.clients, 1))
             return replace(self, stage_start=start, objective=self.first_objective).stopped(NO_SIGNAL, _NO_SIGNAL)
         reason = BUDGET_SPENT if problem.rounds is None else ROUNDS_DONE
-        return self.stopped(reason, *self._shortfall(review), *review.warnings)
+        return self.stopped(reason, *self._shortfall(review, starved), *review.warnings)
 
-    def _shortfall(self, review: Review) -> tuple[str, ...]:
+    def _shortfall(self, review: Review, starved: bool) -> tuple[str, ...]:
         """The warning for a run that may have fallen short, with the remedy that fits."""
-        assert self.stage is not None
         problem = self.problem
-        starved = self.schedule.rounds(problem, self.stage) > 3 * self.stage.rounds and problem.method == "opzosa"
         if not review.short and not (starved and review.shortfall > 1e-3):
             return ()
         remedy = "Raise the budget"
@@ -259,3 +260,13 @@ class Training:
             if problem.penalty.graph is None and problem.penalty.lam.max() > 0:
                 remedy += ", or use the method admm, whose rounds don't grow with λ"
         return (f"The run may have fallen short: the models were still moving when it ended. {remedy}.",)
+
+
+def _drift(problem: Problem, progress: Progress) -> float:
+    """The share of the mean model's way that the last stage went, squared, and divided by 30 to read like a gap.
+
+    Under a large λ the mean creeps by 1/λ. Such a move is worth little, however far it has still to go.
+    """
+    mean, stiffness = progress.after.mean(axis=0), problem.penalty.smoothness
+    last, whole = (float(stiffness @ (mean - other) ** 2) for other in (progress.before.mean(axis=0), problem.start))
+    return last / whole / 30 if whole > 0 else float(stiffness.any())

@@ -205,7 +205,7 @@ def _begin_or_resume(
             message = f"{home} holds this run, finished, so no loss was called. Pass force=True if they have changed."
             warnings.warn(message, stacklevel=4)
             outcome = study.run(Session(LocalEngine(site, 1), state, None, observer))
-            return Finished(outcome, summary, list(folder.history()))
+            return Finished(outcome, summary | {"warnings": [*summary["warnings"], message]}, list(folder.history()))
         finished = execution.go_on(settings, venue, lambda: study, folder, loaded, observer)
         return Finished(finished.outcome, finished.summary, list(folder.history()))
 

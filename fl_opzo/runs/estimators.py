@@ -64,6 +64,8 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
         """The first of `losses` is the default."""
         if self.loss not in (None, *losses):
             raise InputError(f"loss must be one of {listing(losses)} here, not {self.loss!r}.")
+        if self.lams is not None and self.lam != "auto":
+            raise InputError('lams are the candidates of a search. Pass lam="auto" with them.')
         frame = self._frame(X, clients, reset=True)
         if len(y) != len(frame):
             raise InputError(f"X has {len(frame)} rows, and y has {len(y)}. Give one target for each row.")
@@ -159,7 +161,7 @@ class PersonalizedClassifier(ClassifierMixin, _Personalized):  # type: ignore[mi
     """A linear classifier for each client, drawn toward their mean by λ, and trained from loss values alone.
 
     It has `PersonalizedRegressor`'s parameters and attributes, and `classes_`. `loss` is logistic or hinge for two
-    classes, or softmax for any number, whose columns in `models_` end in the class's place in `classes_`.
+    classes, or softmax for any number, whose columns in `models_` end in the class.
     """
 
     __metadata_request__predict_proba: ClassVar = {"clients": True}
@@ -174,6 +176,11 @@ class PersonalizedClassifier(ClassifierMixin, _Personalized):  # type: ignore[mi
         losses = [loss for loss in LOSSES if loss not in REGRESSIONS] if len(classes) == 2 else ["softmax"]
         self._fit(X, places, clients, losses)
         self.classes_ = classes
+        if self._model.setup.outputs > 1:
+            names = ("intercept", *self._model.schema.features)
+            self.models_.columns = pd.Index(
+                [f"{name}[{classes[int(place)]}]" for place in self._model.schema.classes for name in names]
+            )
         return self
 
     def predict_proba(self, X: Any, clients: ArrayLike | None = None) -> Floats:

@@ -19,7 +19,7 @@ from fl_opzo.runs.local import LocalEngine
 from fl_opzo.runs.outcome import Outcome, Study
 from fl_opzo.runs.session import Observer, Session
 from fl_opzo.settings.files import read_toml
-from fl_opzo.settings.options import GRAPH_SHAPES, PLACEMENT, Settings, parse, values_of
+from fl_opzo.settings.options import FOR_TABLES, GRAPH_SHAPES, PLACEMENT, Settings, parse, values_of
 from fl_opzo.sites.functions import FunctionsDescription, FunctionSite
 from fl_opzo.sites.site import Site, cores
 
@@ -81,7 +81,8 @@ def require_out(settings: Settings) -> None:
 
 def config_of(settings: Settings, settled: dict[str, Any] | None = None) -> dict[str, Any]:
     config = values_of(parse(Settings, values_of(settings) | (settled or {})))
-    return {name: value for name, value in config.items() if name not in ("out", "force")}
+    unused = ("out", "force", *(FOR_TABLES if settings.target is None else ()))
+    return {name: value for name, value in config.items() if name not in unused}
 
 
 def begin(

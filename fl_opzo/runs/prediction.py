@@ -46,13 +46,10 @@ def predict(
     used = rows.clients if as_client is None else [as_client] * len(rows.x)
     if labelled:
         adapted = _adapt(model, read_rows(labelled, schema, options, labelled=True, need_client=False), warnings)
-        if len(adapted) == 1 and (not options.client or "" in adapted or "" in used):  # nothing says who is who
+        if len(adapted) == 1 and (not options.client or "" in adapted or not any(used)):  # nothing says who is who
             [(name, only)] = adapted.items()
-            strangers = {
-                client for client in used if client not in models and (not options.client or "" in (name, client))
-            }
-            used = [client or name or "adapted" for client in used]
-            adapted |= {client or name or "adapted": only for client in strangers}
+            used = used if any(used) else [name or "adapted"] * len(used)
+            adapted |= {client: only for client in used if client and client not in models}
         if adapted.keys().isdisjoint(used):
             warnings.append(f"No row belongs to {listing(adapted)}, so the adapted model wasn't used.")
         if replaced := [name for name in adapted if name in models]:
@@ -89,7 +86,10 @@ def _adapt(model: TableModel, rows: Rows, warnings: list[str]) -> dict[str, Floa
             warnings.append(f"--adapt changes nothing for {who}: at λ = inf every client has the shared model.")
         training = fitting.adapted(rows.x[own], rows.y[own])
         adapted[name] = training.models[0]
-        warnings += [f"--adapt: {warning}" for warning in training.warnings]
+        if training.warnings:
+            warnings.append(
+                f"--adapt may have fallen short for {who}. It has the run's budget: train with a larger one."
+            )
     return adapted
 
 

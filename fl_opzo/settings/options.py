@@ -22,6 +22,9 @@ PLACEMENT = ("engine", "workers", "ray-address", "nodes", "round-timeout", "quor
 _share = number("a share above 0 and at most 1", lambda x: 0 < x <= 1)
 
 
+FOR_TABLES = (*declared(DataOptions), "loss", "quantile", "lam-intercept", "ridge", "weight", "batch")
+
+
 def _lam(value: object) -> float:
     lam = number("a number from 0 to inf", lambda x: x >= 0)(value)
     return lam if lam <= 1e100 else math.inf  # products with it would overflow
@@ -113,7 +116,7 @@ class Settings(RunOptions, ModelOptions, DataOptions):
             self,
             lam=lam,
             lams=self.lams if self.tuning else (),
-            weight=self.weight or ("rows" if self.tuning else "clients"),
+            weight=self.weight or (None if self.problem else "rows" if self.tuning else "clients"),
             engine="ray" if self.ray_address else self.engine,
         )
         for contradiction, message in _contradictions(settled):
@@ -125,6 +128,8 @@ class Settings(RunOptions, ModelOptions, DataOptions):
 def _contradictions(s: Settings) -> list[tuple[object, str]]:
     lams = [lam for lam in (s.lam, s.lam_intercept, *s.lams) if isinstance(lam, float)]
     infinite, paper, baseline = math.inf in lams, s.schedule == "paper", s.method in ("mirror-descent", "fedzo")
+    given, usual = values_of(s), values_of(Settings())
+    changed = [name for name in FOR_TABLES if given.get(name) != usual.get(name)]
     return [
         (s.data and s.problem, "Give DATA or --problem, not both."),
         (s.graph and s.method in ("admm", "fedzo"), f"--graph doesn't work with {s.method}. Use --method opzosa."),
@@ -144,7 +149,8 @@ def _contradictions(s: Settings) -> list[tuple[object, str]]:
         (s.method == "mirror-descent" and infinite, "mirror-descent needs a finite λ. Use fedzo or admm for inf."),
         (s.method == "mirror-descent" and (s.local_steps or 1) > 1, "mirror-descent takes one step a round."),
         (s.quantile != 0.5 and s.loss != "quantile", "--quantile needs --loss quantile."),
-        (s.problem and (s.batch or s.lam_intercept is not None), "--batch and --lam-intercept are for tables only."),
+        (s.problem and changed, f"--{''.join(changed[:1])} is for tables only. Leave it out with --problem."),
+        (any(name.endswith(".toml") for name in s.data), "A problem file needs --problem, and a config file --config."),
         ((s.batch or 0) > 10**7, "--batch must be at most 10,000,000. Leave it out to use all rows."),
     ]
 

@@ -122,3 +122,14 @@ def test_bad_input(parameters, clients, message):
     X, y, _ = parts()
     with pytest.raises(ValueError, match=message):
         PersonalizedRegressor(**parameters).fit(X, y, clients=clients)
+
+
+def test_softmax_columns_are_named_by_label():
+    x = np.repeat([-1.0, 0.0, 1.0], 5)[:, None]
+    slopes = PersonalizedClassifier(ridge=0.1).fit(x, np.repeat([10, 2, 1], 5)).models_.iloc[0]
+    assert slopes["x0[10]"] < slopes["x0[2]"] < slopes["x0[1]"]
+
+
+def test_lams_without_a_search_are_refused():
+    with pytest.raises(ValueError, match="auto"):
+        PersonalizedRegressor(lams=[0, 1]).fit(np.eye(3), np.arange(3.0))

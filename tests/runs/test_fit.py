@@ -96,7 +96,19 @@ def test_workers_and_the_order_of_clients_change_no_bit():
     assert not np.array_equal(Dataset("rows", rows, COLUMNS).run(batch=8, rounds=8, seed=1).outcome.models, one)
 
 
-@pytest.mark.parametrize("options", [{"budget": 100, "batch": 2}, {"lam": 1e7}, {"lam": 100, "rounds": 5}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"budget": 100, "batch": 2},
+        {"lam": 1e7},
+        {"lam": 1e9},
+        {"lam": 1e30},
+        {"lam": 1e6, "budget": 2000},
+        {"lam": 1e8, "batch": 8},
+        {"lam": 100, "rounds": 5},
+    ],
+    ids=str,
+)
 def test_a_run_that_falls_short_says_so(options):
     dataset = Dataset("wide", synthetic(features=10), COLUMNS)
     assert gap(dataset, **options) > 0.05

@@ -149,3 +149,11 @@ def test_bad_arguments_are_refused_before_any_call(arguments, message):
     with pytest.raises(ValueError, match=message):
         fl_opzo.minimize(losses, **{"x0": np.zeros(3)} | arguments)
     assert not any(loss.calls for loss in losses)
+
+
+@pytest.mark.parametrize(("lam", "budget", "noise"), [(1e8, 2000, 0), (1e6, 600, 0), (1e8, 600, 0.01), (1e30, 600, 0)])
+def test_a_lam_too_large_for_opzosa_is_no_convergence(lam, budget, noise):
+    result = fl_opzo.minimize(bowls(noise=noise), np.zeros(3), lam=lam, budget=budget)
+    assert np.abs(result.models - exact(lam)).max() > 0.5
+    assert result.stop_reason == "budget_spent"
+    assert "admm" in result.warnings[0]

@@ -151,3 +151,12 @@ def test_bad_input(run, rows, predict, tmp_path):
     }
     assert [words for words, done in cases.items() if done.status != 2 or words not in done.err] == []
     assert not (tmp_path / "out.csv").exists()
+
+
+def test_a_row_without_a_client_is_no_newcomer(cli, table, tmp_path):
+    cli("fit", *table, "--budget", 500, "--out", tmp_path / "run")
+    (tmp_path / "labelled.csv").write_text("site,x0,x1,x2,y\nnew,1,0,0,9.5\nnew,0,1,0,8.5\n")
+    (tmp_path / "rows.csv").write_text("site,x0,x1,x2\nnew,1,2,3\n,1,2,3\n")
+    arguments = (tmp_path / "rows.csv", "--adapt", tmp_path / "labelled.csv", "--out", tmp_path / "out.csv")
+    assert "mean model" in cli("predict", tmp_path / "run", *arguments).err
+    assert list(pd.read_csv(tmp_path / "out.csv").model) == ["new", "mean"]

@@ -115,3 +115,9 @@ def test_a_time_out_in_mid_run_is_retried_and_reported(cli, problem, tmp_path):
     printed = cli("fit", *problem(site, "[parameters]\nwidth = 1"), "--budget", 150)
     assert (printed.status, "'north': 1 of" in printed.err, "within 2 s" in printed.err) == (0, True, True)
     assert pd.read_csv(tmp_path / "run" / "models.csv").width[0] == pytest.approx(3, abs=0.02)
+
+
+@pytest.mark.parametrize("option", [("--ridge", 5), ("--target", "y"), ("--weight", "rows"), ("--batch", 8)], ids=str)
+def test_a_tables_option_is_refused(cli, problem, option):
+    printed = cli("fit", *problem('a = { loss = "math:fsum" }'), *option)
+    assert (printed.status, f"{option[0]} is for tables only" in printed.err) == (2, True)
