@@ -172,8 +172,9 @@ def test_a_wrong_reply_is_rejected_and_counted(sites, local, deploy, change, cau
 def test_the_run_config_names_no_file_and_no_code_of_a_node(sites, local, deploy, tmp_path):
     path = problem(tmp_path)
     (tmp_path / "plant_of_the_test.py").write_text("raise SystemExit('imported')")
-    grid = FakeGrid(sites)
-    assert models(deploy(grid, problem=str(path))) == models(local)
+    with pytest.raises(InputError, match="Name the column to predict"):  # the nodes described their tables
+        deploy(FakeGrid(sites), problem=str(path), target="")
+    assert models(deploy(FakeGrid(sites), data=sites[0]["data"])) == models(local)
     with pytest.raises(InputError, match=r"Node \d+: the node config must name either data or a problem"):
         deploy(FakeGrid([{"partition-id": 0, "num-partitions": 1}]), data=sites[0]["data"], force=True)
 
