@@ -236,7 +236,7 @@ class Training:
         review = self.schedule.review(problem, progress)
         starved = problem.method == "opzosa" and self.schedule.rounds(problem, self.stage) > 3 * self.stage.rounds
         if starved:
-            review = replace(review, shortfall=float(np.fmax(review.shortfall, _drift(problem, progress))))
+            review = replace(review, shortfall=float(np.maximum(review.shortfall, _drift(problem, progress))))
         exhausted = problem.budget - self.spent.min() < self.schedule.least_allowance(problem)
         if review.shortfall < problem.tolerance and problem.rounds is None:
             return self.stopped(CONVERGED, *review.warnings)
