@@ -134,6 +134,10 @@ class Training:
         loop = FedZo(models)
         return replace(self, loop=loop, stage_start=np.zeros(0), stop_reason=reason, warnings=warnings)
 
+    @property
+    def _automatic_opzosa(self) -> bool:
+        return self.problem.method == "opzosa" and not isinstance(self.schedule, Fixed)
+
     def _request(self, action: str, posed: Subproblem, work: Work) -> Request:
         problem = self.problem
         return Request(
@@ -184,8 +188,7 @@ class Training:
             values = with_rows(self.values, reply.clients, schedule.values(request, reply))
             # The values were taken along the clients' paths, so the penalty is too, unless those scatter far more
             # than the result does, as they do with steps that nothing calibrated.
-            on_paths = problem.method == "opzosa" and not isinstance(schedule, Fixed)
-            visited = with_rows(loop.models, reply.clients, reply.average) if on_paths else loop.models
+            visited = with_rows(loop.models, reply.clients, reply.average) if self._automatic_opzosa else loop.models
             objective = float(values.mean()) + problem.penalty.value(visited) / problem.clients
         if not math.isfinite(objective):
             raise RunError(
@@ -234,9 +237,9 @@ class Training:
         decrease, gain = self.first_objective - self.objective, self.stage_objective - self.objective
         progress = Progress(self.stage, self.stage_start, self.loop.models, decrease, gain)
         review = self.schedule.review(problem, progress)
-        starved = problem.method == "opzosa" and self.schedule.rounds(problem, self.stage) > 3 * self.stage.rounds
+        starved = self._automatic_opzosa and self.schedule.rounds(problem, self.stage) > 3 * self.stage.rounds
         if starved:
-            review = replace(review, shortfall=float(np.maximum(review.shortfall, _drift(problem, progress))))
+            review = replace(review, shortfall=float(np.fmax(review.shortfall, _drift(problem, progress))))
         exhausted = problem.budget - self.spent.min() < self.schedule.least_allowance(problem)
         if review.shortfall < problem.tolerance and problem.rounds is None:
             return self.stopped(CONVERGED, *review.warnings)
