@@ -96,7 +96,7 @@ def main() -> None:
     if arguments.numpy_loop is not None:
         numpy_loop(arguments.numpy_loop)
     elif arguments.ray:
-        packed, apart = round_on_ray(1000, 2, 20), round_on_ray(1000, 1000, 3)
+        packed, apart = round_on_ray(1000, 2, 20), round_on_ray(1000, 1000, 2)
         print(f"A round of 1,000 clients: {packed:.2f} s on 2 SuperNodes, {apart:.1f} s on 1,000.")
         print(f"That is {apart / packed:.0f} times faster.")
     else:

@@ -1,5 +1,6 @@
 """How the clients of a site in this process reach Ray's workers. Tables go as objects, and functions live in actors."""
 
+import functools
 import pickle
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -36,15 +37,20 @@ def client_app(site: Site, nodes: int, variables: Mapping[str, str | None]) -> "
     from fl_opzo.sites.functions import FunctionSite
 
     shares = [site.select(site.clients[node::nodes]) for node in range(nodes)]
-    references: list[Any] = [
-        ray.put(_Kept(share, variables) if isinstance(site, FunctionSite) else share) for share in shares
-    ]
+    kept = [_Kept(share, variables) if isinstance(site, FunctionSite) else share for share in shares]
+    index = ray.put([ray.put(share) for share in kept])
 
     def fetch(context: "Context", brief: object) -> Opened:
-        share: Any = ray.get(references[int(context.node_config["partition-id"])])
+        share: Any = ray.get(_references(index)[int(context.node_config["partition-id"])])
         return share, 0
 
     return app_for(fetch)
+
+
+@functools.lru_cache(maxsize=1)
+def _references(index: Any) -> list[Any]:
+    """One for each node's share. They travel as one, or every message would grow with the number of nodes."""
+    return list(ray.get(index))
 
 
 def _pickled(value: object) -> bytes:

@@ -16,7 +16,7 @@ from fl_opzo.core.draws import BATCHES, DIRECTIONS, draw_below, streams
 from fl_opzo.core.messages import Reply, Request
 from fl_opzo.core.records import MalformedError
 from fl_opzo.core.sphere import slide, stay_within
-from fl_opzo.losses.dot import LANES, dot
+from fl_opzo.losses.dot import LANES, aligned_zeros, dot
 
 SQUARED, ABSOLUTE, QUANTILE, LOGISTIC, HINGE, SOFTMAX = range(6)
 _KINDS = {
@@ -79,7 +79,8 @@ def arrange(
         x, y, offsets = _compress(x, y, offsets)
     elif batch is None:
         batches[counts > MOST_ROWS] = BIG_BATCH
-    padded = np.zeros((len(x), -(-x.shape[1] // LANES) * LANES))
+    width = -(-x.shape[1] // LANES) * LANES
+    padded = aligned_zeros(len(x) * width).reshape(len(x), width)
     padded[:, : x.shape[1]] = x
     y = np.ascontiguousarray(y, np.float64)
     return Rows(kind, float(quantile), float(ridge), padded, y, offsets, counts, batches, weights, outputs)
@@ -201,7 +202,7 @@ def _answer(
 
 
 def _buffers(rows: Rows) -> tuple[Floats, Floats, Floats]:
-    return np.zeros(rows.outputs * rows.x.shape[1]), np.zeros(rows.outputs * _BLOCK), np.zeros(_BLOCK)
+    return aligned_zeros(rows.outputs * rows.x.shape[1]), np.zeros(rows.outputs * _BLOCK), np.zeros(_BLOCK)
 
 
 def value(rows: Rows, client: int, model: Floats, stream: Words) -> float:
