@@ -55,8 +55,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="tens of clients")
     parser.add_argument("--ray", action="store_true", help="also 10,000 clients on Ray")
+    parser.add_argument("--budget", type=int, default=20_000)
     arguments = parser.parse_args()
-    sizes, work = ((30,), "200") if arguments.tiny else ((1000, 10_000, 100_000), "4000")
+    sizes, work = ((30,), "200") if arguments.tiny else ((1000, 10_000, 100_000), str(arguments.budget))
     same_work = ("--budget", work, "--rounds", "16" if arguments.tiny else "48")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
