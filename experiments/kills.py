@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -32,8 +33,8 @@ def run_until(arguments: list[str], run: Path, seconds: float | None) -> float:
     return time.monotonic() - began
 
 
-def trials(folder: Path, kills: int, budget: int) -> list[tuple[str, bool, int, bool]]:
-    """For each kill: the command, whether it was unfinished, the round it resumed from, and whether all matched."""
+def trials(folder: Path, kills: int, budget: int) -> list[tuple[str, int, bool]]:
+    """For each kill: the command, the round it resumed from, and whether all matched."""
     synthetic(clients=40, features=6).to_csv(folder / "table.csv", index=False)
     common = [str(folder / "table.csv"), "--client", "site", "--target", "y", "--batch", "32", "--workers", "1"]
     commands = {
@@ -47,11 +48,15 @@ def trials(folder: Path, kills: int, budget: int) -> list[tuple[str, bool, int, 
         seconds = run_until(arguments, whole, None)
         for trial in range(kills // len(commands)):
             run = folder / f"{name}-{trial}"
-            run_until(arguments, run, seconds * generator.uniform(0, 0.9))
-            unfinished = not (run / "summary.json").exists()
+            moment = seconds * generator.uniform(0, 0.9)
+            run_until(arguments, run, moment)
+            while (run / "summary.json").exists():  # it was quicker this time, and a kill after the end shows nothing
+                shutil.rmtree(run)
+                moment *= 0.7
+                run_until(arguments, run, moment)
             subprocess.run([*_CLI, "resume", run], check=True, capture_output=True)
             same = all((run / file).read_bytes() == (whole / file).read_bytes() for file in _COMPARED)
-            found.append((name, unfinished, json.loads((run / "summary.json").read_text())["resumed_from_round"], same))
+            found.append((name, json.loads((run / "summary.json").read_text())["resumed_from_round"], same))
     return found
 
 
@@ -61,9 +66,8 @@ def main() -> None:
     tiny = parser.parse_args().tiny
     with tempfile.TemporaryDirectory() as folder:
         found = trials(Path(folder), 4 if tiny else 20, 8000 if tiny else 12_000)
-    for name, unfinished, round_, same in found:
-        state = f"resumed from round {round_}" if unfinished else "had finished"
-        print(f"{name}: {state}; {'the same' if same else 'DIFFERENT'}")
+    for name, round_, same in found:
+        print(f"{name}: resumed from round {round_}; {'the same' if same else 'DIFFERENT'}")
     print(f"{sum(same for *_, same in found)} of {len(found)} match the undisturbed run.")
     raise SystemExit(not all(same for *_, same in found))
 
