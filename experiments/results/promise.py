@@ -2,193 +2,58 @@
 
 import argparse
 import math
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any
+from multiprocessing import get_context
 
-import numpy as np
-import pandas as pd
-
-import fl_opzo
-from experiments.common import problems as p
-from experiments.common.datasets import Dataset
-from experiments.common.exact import Objective
 from experiments.common.showing import print_table
-from fl_opzo.arrays import Floats
+from experiments.promise import familiar, unseen_functions, unseen_tables
+from experiments.promise.endings import Ending, report
 
-FIRST_SEED = 700_000  # defaults were tuned on seeds below 10,000 alone
-BAD, GOOD = 0.05, 0.005
-_SOLVER_ERROR = 1e-6  # of the exact optima; a start that is as good as that has no gap
-_SAYS_SO = ("fallen short", "No signal")
-
-
-@dataclass(frozen=True)
-class Ending:
-    seed: int
-    kind: str
-    setting: str
-    gap: float
-    left: float  # F - F* over what a poor start doesn't inflate: a table's least loss, or the decrease from near by
-    misreport: float  # of the objective, over the possible decrease
-    warnings: Sequence[str]
-
-    @property
-    def warned(self) -> bool:
-        return any(words in warning for warning in self.warnings for words in _SAYS_SO)
+FIRST_SEED = 800_000
+GENERATORS = {
+    "unseen": (unseen_functions.on_functions, unseen_tables.on_a_table),
+    "familiar": (familiar.on_functions, familiar.on_a_table),
+}
 
 
-def _between(rng: np.random.Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
-
-
-def _lam(rng: np.random.Generator) -> float:
-    return float(rng.choice([0, math.inf, _between(rng, 0.01, 10), _between(rng, 10, 1e6)], p=[0.15, 0.15, 0.5, 0.2]))
-
-
-def _black_box(seed: int, rng: np.random.Generator) -> tuple[str, p.Problem]:
-    """In its own units, in which the optimum is about 1 away and the mean curvature is about 1."""
-    shape: dict[str, Any] = {"clients": int(rng.integers(1, 6)), "n": round(_between(rng, 2, 30))}
-    sigma, lam, condition = _between(rng, 1e-3, 0.5) * (rng.random() < 0.7), _lam(rng), _between(rng, 1, 1e4)
-    bowls = partial(p.quadratic, condition=condition, lam=lam)
-    families: dict[str, Callable[..., p.Problem]] = {
-        "quadratic": bowls,
-        "own shapes": partial(bowls, own_shapes=True),
-        "mixed units": partial(p.mixed_units, lam=0),
-        "box": partial(bowls, domain=fl_opzo.Box(-rng.uniform(0.1, 2), rng.uniform(0.1, 2))),
-        "ball": partial(bowls, domain=fl_opzo.Ball(rng.uniform(0.3, 3))),
-        "simplex": partial(p.on_simplex, lam=lam),
-        "norm": partial(p.norm, order=int(rng.integers(1, 3)), lam=lam),
-        "max affine": partial(p.max_affine, lam=lam),
-        "lasso": partial(p.lasso, lam=lam),
-        "logistic": partial(p.logistic, batch=[None, 32, 128][rng.integers(3)], lam=lam),
-        "exponential": partial(p.exponential, lam=lam),
-        "well": p.well,
-        "Rosenbrock": p.rosenbrock,
-    }
-    family = str(rng.choice(list(families)))
-    problem = families[family](seed, **shape)
-    return family, problem if problem.observe else replace(problem, sigma=sigma)
-
-
-def on_functions(seed: int, largest_budget: int = 10_000) -> Ending:
-    rng = np.random.default_rng([seed, 0])
-    family, problem = _black_box(seed, rng)
-    near = problem
-    if not problem.domain and family in ("quadratic", "own shapes", "norm", "lasso") and rng.random() < 0.3:
-        problem = replace(problem, x0=_between(rng, 3, 1e4) * rng.standard_normal(problem.x0.size))
-    length = _between(rng, 1e-3, 1e3) if rng.random() < 0.5 and not problem.domain else 1.0
-    size, offset = _between(rng, 1e-4, 1e4), float(rng.choice([0, 0, rng.normal(0, 100)]))
-    budget = round(_between(rng, 200, largest_budget))
-    losses = [partial(lambda loss, x: size * (loss(x / length) + offset), loss) for loss in problem.losses(seed)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the result holds them
-        result = fl_opzo.minimize(
-            losses, length * problem.x0, problem.lam * size / length**2, budget, domain=problem.domain, seed=seed
-        )
-    models, start = result.models / length, np.tile(problem.x0, (len(losses), 1))
-    reported = result.history[-1]["objective"] / size - offset if result.history else math.nan
-    least = problem.objective(problem.optimum)
-    decrease, from_near = problem.objective(start) - least, problem.objective(np.tile(near.x0, (len(start), 1))) - least
-    setting = (
-        f"{family}, {len(losses)} clients, n = {start.shape[1]}, σ = {problem.sigma:.1g}, λ = {problem.lam:.1g}, "
-        f"budget {budget}"
-    )
-    misreport = abs(reported - problem.objective(models)) / decrease
-    left = (problem.objective(models) - least) / min(decrease, from_near)
-    gap = problem.gap(models) if decrease > _SOLVER_ERROR else math.nan
-    return Ending(seed, "functions", setting, gap, left, misreport, result.warnings)
-
-
-def _rows(rng: np.random.Generator, loss: str) -> pd.DataFrame:
-    """Correlated and perhaps skewed features in any units, and clients of unlike sizes, levels and laws."""
-    clients, width, outputs = int(rng.integers(2, 13)), round(_between(rng, 1, 15)), 3 if loss == "softmax" else 1
-    owners = np.repeat(np.arange(clients), [round(_between(rng, 10, 120)) for _ in range(clients)])
-    shared = 1 - _between(rng, 1e-3, 1)
-    x = math.sqrt(shared) * rng.normal(size=(len(owners), 1))
-    x = x + math.sqrt(1 - shared) * rng.normal(size=(len(owners), width))
-    x = np.exp(x) if rng.random() < 0.25 else x
-    x += rng.choice([0, 1]) * rng.normal(size=(clients, width))[owners]
-    laws = rng.normal(size=(width, outputs)) + _between(rng, 0.03, 1) * rng.normal(size=(clients, width, outputs))
-    scores = np.einsum("ij,ijk->ik", x / x.std(axis=0), laws[owners]) / math.sqrt(width)
-    scores += _between(rng, 0.03, 3) * rng.normal(size=(clients, outputs))[owners]
-    scores -= scores.mean(axis=0)
-    noisy = scores + _between(rng, 0.05, 3) * rng.standard_t(rng.choice([3, 30]), scores.shape)
-    y: Any = _between(rng, 1e-3, 1e3) * noisy[:, 0]
-    if loss in ("logistic", "hinge"):
-        y = np.where(y > np.quantile(y, rng.uniform(0.1, 0.9)), "yes", "no")
-    elif loss == "softmax":
-        y = np.array(["a", "b", "c"])[noisy.argmax(axis=1)]
-    elif loss == "poisson":
-        y = rng.poisson(_between(rng, 0.3, 30) * np.exp(scores[:, 0] / scores.std()))
-    frame = pd.DataFrame(x * [_between(rng, 1e-3, 1e3) for _ in range(width)]).add_prefix("x")
-    return frame.assign(site=[f"s{m}" for m in owners], y=y)
-
-
-def on_a_table(seed: int, largest_budget: int = 20_000) -> Ending:
-    rng = np.random.default_rng([seed, 1])
-    loss = str(rng.choice(["squared", "absolute", "quantile", "logistic", "hinge", "softmax", "poisson"]))
-    dataset = Dataset("random", _rows(rng, loss), {"client": "site", "target": "y", "loss": loss})
-    options: dict[str, Any] = {
-        "lam": _lam(rng),
-        "budget": round(_between(rng, 300, largest_budget)),
-        "batch": [None, None, None, 32][rng.integers(4)],
-        "quantile": rng.uniform(0.1, 0.9) if loss == "quantile" else None,
-        "seed": seed,
-    }
-    run, exact = dataset.run(**options), Objective.of(dataset, **options)
-    models: Floats = run.outcome.model.models
-    setting = (
-        f"{loss}, {len(models)} clients, n = {models.shape[1]}, batch {options['batch']}, λ = {options['lam']:.1g}, "
-        f"budget {options['budget']}"
-    )
-    misreport = abs(run.summary["objective"] - exact(models)) / (exact(exact.zeros) - exact.least)
-    return Ending(
-        seed, "tables", setting, exact.gap(models), exact(models) / exact.least - 1, misreport, run.summary["warnings"]
-    )
-
-
-def report(endings: Sequence[Ending]) -> None:
-    def share(some: Sequence[Ending], among: Sequence[Ending]) -> str:
-        return f"{len(some)} of {len(among)} ({len(some) / max(len(among), 1):.1%})"
-
-    rows = []
-    for kind in ("functions", "tables", "all"):
-        runs = [one for one in endings if kind in (one.kind, "all")]
-        bad, good = [one for one in runs if one.gap > BAD], [one for one in runs if one.gap < GOOD]
-        silent, alarms = [one for one in bad if not one.warned], [one for one in good if one.warned]
-        worse = sum(one.gap > 1 + GOOD for one in runs)
-        misreport = np.nanquantile([one.misreport for one in runs] or [0.0], 0.9)
-        needless = share([one for one in alarms if one.left < GOOD], [one for one in good if one.left < GOOD])
-        rows.append([kind, len(bad), share(silent, runs), share(alarms, good), needless, worse, f"{misreport:.1e}"])
-    header = [
-        f"gap above {BAD}",
-        "and no warning",
-        f"below {GOOD} and warned",
-        "of what is left",
-        "worse than the start",
-    ]
-    print_table(["problems", *header, "objective's error, 9th decile"], rows)
-    wrong = [one for one in endings if (one.gap < GOOD if one.warned else one.gap > BAD) or one.gap > 1 + GOOD]
-    print_table(
-        ["seed", "problem", "gap", "warned"], ([one.seed, one.setting, f"{one.gap:.1e}", one.warned] for one in wrong)
-    )
+def _attempt(run: Callable[[], Ending]) -> Ending | str:
+    """The ending, or the reason that there is none."""
+    try:
+        ending = run()
+    except (ValueError, RuntimeError) as error:
+        return " ".join(repr(error).split())
+    return f"no gap: {ending.setting}" if math.isnan(ending.gap) else ending
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--generator", choices=GENERATORS, default="unseen", help="defaults were tuned on the familiar one alone"
+    )
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
-    parser.add_argument("--functions", type=int, default=118, help="black-box problems, of about 4 s each")
-    parser.add_argument("--tables", type=int, default=240, help="tables, of about 0.2 s each")
+    parser.add_argument("--functions", type=int, default=200, help="black-box problems, of a few seconds each")
+    parser.add_argument("--tables", type=int, default=200, help="tables, of about a second each")
+    parser.add_argument("--workers", type=int, default=1, help="processes; the results don't depend on it")
     parser.add_argument("--tiny", action="store_true", help="one problem of each kind, on a small budget")
     arguments = parser.parse_args()
-    if arguments.tiny:
-        report([on_functions(0, 300), on_a_table(0, 300)])
-        return
-    counts: dict[Callable[[int], Ending], int] = {on_functions: arguments.functions, on_a_table: arguments.tables}
-    endings = [run(arguments.first_seed + k) for run, count in counts.items() for k in range(count)]
-    report([one for one in endings if not math.isnan(one.gap)])
+    first, counts = (0, (1, 1)) if arguments.tiny else (arguments.first_seed, (arguments.functions, arguments.tables))
+    runs = {
+        (seed, kind): partial(run, seed, 500) if arguments.tiny else partial(run, seed)
+        for kind, run, count in zip(("functions", "tables"), GENERATORS[arguments.generator], counts, strict=True)
+        for seed in range(first, first + count)
+    }
+    if arguments.workers > 1:
+        with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
+            outcomes = list(pool.map(_attempt, runs.values()))
+    else:
+        outcomes = list(map(_attempt, runs.values()))
+    report([one for one in outcomes if isinstance(one, Ending)])
+    if omitted := [[*name, one] for name, one in zip(runs, outcomes, strict=True) if isinstance(one, str)]:
+        print_table(["seed", "problems", "not counted"], omitted)
+    if omitted and arguments.tiny:
+        raise SystemExit(1)
 
 
 if __name__ == "__main__":

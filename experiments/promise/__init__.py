@@ -1,0 +1,1 @@
+"""Random problems with exact optima, and how runs on them end. `experiments.results.promise` is the command."""
