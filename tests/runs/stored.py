@@ -1,4 +1,7 @@
-"""The calls and commands behind the folders in format-1. The final models of each are in format-1/final."""
+"""The calls and commands behind the folders in format-1.
+
+format-1/final has the models with which that release ends each of them.
+"""
 
 import numpy as np
 
@@ -8,10 +11,12 @@ CENTRES = np.array([[0.7, 0.1, 0.2], [0.1, 0.5, 0.4], [0.3, 0.6, 0.1]])
 
 
 def bowls(centres=CENTRES, noise=0.002):
-    """The noise follows from the point, so that a resumed run meets the same."""
+    """The noise follows from the point, so that a resumed run meets the same. It ignores the last digits, which differ
+    between processors.
+    """
 
     def bowl(centre):
-        return lambda x: 0.5 * float(np.sum((x - centre) ** 2)) + noise * float(np.sin(1e6 * (x @ [1, 2, 3])))
+        return lambda x: float(np.sum((x - centre) ** 2) / 2 + noise * np.sin(1e6 * np.round(x @ [1, 2, 3], 2)))
 
     return [bowl(centre) for centre in centres]
 
