@@ -4,6 +4,7 @@ import math
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fl_opzo.arrays import Bools, Floats
 from fl_opzo.problem.penalty import Penalty
@@ -13,12 +14,20 @@ from fl_opzo.solvers.messages import Reply
 CLEAR = 3  # standard errors
 # A loss may be rough and yet repeat its values, so a rise must also pass a share of the decrease, or of what is left.
 _RIPPLE, _RIPPLE_OF_THE_REST = 0.02, 0.2
-_LEAST_CALLS = 3  # the fewest among which a stray value stands out
+LEAST_CALLS = 3  # the fewest among which a stray value stands out
 _BUDGET_FOR_A_CALL = 400  # so that all checks take about 2% of the budget
+_WORK_FOR_A_CALL = 9  # less work than this isn't checked
 
 
-def calls_for(budget: int) -> int:
-    return max(_LEAST_CALLS, budget // _BUDGET_FOR_A_CALL)
+def calls_for(budget: int, work: int, *, last: bool) -> int:
+    """For the check of a stage with so many evaluations. The last one's vouches for the whole budget."""
+    calls = max(LEAST_CALLS, budget // _BUDGET_FOR_A_CALL)
+    return calls if (budget if last else work) >= _WORK_FOR_A_CALL * calls else 0
+
+
+def excused(chance: ArrayLike, least: ArrayLike, objective: ArrayLike, decrease: ArrayLike) -> Floats:
+    """The rise that may be chance. Losses that explode scatter too, so none beyond the objective's size is."""
+    return np.asarray(np.fmin(chance, np.maximum(least, np.abs(objective) + decrease)))
 
 
 @record
@@ -30,7 +39,7 @@ class Checked:
     @classmethod
     def roughly(cls, models: Floats, values: Floats, noise: Floats) -> Self:
         """From the means of a few calls, as calibration makes at the start."""
-        return cls(models, values, noise / math.sqrt(_LEAST_CALLS))
+        return cls(models, values, noise / math.sqrt(LEAST_CALLS))
 
     @classmethod
     def of(cls, models: Floats, reply: Reply, noise: Floats) -> Self:
@@ -38,6 +47,11 @@ class Checked:
         calls, mean, variance = (reply.found[name] for name in ("calls", "mean", "variance"))
         errors = np.maximum(np.sqrt(variance), noise) / np.sqrt(np.maximum(calls, 1))
         return cls(models, np.where(calls > 0, mean, math.inf), errors)
+
+    @property
+    def noise(self) -> Floats:
+        """With which `roughly` gives these errors."""
+        return self.errors * math.sqrt(LEAST_CALLS)
 
     @property
     def error(self) -> float:
@@ -54,8 +68,15 @@ class Checked:
     def or_clearly_better(self, earlier: Self, start: Self, penalty: Penalty) -> Self:
         """Later models have had more work, so they stand unless the evidence against them is clear."""
         (ours, error), (theirs, other_error) = self._scores(penalty), earlier._scores(penalty)
-        ripple = np.minimum(_RIPPLE * np.abs(start._scores(penalty)[0] - theirs), _RIPPLE_OF_THE_REST * np.abs(theirs))
-        return self._with(earlier, theirs + CLEAR * np.hypot(error, other_error) + ripple < ours)
+        decrease = np.abs(start._scores(penalty)[0] - theirs)
+        ripple = np.minimum(_RIPPLE * decrease, _RIPPLE_OF_THE_REST * np.abs(theirs))
+        chance = excused(CLEAR * np.hypot(error, other_error), CLEAR * 2 * other_error, theirs, decrease)
+        return self._with(earlier, theirs + chance + ripple < ours)
+
+    def is_clearly_above(self, other: Self, penalty: Penalty) -> bool:
+        theirs = other.objective(penalty)
+        chance = excused(CLEAR * math.hypot(self.error, other.error), CLEAR * 2 * other.error, theirs, 0)
+        return not self.objective(penalty) <= theirs + chance
 
     def any_clearly_below(self, other: Self) -> bool:
         """Whether some client's loss is lower than chance would make that of any of them."""

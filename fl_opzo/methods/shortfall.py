@@ -18,6 +18,10 @@ NO_SIGNAL = (
     "that they depend on the parameters, and that the start isn't already the best; else raise the budget or give a "
     "scale."
 )
+ASTRAY = (
+    "The run has fallen short: its models became clearly worse than the start, which is returned. Give a scale or a "
+    "Box, or raise the budget."
+)
 _STARVED_SHORTFALL = 1e-3  # the drift that is worth a warning, in a stage that was starved of rounds
 _DRIFT_TO_GAP = 30
 _GAINING = 0.1  # the share of |F| that a last stage may gain without a warning,

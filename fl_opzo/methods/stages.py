@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
+from fl_opzo.methods import checks
 from fl_opzo.problem.problem import Problem
 from fl_opzo.solvers.base import Pace, Solver, Stage
 
@@ -21,9 +22,10 @@ def after(
     smoothness: Floats | None,
     spent: int,
     done: int,
-    set_aside: int,
+    *,
+    checked: bool,
 ) -> Stage:
-    """The next stage, after `spent` evaluations and `done` rounds. Some calls are `set_aside` for its check."""
+    """The next stage, after `spent` evaluations and `done` rounds. If it is `checked`, that takes some calls."""
     pace = solver.pace(problem)
     left = problem.budget - spent
     if last is None:
@@ -34,6 +36,7 @@ def after(
         index, count = last.index + 1, last.count
     bounds = (0.0, *pace.stages[-count:])
     share = int(left * (bounds[index + 1] - bounds[index]) / (1 - bounds[index]))
+    set_aside = checks.calls_for(problem.budget, share, last=index == count - 1) if checked else 0
     stage = Stage(index, count, max(share - set_aside, min(share, pace.least_allowance)))
     most = max(1, int(stage.evaluations / pace.least_allowance / problem.fraction))
     wanted = math.ceil(solver.rounds(problem, stage, smoothness) / problem.fraction)

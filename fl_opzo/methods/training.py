@@ -19,7 +19,7 @@ from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.base import Orders, Progress, Review, Solver, Stage
-from fl_opzo.solvers.messages import REPEATS, Calibrate, Check, Reply, Request, Solve
+from fl_opzo.solvers.messages import Calibrate, Check, Reply, Request, Solve
 
 CONVERGED, BUDGET_SPENT, ROUNDS_DONE = "converged", "budget_spent", "rounds_done"
 NO_SIGNAL, CALLBACK = "no_signal", "callback"
@@ -91,7 +91,9 @@ class Training:
         """The calibration, a check, or a round: the method poses the subproblems, and the solver adds its orders."""
         problem, stage = self.problem, self.stage
         if self.checking:
-            return Check.at(self.models, REPEATS, self._check_calls, problem.fold)
+            calls = self._calls_at_start or self._check_calls
+            models = problem.origins.copy() if self._calls_at_start else self.models
+            return Check.at(models, self.solver.check(calls), calls, problem.fold)
         if stage is None:
             orders = self.solver.calibration(problem)
             assert orders is not None
@@ -115,14 +117,15 @@ class Training:
         if isinstance(request, Calibrate):
             return replace(self, spent=spent, bytes=self.bytes + sent)._calibrated(request, reply)
         if isinstance(request, Check):
-            return replace(self, spent=spent, bytes=self.bytes + sent, checking=False)._checked(request, reply)
+            paid = replace(self, spent=spent, bytes=self.bytes + sent, checking=False)
+            return paid._checked(request, reply, at_start=bool(self._calls_at_start))
         assert isinstance(request, Solve) and self.stage
         advanced = replace(self, spent=spent, bytes=self.bytes + sent, k=self.k + 1, round=self.round + 1)
         if len(reply.clients):
             advanced = advanced._solved(request, reply)
-        if advanced.k < self.stage.rounds and not advanced._exhausted:
+        if advanced.k < self.stage.rounds and not advanced._exhausted and not advanced._last_chance:
             return advanced
-        return replace(advanced, checking=True) if advanced._check_calls else advanced._end_stage()
+        return advanced._checking()
 
     def stopped(self, reason: str, *warnings: str) -> "Training":
         """The finished training, without the method's working arrays."""
@@ -171,18 +174,40 @@ class Training:
 
     @property
     def _call_noise(self) -> Floats | None:
-        return self.solver.call_noise if self.first_values.size else None
+        """Of a check's calls, if the stages are checked."""
+        noise = self.solver.call_noise if self.first_values.size else None
+        return 0 * noise if noise is not None and self.solver.exact_checks else noise
 
     @property
-    def _calls_set_aside(self) -> int:
-        """For each stage's check."""
-        return checks.calls_for(self.problem.budget) if self.first_values.size else 0
+    def _room(self) -> int:
+        """For checks. Rounds that were asked for come first."""
+        owed = max((self.problem.rounds or 0) - self.round, 0) * self.solver.pace(self.problem).least_allowance
+        return max(0, self.problem.budget - self.evaluations - owed)
+
+    @property
+    def _in_doubt(self) -> bool:
+        return self.solver.in_doubt(self.problem, self.models, self.objective)
+
+    @property
+    def _last_chance(self) -> bool:
+        """Whether the models are in doubt, and another round would leave too little to compare them with the start."""
+        spare = self._room - 2 * checks.LEAST_CALLS
+        least = self.solver.pace(self.problem).least_allowance
+        return self.problem.rounds is None and 0 <= spare < least and self._in_doubt
 
     @property
     def _check_calls(self) -> int:
-        """Rounds that were asked for come first."""
-        owed = max((self.problem.rounds or 0) - self.round, 0) * self.solver.pace(self.problem).least_allowance
-        return max(0, min(self._calls_set_aside, self.problem.budget - self.evaluations - owed))
+        assert self.stage is not None
+        budget, stage = self.problem.budget, self.stage
+        calls = checks.calls_for(budget, stage.evaluations, last=stage.index == stage.count - 1)
+        due = self.first_values.size or (self._room >= 2 * checks.LEAST_CALLS and self._in_doubt)
+        return min(calls, self._room) if due else 0
+
+    @property
+    def _calls_at_start(self) -> int:
+        """A check of the start comes first if its values are unknown, or known less well than a check tells them."""
+        due = not self.first_values.size or (self.solver.exact_checks and self.first_noise.any())
+        return min(self._check_calls, self._room // 2) if due else 0
 
     @property
     def _start(self) -> Checked:
@@ -243,15 +268,24 @@ class Training:
         solved = replace(self, method=method, solver=solver, values=values, fallback=fallback)
         return replace(solved, objective=objective, first_objective=first)
 
-    def _checked(self, request: Check, reply: Reply) -> "Training":
+    def _checking(self) -> "Training":
+        return replace(self, checking=True) if self._check_calls else self._end_stage()
+
+    def _checked(self, request: Check, reply: Reply, *, at_start: bool) -> "Training":
         """Unless every client answered, the solver's estimates stand."""
-        noise = self._call_noise
-        if noise is None or len(reply.clients) < self.problem.clients:
-            return self._end_stage()
-        checked = Checked.of(request.start, reply, noise)
+        noise = np.zeros(self.problem.clients) if self._call_noise is None else self._call_noise
+        checked = Checked.of(request.start, reply, noise[reply.clients])
+        solver, values = self.solver.checked(request, reply, checked.values, checked.errors)
+        told = replace(self, solver=solver)
+        if len(reply.clients) < self.problem.clients:
+            return told._end_stage()
+        checked = replace(checked, values=values)
         objective = checked.objective(self.problem.penalty)
-        measured = replace(self, values=checked.values, objective=objective) if math.isfinite(objective) else self
-        return measured._end_stage(checked)
+        if not math.isfinite(objective):
+            return told._end_stage(None if at_start else checked)
+        if at_start:
+            return replace(told, first_values=values, first_noise=checked.noise, first_objective=objective)._checking()
+        return replace(told, values=values, objective=objective)._end_stage(checked)
 
     @property
     def _overtaxed(self) -> bool:
@@ -270,8 +304,9 @@ class Training:
 
     def _next_stage(self) -> "Training":
         spent = int(np.median(self.spent))
+        checked = self._call_noise is not None
         stage = stages.after(
-            self.stage, self.problem, self.solver, self._smoothness, spent, self.round, self._calls_set_aside
+            self.stage, self.problem, self.solver, self._smoothness, spent, self.round, checked=checked
         )
         return replace(
             self,
@@ -307,7 +342,7 @@ class Training:
 
         ended, progressed, lost = self, False, 0.0
         if checked:
-            chosen = checked.or_clearly_better(self.best or self._start, self._start, problem.penalty)
+            chosen = self._chosen(checked)
             progressed = chosen.any_clearly_below(self._start)
             if chosen is not checked:
                 ended = self._back_at(chosen)
@@ -317,17 +352,28 @@ class Training:
             return ended.stopped(CONVERGED, *review.warnings)
         reason = BUDGET_SPENT if problem.rounds is None else ROUNDS_DONE
         if not (review.signal or starved or progressed):
-            return self._at_the_start(reason, *review.warnings) if review.warnings else self._without_signal()
+            if review.warnings:
+                return self._at_the_start(reason, *review.warnings)
+            astray = checked and checked.is_clearly_above(self._start, problem.penalty)
+            return self._at_the_start(reason, shortfall.ASTRAY) if astray else self._without_signal()
         if not review.signal or shortfall.is_under_way(review, problem, progress):
             review = replace(review, short=True)
         return ended.stopped(reason, *shortfall.warnings(review, problem, starved=starved, lost=lost))
 
     def _restarted(self, progress: Progress, checked: Checked | None) -> "Training":
-        best = checked.or_surer(self.best or self._start, self.problem.penalty) if checked else self.best
-        solver = self.solver.restart(self.problem, progress)
-        restarted = replace(self, solver=solver, method=self._method.restart(), best=best)
+        problem, solver = self.problem, self.solver.restart(self.problem, progress)
+        restarted = replace(self, solver=solver, method=self._method.restart())
+        if checked:
+            restarted = replace(restarted, best=checked.or_surer(self.best or self._start, problem.penalty))
+            chosen = self._chosen(checked)
+            moved = (chosen.models != checked.models).any(axis=1)
+            if moved.any() and (back := solver.back_at(problem, chosen.models, chosen.values, moved)):
+                restarted = replace(restarted._back_at(chosen), solver=back)
         in_time = progress.stage.count - progress.stage.index > _SUCCESSORS_STAGES
         return (restarted._handed_over() if in_time and restarted._overtaxed else restarted)._next_stage()
+
+    def _chosen(self, checked: Checked) -> Checked:
+        return checked.or_clearly_better(self.best or self._start, self._start, self.problem.penalty)
 
     def _back_at(self, checked: Checked) -> "Training":
         objective = checked.objective(self.problem.penalty)

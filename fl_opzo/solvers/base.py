@@ -12,10 +12,10 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from fl_opzo.arrays import Arrays, Floats, Ints, Words
+from fl_opzo.arrays import Arrays, Bools, Floats, Ints, Words
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
-from fl_opzo.solvers.messages import Calibrate, Reply, Shapes, Solve
+from fl_opzo.solvers.messages import REPEATS, Calibrate, Check, Reply, Shapes, Solve
 
 Found = Mapping[str, Any]  # one client's row of each array that the request wanted
 
@@ -110,6 +110,7 @@ class Solver(ABC):
     kind: ClassVar[str]
     method: ClassVar[str] = ""  # the one that suits it, in place of the default
     option: ClassVar[str] = "ps"  # the value of `solver` that stands for it
+    exact_checks: ClassVar[bool] = False  # its sites can tell a loss without noise, if only now and then
 
     # At a client, for the one in `row`. The stream follows from the seed, the client's name and the round.
 
@@ -165,12 +166,28 @@ class Solver(ABC):
 
     @property
     def call_noise(self) -> Floats | None:
-        """The deviation of one evaluation, for each client. With it, the training checks the models of every stage."""
+        """The deviation of one evaluation, for each client. With it, the training checks its stages' models."""
         return None
+
+    def in_doubt(self, problem: Problem, models: Floats, objective: float) -> bool:
+        """For a solver whose stages aren't checked: whether its models may be worse than the start."""
+        return False
+
+    def check(self, calls: int) -> Shapes:
+        """What it wants back from a check."""
+        return REPEATS
+
+    def checked(self, request: Check, reply: Reply, values: Floats, errors: Floats) -> tuple[Self, Floats]:
+        """Take in a check that found these values, and estimate each f_m at its models."""
+        return self, values
 
     def retreat(self) -> Self:
         """The objective has clearly risen, and the training goes back to its last good models."""
         return self
+
+    def back_at(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self | None:
+        """A check found the `moved` clients clearly worse off than at these models. With None, they still go on."""
+        return None
 
     def restart(self, problem: Problem, progress: Progress) -> Self:
         return self

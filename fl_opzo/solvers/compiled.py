@@ -19,31 +19,22 @@ _SOURCES = "_compiled_from"
 
 def compiled(function: F) -> F:
     """Compile a function that works in place on the arrays it is given."""
-    return _cached(function, _IN_PLACE)
-
-
-def compiled_allocating(function: F) -> F:
-    """Compile a function that creates arrays."""
-    return _cached(function, {"error_model": "numpy"})
+    # numba watches only the function's own file, but its cache also holds the code of callees from other files.
+    sources = _sources(function)
+    digest = hashlib.blake2b("".join(sorted(sources)).encode(), digest_size=4).hexdigest()
+    function.__qualname__ += f"_{digest}"
+    try:
+        dispatcher = numba.njit(cache=True, nogil=True, **_IN_PLACE)(function)
+    except RuntimeError:  # no folder to cache in
+        dispatcher = numba.njit(nogil=True, **_IN_PLACE)(function)
+    setattr(dispatcher, _SOURCES, sources)
+    return cast(F, dispatcher)
 
 
 def inlined(function: F) -> F:
     """Leave a function as Python, and let compiled code call it too, or pass it on as an argument."""
     setattr(function, _SOURCES, _sources(function))
     return cast(F, register_jitable(forceinline=True, **_IN_PLACE)(function))
-
-
-def _cached(function: F, options: dict[str, Any]) -> F:
-    # numba watches only the function's own file, but its cache also holds the code of callees from other files.
-    sources = _sources(function)
-    digest = hashlib.blake2b("".join(sorted(sources)).encode(), digest_size=4).hexdigest()
-    function.__qualname__ += f"_{digest}"
-    try:
-        dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:  # no folder to cache in
-        dispatcher = numba.njit(nogil=True, **options)(function)
-    setattr(dispatcher, _SOURCES, sources)
-    return cast(F, dispatcher)
 
 
 def _sources(function: Callable[..., Any]) -> frozenset[str]:

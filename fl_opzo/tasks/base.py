@@ -98,7 +98,7 @@ class Task(ABC):
     settled: Mapping[str, Any] = {}  # the options that were guessed
     notices: Sequence[str] = ()
     steps_begun: Collection[str] = ()  # the names in a resumed run's checkpoint
-    trial_calls = 0  # that `trial` took, which count against each model's budget
+    trial_calls = 0  # that `trial` took or set aside, which count against each model's budget
 
     @staticmethod
     @abstractmethod

@@ -128,11 +128,25 @@ def test_a_step_that_is_too_long_is_reported():
     assert "Lower --step" in fl_opzo.minimize(Recorded().losses, np.zeros(3), **options).warnings[0]
 
 
+@pytest.mark.parametrize("length", [{"rounds": 100}, {"budget": 200}])
 @pytest.mark.parametrize(("local_steps", "better"), [(1, False), (30, True)])
-def test_the_paper_schedule_warns_only_if_its_result_is_worse_than_the_start(local_steps, better):
+def test_the_paper_schedule_returns_the_start_only_if_its_result_is_worse(local_steps, better, length):
     problem = Median.drawn("chain", 100, clients=4, n=50)
-    options = {"schedule": "paper", "smoothing": 0.01, "local_steps": local_steps, "rounds": 100, "graph": "chain"}
-    result = fl_opzo.minimize(problem.losses(0), problem.zeros[0], problem.lam, **options)
-    assert (problem(result.models) < problem(problem.zeros)) == better
-    assert bool(result.warnings) != better
-    assert (result.history[-1]["objective"] < result.history[0]["objective"]) == better
+    options = {"schedule": "paper", "smoothing": 0.01, "local_steps": local_steps, "graph": "chain"}
+    length = {"budget": 200 * local_steps} if "budget" in length else length
+    result = fl_opzo.minimize(problem.losses(0), problem.zeros[0], problem.lam, **options, **length)
+    if better:
+        assert problem(result.models) < problem(problem.zeros) and not result.warnings
+        assert result.evaluations == 200 * local_steps
+    else:
+        assert not result.models.any() and "the start is returned" in result.warnings[-1]
+        assert result.evaluations <= length.get("budget", 10_000)
+
+
+@pytest.mark.parametrize("offset", [0, 1e4])
+@pytest.mark.parametrize("rounds", [1, 2, 3, 10, None])
+def test_steps_that_go_astray_within_the_first_round_return_the_start(rounds, offset):
+    losses = [lambda x, centre=centre: np.abs(x - centre).sum() + offset for centre in CENTRES]
+    options = {"method": "fedzo", "step": 50, "smoothing": R, "local_steps": 20, "rounds": rounds, "budget": 800}
+    result = fl_opzo.minimize(losses, np.zeros(3), lam=math.inf, **options)
+    assert not result.models.any() and "the start is returned" in result.warnings[-1]

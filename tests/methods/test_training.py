@@ -75,6 +75,11 @@ def test_clients_that_nothing_joins_each_keep_their_own_best():
     assert later.or_clearly_better(earlier, start, Penalty(np.ones(1))).models.ravel().tolist() == [1, 1]
 
 
+def test_a_loss_that_explodes_is_not_excused_by_its_own_scatter():
+    start, later = (Checked(np.full((1, 1), x), np.array([1 + x]), np.array([0.1 + x])) for x in (0.0, 1e9))
+    assert not later.or_clearly_better(start, start, Penalty(np.ones(1))).models.any()
+
+
 def test_a_baseline_that_diverges_returns_the_start():
     result = fl_opzo.minimize([bowl] * 2, [0, 0], method="mirror-descent", step=0.7, smoothing=0.1, budget=100)
     assert not result.models.any() and said(result, "the start is returned")

@@ -4,6 +4,7 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import rosen
 
@@ -108,6 +109,37 @@ def test_pure_noise_returns_the_start():
     rng = np.random.default_rng(0)
     result = fl_opzo.minimize([lambda x: rng.normal()] * 2, [0.5, 0.5], budget=80)
     assert result.stop_reason == "no_signal" and (result.models == 0.5).all()
+
+
+def test_a_last_stage_that_goes_wrong_loses_nothing():
+    calls, rng = iter(range(10**6)), np.random.default_rng(0)
+    loss = [lambda x: (bowl(x) if next(calls) < 250 else bowl(x + 2) + 5) + 0.01 * rng.normal()]
+    result = fl_opzo.minimize(loss, [0, 0], budget=400)
+    np.testing.assert_allclose(result.models, [[3, 2]], atol=0.05)
+    assert warns(result, "worse than earlier ones")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_that_wide_probes_lead_astray_goes_back(seed):
+    rng = np.random.default_rng(seed)
+    slopes = rng.normal(size=(30, 10))
+    slopes, start = slopes - slopes.mean(axis=0), 30 * rng.normal(size=10)
+
+    def worst(x):
+        return (slopes @ x).max()
+
+    result = fl_opzo.minimize([lambda x: worst(x) * (1 + 0.02 * rng.normal())], start, budget=500)
+    assert worst(result.mean) < 0.7 * worst(start)
+
+
+def test_the_checks_are_counted_and_kept(tmp_path):
+    rng, told = np.random.default_rng(0), []
+    loss = [lambda x: told.append(bowl(x) + 0.1 * rng.normal()) or told[-1]]
+    result = fl_opzo.minimize(loss, [0, 0], budget=60, out=tmp_path)
+    kept = pd.read_csv(tmp_path / "evaluations.csv")
+    assert result.evaluations == len(told) == 60
+    np.testing.assert_allclose(kept.loss, told[-len(kept) :])
+    np.testing.assert_allclose(kept[["x0", "x1"]][-3:], [result.mean] * 3)
 
 
 def test_too_few_evaluations_are_warned_of_and_lose_nothing():

@@ -15,7 +15,7 @@ from fl_opzo.errors import InputError
 from fl_opzo.records import MalformedError, pack, unpack
 from fl_opzo.runs.journal import Observer
 from fl_opzo.tasks.base import Candidate, Roster
-from fl_opzo.tasks.tables import kernel, metric
+from fl_opzo.tasks.tables import bias, kernel, metric
 from fl_opzo.tasks.tables.scores import Units
 from fl_opzo.tasks.tables.task import TableTask
 
@@ -157,6 +157,31 @@ def test_the_users_batches_warn_when_they_bias_the_models(dataset, options, bias
     run = dataset.run(batch=32, **options)
     assert (Objective.of(dataset, **options).gap(run.outcome.model.models) > 0.03) == biased
     assert any("Leave out --batch" in warning for warning in short(run)) == biased
+
+
+def bursts(seed):
+    """Counts that a few rows dominate, so that batches of them are wildly noisy."""
+    rng, sites = np.random.default_rng(seed), np.arange(6).repeat(60)
+    x = np.exp(rng.normal(size=(len(sites), 4)))
+    y = rng.poisson(np.exp(np.minimum(x @ [0.5, -0.3, 0.2, 0] + rng.normal(size=6)[sites], 7)))
+    return Dataset("bursts", pd.DataFrame(x).add_prefix("x").assign(site=sites, y=y), COLUMNS)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_noisy_batches_neither_hide_the_objective_nor_end_above_the_start(seed):
+    dataset, options = bursts(seed), {"loss": "poisson", "batch": 4, "budget": 1500}
+    run, exact = dataset.run(**options), Objective.of(dataset, **options)
+    assert exact.gap(run.outcome.model.models) <= 1
+    assert run.summary["objective"] == pytest.approx(exact(run.outcome.model.models))
+
+
+@pytest.mark.parametrize("budget", [100, 300, 2000])
+def test_the_search_for_bias_counts_against_the_budget(budget, monkeypatch):
+    tried, varied = [0], bias.varied_losses
+    monkeypatch.setattr(bias, "varied_losses", lambda *given: tried.append((out := varied(*given)).shape[1]) or out)
+    run = skewed(2, 200).run(loss="absolute", batch=32, budget=budget)
+    assert run.outcome.final.evaluations + sum(tried) == run.summary["evaluations_per_client"] <= budget
+    assert (sum(tried) > 0) == (budget > 100)
 
 
 @pytest.mark.parametrize("loss", ["squared", "absolute"])

@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -113,11 +114,9 @@ def test_the_kernel_and_the_python_loop_take_the_same_steps(batch):
 def test_a_check_gives_the_loss_at_the_models(monkeypatch, batch):
     monkeypatch.setattr(kernel, "MOST_ROWS", 100)
     arranged, plain, model = one_client("logistic", batch=batch)
-    reply = kernel.check(arranged, random_keys(0, ["a"]), Check.at(model[None], REPEATS, 10_000), model.size)
-    variance = (1.5 * plain.row_losses(model[None]).std()) ** 2 / batch if batch else 0
-    assert reply.evaluations[0] == reply.found["calls"][0] == (10_000 if batch else 1)
-    assert reply.found["mean"][0] == pytest.approx(plain(model[None]), abs=4 * variance**0.5 / 100 + 1e-12)
-    assert reply.found["variance"][0] == pytest.approx(variance, rel=0.06)
+    reply = kernel.check(arranged, Check.at(model[None], REPEATS, 10_000), model.size)
+    assert reply.evaluations[0] == (math.ceil(len(plain.y) / batch) if batch else 1)
+    assert reply.found["mean"][0] == pytest.approx(plain(model[None]), abs=1e-12)
 
 
 def test_every_loss_and_method_that_can_be_named_exists():

@@ -51,12 +51,13 @@ class Block(NamedTuple):
     samples: Floats  # how many terms that mean has
     noise: Floats  # σ², from as many repeated evaluations
     miss: Floats  # the mean of d - guess, if it has columns
+    first: Floats  # the first step's f⁺ and f⁻, likewise
 
     @classmethod
     def of(cls, request: SolverRequest, reply: Reply, n: int) -> "Block":
         """Compiled code checks no bounds, so the request must fit n parameters. Calibration has no subproblem."""
         start, count = request.start, len(request.clients)
-        arrays: Arrays = {"miss": np.zeros((count, 0)), **request.own, **reply.found}
+        arrays: Arrays = {name: np.zeros((count, 0)) for name in ("miss", "first")} | request.own | reply.found
         if isinstance(request, Solve):
             arrays |= {"centre": request.centre, "h": request.h, "beta": request.beta}
         else:
@@ -65,6 +66,7 @@ class Block(NamedTuple):
             }
         shapes = dict.fromkeys(("centre", "h", "guess", "last", "average"), (count, n))
         shapes |= {"beta": (n,), "miss": (count, n * ("miss" in reply.found))}  # type: ignore[dict-item]
+        shapes["first"] = (count, 2 * ("first" in reply.found))
         fitting = all(a.shape == shapes.get(name, (count,)) and a.dtype == np.float64 for name, a in arrays.items())
         if not fitting or start.shape != (count, n) or len(arrays) != len(cls._fields) - 1:
             raise MalformedError(f"the request doesn't fit {n} parameters")
@@ -192,6 +194,8 @@ def slide(
         plus, minus = f[0], f[1]
         if math.isnan(plus + minus):
             continue
+        if not t and block.first.shape[1]:
+            block.first[i, 0], block.first[i, 1] = plus, minus
         t += 1
         values += 0.5 * (plus + minus)
         if calls == 4 and not math.isnan(f[2] + f[3]):

@@ -15,6 +15,8 @@ from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 from fl_opzo.solvers.sphere import constants as tuned
 from fl_opzo.solvers.sphere.estimator import calibration_at, centred, on_sphere, orders_for
 
+_CLEAR = 3  # standard errors
+
 
 @record
 class Fixed(Solver):
@@ -31,6 +33,7 @@ class Fixed(Solver):
     step: float | None = None
     first_value: float = math.nan  # the clients' mean value in round 1
     value: float = 0.0  # and over all rounds, weighted as OPZOSA weighs them
+    at_start: float = math.nan  # f's level at the start, as the probes see it
 
     def calibration(self, problem: Problem) -> Orders | None:
         needed = 2 * self.local_steps * (problem.rounds or 1)
@@ -58,6 +61,7 @@ class Fixed(Solver):
     def orders(self, problem: Problem, stage: Stage, posed: Subproblem, allowance: Ints) -> Orders:
         allowance, inertia = np.minimum(allowance, 2 * self.local_steps), 1 / self.step if self.step else 0.0
         wanted = dict.fromkeys(("last", "average"), problem.start.shape)
+        wanted |= {"first": (2,)} if math.isnan(self.first_value) else {}
         return orders_for(problem, allowance, wanted, smoothing=self.smoothing, inertia=inertia)
 
     def learn(self, problem: Problem, request: Solve, reply: Reply) -> tuple[Self, Floats]:
@@ -65,20 +69,39 @@ class Fixed(Solver):
         values = reply.found["value"]
         latest = float(values.mean())
         if math.isnan(self.first_value):
-            return replace(self, first_value=latest, value=latest), values
+            # Round 1 may diverge itself, so its mean counts only as far as its first two calls bear it out.
+            first = reply.found["first"]
+            differences = 2 * self.smoothing * np.sqrt(reply.found["spread"]) / problem.start.size
+            chance = _CLEAR * math.hypot(*differences) / (2 * len(first))
+            at_start = float(np.fmax(self.at_start, np.clip(latest, first.mean() - chance, first.mean() + chance)))
+            return replace(self, first_value=latest, value=latest, at_start=at_start), values
         return replace(self, value=self.value + 2 / (request.round + 1) * (latest - self.value)), values
 
+    def in_doubt(self, problem: Problem, models: Floats, objective: float) -> bool:
+        return self._rise(problem, models, objective) > 0
+
     def review(self, problem: Problem, progress: Progress) -> Review:
-        """The last round says little: as β falls, the clients' own points scatter far more than the result does."""
-        objective = self.value + problem.penalty.value(progress.after) / problem.clients
-        if objective <= self.first_value or progress.decrease >= 0:
+        if progress.decrease > _CLEAR * math.sqrt(2) * progress.error:
+            return Review()
+        rise = self._rise(problem, progress.after, progress.objective)
+        # Constant steps stay near the result, so their values speak for it. The paper's scatter far more.
+        worse = bool(self.step) and rise > abs(self._level) / 2
+        worse = worse or progress.decrease < -_CLEAR * math.sqrt(2) * progress.error
+        if not (worse or rise > 0):
             return Review()
         remedy = "Lower --step" if self.step else "Raise --local-steps or --smoothing, or use --schedule auto"
-        # Constant steps stay near the result, so their values speak for it.
-        worse = bool(self.step) and min(objective - self.first_value, -progress.decrease) > abs(self.first_value) / 2
         outcome = "diverged, and the start is returned" if worse else "diverged"
         warning = f"The objective rose, so the run may have fallen short or {outcome}. {remedy}."
         return Review(signal=not worse, warnings=(warning,))
+
+    @property
+    def _level(self) -> float:
+        return self.first_value if math.isnan(self.at_start) else self.at_start
+
+    def _rise(self, problem: Problem, models: Floats, latest: float) -> float:
+        """Of the objective since the start, in the latest round and over all of them."""
+        overall = self.value + problem.penalty.value(models) / problem.clients
+        return min(overall, latest) - self._level - problem.penalty_at_start
 
 
 @record
@@ -106,7 +129,8 @@ class Uncalibrated(Fixed):
         variance = spread.mean() + n**2 * noise.mean() / (2 * smoothing**2)
         stiffness = float(np.nan_to_num(problem.penalty.smoothness, posinf=0).max())
         step = 1 / max(2 * (curvature.max() + stiffness), math.sqrt(variance * steps) / (2 * unit), 1e-100)
-        return Fixed(smoothing, self.local_steps, self.step or float(step)), centred(request, reply, curvature)
+        values = centred(request, reply, curvature)
+        return Fixed(smoothing, self.local_steps, self.step or float(step), at_start=float(values.mean())), values
 
 
 def _unit(problem: Problem) -> float:

@@ -23,6 +23,7 @@ _PACE = Pace(tuned.STAGES, tuned.LEAST_ALLOWANCE)
 @record
 class Standardized(Solver):
     kind = "standardized"
+    exact_checks = True
     calibrate = solve = staticmethod(on_sphere)
 
     kinked: bool = False  # smoothing moves a kinked loss's optimum further, so its probes are shorter
@@ -136,7 +137,7 @@ class Standardized(Solver):
         moved = progress.after - progress.before
         change = 0.5 * float(np.mean(self.curvature * np.mean(moved**2, axis=1)))
         excess = change = change + problem.penalty.value(moved) / problem.clients
-        if progress.stage.index and (self.paired or not self.noise.any()):  # the checks are exact
+        if progress.stage.index and (self.paired or not self.noise.any()):  # no noise enters the gains
             excess = _still_to_gain(progress.gain, self.gain, kinked=self.kinked)
         if progress.decrease <= 0:
             return Review(math.inf, short=True)

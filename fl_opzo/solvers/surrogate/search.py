@@ -224,7 +224,7 @@ class _Search:
         """Evaluate the candidate that most lowers the expected cost of the slope's error."""
         rng, frame = self._rng, self._frame
         narrowed = int(rng.integers(tuned.WIDTHS)) if self._noisy else 0
-        reach = self._width * tuned.NARROW**narrowed if self._noisy else self._radius
+        reach = min(self._width, self._own["leash"]) * tuned.NARROW**narrowed if self._noisy else self._radius
         lengths = reach * np.exp(rng.uniform(math.log(tuned.SHORTEST), math.log(tuned.LONGEST), tuned.CANDIDATES))
         steps = rng.standard_normal((tuned.CANDIDATES, self._probed.shape[1])) @ self._probed.T
         steps *= (lengths / np.linalg.norm(steps, axis=1))[:, None]

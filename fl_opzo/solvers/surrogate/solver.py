@@ -13,7 +13,7 @@ from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.adaptive.review import mixed_scales
 from fl_opzo.solvers.base import Orders, Pace, Progress, Review, Solver, Stage, Subproblem
-from fl_opzo.solvers.messages import Calibrate, Reply, Solve
+from fl_opzo.solvers.messages import REPEATS, Calibrate, Check, Reply, Shapes, Solve
 from fl_opzo.solvers.surrogate import calibration, search
 from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate.archive import Archive, Table
@@ -41,6 +41,9 @@ class Surrogate(Solver):
     sizes: Floats = empty()  # for each client, its loss's usual change over those lengths
     first_values: Floats = empty()  # f_m at its start
     random: bool = False  # repeated evaluations differ
+    first_noise: Floats = empty()  # by that deviation at the start
+    signals: Floats = empty()  # the most that earlier stages saw; a fit near the minimum may see none
+    leashes: Floats = empty()  # the widest probes of clients that have gone astray before
     phase: Phase = field(default_factory=Phase)
     memory: Arrays = field(default_factory=dict)  # what clients returned last, and the server's notes: a row for each
 
@@ -80,6 +83,7 @@ class Surrogate(Solver):
             sizes=sizes,
             first_values=found["value"],
             random=random,
+            first_noise=found["noise"] if random else np.zeros(0),
             phase=Phase(True, min(1.0, noise / tuned.STEP_ROUGHNESS), stepped=True) if rough else Phase(),
             memory=memory | {"last": request.start, "value": found["value"]},
         )
@@ -111,6 +115,7 @@ class Surrogate(Solver):
         own = {name: memory[name] for name in (*search.memory_shapes(n), "restarted")} | Table.stacked(tables)
         usual = np.abs(self.first_values) + np.abs(memory["value"]) + tuned.STAND_IN * self.sizes
         own |= {"size": self.sizes, "ceiling": ceilings, "calls": calls, "usual": usual, "origin": self._origins}
+        own["leash"] = self._leashes
         shared = {
             **vars(frame),
             **self._flags(n),
@@ -141,13 +146,43 @@ class Surrogate(Solver):
         }
         return replace(self, archives=tuple(archives), memory=memory), found["average_value"]
 
+    @property
+    def call_noise(self) -> Floats | None:
+        """Without noise, the result has been evaluated already."""
+        return self.first_noise if self.first_noise.size else None
+
+    def check(self, calls: int) -> Shapes:
+        return REPEATS | {"values": (calls,)}
+
+    def checked(self, request: Check, reply: Reply, values: Floats, errors: Floats) -> tuple[Self, Floats]:
+        """A fit pools far more calls than a check, so its value stands unless the check refutes it."""
+        archives, each = list(self.archives), reply.found["values"]
+        points = np.repeat(request.start[:, None], each.shape[1], axis=1)
+        found = {"points": points, "values": each, "failed": np.arange(each.shape[1]) >= reply.found["calls"][:, None]}
+        for row, (client, calls) in enumerate(zip(reply.clients, reply.evaluations, strict=True)):
+            archives[client] = archives[client].plus(found, row, calls)
+        fitted = self.memory["value"][reply.clients]
+        believed = np.where(np.abs(fitted - values) < tuned.REFUTED * errors, fitted, values)
+        return replace(self, archives=tuple(archives)), believed
+
+    def back_at(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self:
+        """Wide probes have misled the fit, so it begins anew with narrower ones."""
+        memory, ways = self.memory, np.linalg.norm((models - self._origins) @ self._frame(problem).inverse, axis=1)
+        leashes = tuned.NARROW * np.min([self._leashes, memory["width"], np.maximum(ways, 1)], axis=0)
+        noise = math.sqrt(np.mean((self.first_noise / self.sizes) ** 2))
+        fresh = self._afresh(1.0, noise).memory | {name: 0 * memory[name] for name in ("slope", "curvature")}
+        fresh |= {"last": models, "value": values, "radius": leashes, "width": leashes}
+        rows = np.flatnonzero(moved)
+        memory = {name: with_rows(old, rows, fresh[name][rows]) for name, old in memory.items()}
+        return replace(self, memory=memory, leashes=np.where(moved, leashes, self._leashes))
+
     def review(self, problem: Problem, progress: Progress) -> Review:
         memory, left = self.memory, float(self.memory["left"].mean())
         error = math.hypot(*self._noises) / problem.clients  # of the decrease
         gained = progress.decrease > error
         warnings = (*[_NO_GAIN] * (not gained), *mixed_scales(problem, self.units[self.units > 0]))
         if self.random:
-            varied = max(memory["signal"].max(), memory["signal"].sum() / math.sqrt(problem.clients)) > tuned.SIGNAL
+            varied = max(self._signals.max(), memory["signal"].sum() / math.sqrt(problem.clients)) > tuned.SIGNAL
             # A gain that the start's few values can't confirm stands only if the models are sure of their minimum.
             least = -tuned.WORSE if left < tuned.SURE * error else 1
             signal = bool(progress.decrease > (least if varied else tuned.SIGNAL) * error)
@@ -163,7 +198,9 @@ class Surrogate(Solver):
         return Review(short=gained and short, warnings=warnings, excess=left)
 
     def restart(self, problem: Problem, progress: Progress) -> Self:
-        if self.random or self._converged(problem, progress):
+        if self.random:
+            return replace(self, signals=self._signals)
+        if self._converged(problem, progress):
             return self
         phase, calls, frame = self._credited(problem, progress), int(np.median(self._calls)), self._frame(problem)
         stalled, last = self._stalled(problem, progress), progress.stage.index == progress.stage.count - 2
@@ -217,6 +254,14 @@ class Surrogate(Solver):
         return np.array([len(archive.values) for archive in self.archives])
 
     @property
+    def _signals(self) -> Floats:
+        return np.maximum(self.memory["signal"], self.signals if self.signals.size else -math.inf)
+
+    @property
+    def _leashes(self) -> Floats:
+        return self.leashes if self.leashes.size else np.full(len(self.sizes), math.inf)
+
+    @property
     def _origins(self) -> Floats:
         return np.array([archive.points[0] for archive in self.archives])
 
@@ -234,7 +279,7 @@ class Surrogate(Solver):
     def _faint(self) -> Bools:
         """The clients whose values show nothing but noise."""
         level = np.abs(self.first_values - self.memory["value"]) < tuned.SIGNAL * self._noises
-        return np.asarray(level & (self.memory["signal"] < tuned.SIGNAL / 2))
+        return np.asarray(level & (self.memory["signal"] < tuned.SIGNAL / 2) & (self._signals < tuned.SIGNAL))
 
     @property
     def _stationary(self) -> bool:

@@ -18,7 +18,7 @@ from fl_opzo.records import record
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.base import Found
 from fl_opzo.solvers.draws import DIRECTIONS, streams
-from fl_opzo.solvers.messages import REPEATS, Calibrate, Reply, Request, Score, Solve, SolverRequest, Trial
+from fl_opzo.solvers.messages import REPEATS, Calibrate, Reply, Request, Score, Shapes, Solve, SolverRequest, Trial
 from fl_opzo.tasks.functions.command import end_running
 from fl_opzo.tasks.functions.coordinates import Coordinates
 from fl_opzo.tasks.functions.guard import Guard, Loss, NotANumberError
@@ -135,8 +135,10 @@ class FunctionSite:
                     found = SOLVERS[request.solver].solve(guard, _stream(request, name), request, row)
                 elif isinstance(request, Calibrate):
                     found = SOLVERS[request.solver].calibrate(guard, _stream(request, name), request, row)
+                elif isinstance(request, Trial):
+                    found = _time(guard, request.start[row])
                 else:
-                    found = (_time if isinstance(request, Trial) else _score)(guard, request.start[row])
+                    found = _score(guard, request.start[row], request.wanted)
             except NotANumberError as error:
                 raise InputError(f"Client {name!r}: its {which} must return one number, but {error}.") from None
             if guard.failures and guard.failures == guard.calls and isinstance(request, Trial | Calibrate):
@@ -184,8 +186,9 @@ def _time(guard: Guard, start: Floats) -> Found:
     return {"seconds": seconds}
 
 
-def _score(guard: Guard, model: Floats) -> Found:
+def _score(guard: Guard, model: Floats, wanted: Shapes) -> Found:
     good = np.array(guard.repeated(model, guard.allowance))
     if not len(good):
         return {}
-    return {"calls": len(good), "mean": good.mean(), "variance": good.var(ddof=1) if len(good) > 1 else 0.0}
+    each = {"values": np.pad(good, (0, wanted["values"][0] - len(good)))} if "values" in wanted else {}
+    return each | {"calls": len(good), "mean": good.mean(), "variance": good.var(ddof=1) if len(good) > 1 else 0.0}

@@ -2,7 +2,8 @@
 
 Independent batches need long probes, and so a loss that isn't quadratic is minimized in a blurred form. That mostly
 shifts the intercepts and scales the slopes. So the finished models are scored on their training rows with a few such
-changes. What the best of them gains is a lower bound on F - F*. No model is changed.
+changes. What the best of them gains is a lower bound on F - F*. No model is changed. Each change counts as an
+evaluation, so a small budget tries only the first few.
 """
 
 from itertools import product
@@ -11,26 +12,37 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
 from fl_opzo.problem.penalty import Penalty
-from fl_opzo.solvers.messages import Reply, Score
+from fl_opzo.solvers.messages import Reply, Request, Score
+from fl_opzo.solvers.sphere.constants import LEAST_ALLOWANCE, LEAST_BUDGET
 from fl_opzo.tasks.tables.losses import Loss, row_scores
 
 VARIED = "varied"  # what the server asks of each client: its mean loss under each change
 
 _SHIFTS = (0.0, *(sign * 0.3 / 3**power for power in range(5) for sign in (1, -1)))
-_CHANGES = tuple(product(_SHIFTS, (1.0, 0.3, 0.55, 0.75, 0.9, 1.15)))  # the first changes nothing
+_SCALES = (1.0, 0.75, 0.9, 0.55, 1.15, 0.3)
+# The first changes nothing, and the next ones either the slopes or the intercepts.
+_CHANGES = sorted(product(_SHIFTS, _SCALES), key=lambda change: (change[0] != 0) * (1 + (change[1] != 1)))
+_BUDGET_FOR_A_CHANGE = 20
 
 
-def request(models: Floats) -> Score:
-    return Score.at(models, {VARIED: (len(_CHANGES),)})
+def calls_for(budget: int, rounds: int | None) -> int:
+    """Calibration and the rounds that were asked for come first."""
+    spare = budget - LEAST_BUDGET - LEAST_ALLOWANCE * (rounds or 0)
+    return max(0, min(len(_CHANGES), budget // _BUDGET_FOR_A_CHANGE, spare))
+
+
+def request(models: Floats, calls: int) -> Score:
+    return Score.at(models, {VARIED: (calls,)})
 
 
 def varied_losses(
-    loss: type[Loss], quantile: float, x: Floats, y: Floats, shifts: Floats | None, models: Floats, owners: Ints
+    loss: type[Loss], quantile: float, x: Floats, y: Floats, shifts: Floats | None, request: Request, owners: Ints
 ) -> Floats:
     """At a site: each client's mean loss under each change."""
+    models, changes = request.start, _CHANGES[: request.wanted[VARIED][0]]
     levels = row_scores(x[:, :1], models[:, :: x.shape[1]], owners, shifts)
     rest, rows = row_scores(x, models, owners, shifts) - levels, np.bincount(owners, minlength=len(models))
-    losses = (loss.by_row(levels + shift + scale * rest, y, quantile) for shift, scale in _CHANGES)
+    losses = (loss.by_row(levels + shift + scale * rest, y, quantile) for shift, scale in changes)
     return np.column_stack([np.bincount(owners, one, len(models)) / np.maximum(rows, 1) for one in losses])
 
 
@@ -43,5 +55,5 @@ def shown(reply: Reply, models: Floats, weights: Floats, ridges: Floats, penalty
         changed = models * np.where(intercepts, 1, scale) + shift * intercepts
         return float(weights @ (losses + changed**2 @ ridges / 2) + penalty.value(changed)) / len(models)
 
-    objectives = [objective(losses, *change) for losses, change in zip(reply.found[VARIED].T, _CHANGES, strict=True)]
+    objectives = [objective(losses, *change) for losses, change in zip(reply.found[VARIED].T, _CHANGES, strict=False)]
     return objectives[0] - min(objectives)

@@ -21,7 +21,6 @@ from fl_opzo.tasks.tables.triangles import compress
 
 # With no batch size given, a client with more rows than this gets batches of BIG_BATCH.
 MOST_ROWS, BIG_BATCH = 8192, 2048
-_CHECKS = -1  # the round whose batches every check draws, so that two checks differ by their models alone
 
 
 class Rows(NamedTuple):
@@ -156,44 +155,37 @@ def _buffers(rows: Rows) -> tuple[Floats, Floats, Floats, Words]:
 
 def value(rows: Rows, client: int, model: Floats, stream: Words) -> float:
     """One evaluation, as the kernel makes it."""
-    mean, one = np.zeros(1), np.ones(1, np.int64)
-    _repeat(rows, client * one, stream[None], model[None], one, mean, np.zeros(1), *_buffers(rows))
-    return float(mean[0])
+    values = np.zeros(1)
+    _evaluate(rows, np.array([client]), stream, model[None], values, *_buffers(rows))
+    return float(values[0])
 
 
-def check(rows: Rows, keys: Words, request: Check, n: int) -> Reply:
-    """The losses at the models. Without batches of the user's, one call on all rows tells them exactly."""
+def check(rows: Rows, request: Check, n: int) -> Reply:
+    """The losses at the models, on all rows. That counts as one call, or as the user's batches that it spans."""
     if request.start.shape != (len(request.clients), n) or request.wanted != REPEATS:
         raise MalformedError(f"the request doesn't fit {n} parameters")
     reply, models = request.blank_reply(), np.array(request.start, np.float64)
-    calls, mean, variance = (reply.found[name] for name in REPEATS)
-    calls[:] = reply.evaluations[:] = np.minimum(request.allowance, 1) if rows.paired else request.allowance
-    rows = rows._replace(batches=np.zeros_like(rows.batches)) if rows.paired else rows
-    draws = streams(keys[request.clients], _CHECKS, BATCHES)
-    _repeat(rows, reply.clients, draws, models, reply.evaluations, mean, variance, *_buffers(rows))
+    spanned = 1 if rows.paired else -(-rows.counts[request.clients] // rows.batches[request.clients])
+    reply.found["calls"][:] = reply.evaluations[:] = np.minimum(request.allowance, np.maximum(spanned, 1))
+    whole = rows._replace(batches=np.zeros_like(rows.batches))
+    _evaluate(whole, reply.clients, np.zeros(1, np.uint64), models, reply.found["mean"], *_buffers(rows))
     return reply
 
 
 @compiled
-def _repeat(
+def _evaluate(
     rows: Rows,
     clients: Ints,
-    batches: Words,
+    stream: Words,
     models: Floats,
-    calls: Ints,
-    mean: Floats,
-    variance: Floats,
+    values: Floats,
     padded: Floats,
     scores: Floats,
     targets: Floats,
     rewound: Words,
 ) -> None:
     for i in range(clients.size):
-        client = _Client(rows, clients[i], batches[i], padded, scores, targets, rewound)
-        for call in range(1, calls[i] + 1):
-            deviation = _value(client, models[i], False) - mean[i]
-            mean[i] += deviation / call
-            variance[i] += deviation * deviation * (call - 1) / call / max(calls[i] - 1, 1)
+        values[i] = _value(_Client(rows, clients[i], stream, padded, scores, targets, rewound), models[i], False)
 
 
 def prepare(rows: Rows, keys: Words, request: SolverRequest, n: int) -> tuple[Reply, Callable[[int, int], None]]:

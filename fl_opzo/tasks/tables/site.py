@@ -110,7 +110,7 @@ class EncodedClients:
                 reply, fill = kernel.prepare(self._rows(setup, request.fold), self._keys, request, n)
                 blocks += [partial(fill, *bounds) for bounds in _bounds(len(request.clients), parts)]
             elif isinstance(request, Check):
-                reply = kernel.check(self._rows(setup, request.fold), self._keys, request, n)
+                reply = kernel.check(self._rows(setup, request.fold), request, n)
             elif FACTOR in request.wanted:
                 reply = self._factors(request)
             elif bias.VARIED in request.wanted:
@@ -168,7 +168,7 @@ class EncodedClients:
     def _varied(self, setup: TableSetup, request: Request) -> Reply:
         design, (used, owners) = self._design, self._asked(request, self._split(ALL_ROWS)[0])
         reply, rows = request.blank_reply(), (design.x[used], design.y[used], design.shifts_of(used))
-        reply.found[bias.VARIED][:] = bias.varied_losses(setup.formula, setup.quantile, *rows, request.start, owners)
+        reply.found[bias.VARIED][:] = bias.varied_losses(setup.formula, setup.quantile, *rows, request, owners)
         return reply
 
     def _score(self, setup: TableSetup, request: Request) -> Reply:

@@ -76,12 +76,15 @@ class TableTask(Task):
         return cls(settings, schema, _Terms(FORMULAS[schema.loss].free_intercept))
 
     def trial(self, notice: Callable[[str], None]) -> Steps[int]:
-        """Measure the metric, unless the user's schedule sets the steps. It evaluates no loss."""
+        """Measure the metric, unless the user's schedule sets the steps. It evaluates no loss.
+
+        The calls that it returns are set aside to look for the bias of batches.
+        """
         if self._automatic:
             shares = self._weights / self._schema.training_rows / len(self._schema.clients)
             found = yield from metric.measured(shares, len(self._schema.features), self.setup.ridge)
             self._settle(_Terms(self.setup.free_intercept, found))
-        return 0
+        return self._bias_calls
 
     def lams(self, lam: float | None = None) -> Lams:
         given = (self.settings.fixed_lam, self.settings.lam_intercept) if lam is None else (lam, lam)
@@ -90,7 +93,7 @@ class TableTask(Task):
     def training(self, lams: Lams, fold: int = ALL_ROWS) -> Training:
         lam, solver, clients = lams_by_parameter(self.setup, lams), self.setup.solver, len(self._schema.clients)
         start, penalty = np.zeros(lam.size), Penalty(lam, self._graph if np.isfinite(lam).all() else None)
-        settings = self.settings
+        settings = replace(self.settings, budget=self.settings.budget - self.trial_calls)
         if self.setup.metric and settings.batch and lams.lam and not (settings.method or settings.graph):
             # Stretched λs cut OPZOSA's budget into many short rounds, and under noise it then ends further off.
             settings = replace(settings, method="admm")
@@ -124,9 +127,9 @@ class TableTask(Task):
     def test(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
         """On the held-out rows."""
         models, finished = [*map(self._models, trainings)], all(training.stop_reason for training in trainings)
-        smoothed = self._automatic and self.settings.batch and not self.setup.formula.quadratic
-        blurred = models if finished and smoothed else []
-        scored, *varied = yield [scoring(models), *map(bias.request, blurred)]
+        calls = self.trial_calls or self._bias_calls  # a stored run may have set none aside
+        blurred = models if finished and calls else []
+        scored, *varied = yield [scoring(models), *(bias.request(one, calls) for one in blurred)]
         biases = [*map(self._bias, trainings, varied)] or [0.0] * len(trainings)
         return [
             Candidate(mean_loss(sums), sums, excess=training.excess + shown)
@@ -187,7 +190,7 @@ class TableTask(Task):
                 "score": units.by_client(sums),
                 **({"accuracy": mean_by_client(sums, "correct")} if schema.classes else {}),
                 **{f"score_{name}": units.by_client(other.scores) for name, other in choice.baselines.items()},
-                "evaluations": final.spent,
+                "evaluations": final.spent + self.trial_calls,
             },
             path=[
                 {
@@ -220,6 +223,11 @@ class TableTask(Task):
     def _weights(self) -> Floats:
         weights: Floats = self._schema.training_rows / (self.setup.rows_for_weight_one or self._schema.training_rows)
         return weights
+
+    @property
+    def _bias_calls(self) -> int:
+        smoothed = self._automatic and self.settings.batch and not self.setup.formula.quadratic
+        return bias.calls_for(self.settings.budget, self.settings.rounds) if smoothed else 0
 
     def _bias(self, training: Training, reply: Reply) -> float:
         setup, penalty = self.setup, training.problem.penalty
