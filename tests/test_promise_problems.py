@@ -1,16 +1,21 @@
-"""The unseen problems' optima are optima, and their noise is unbiased. Nothing here runs the optimizer."""
+"""The random problems' optima are optima, and their noise is unbiased. Nothing here runs the optimizer."""
 
 import math
 
+import cvxpy
 import numpy as np
 import pytest
 from scipy import optimize, sparse
 
 from experiments.common.exact import Objective
-from experiments.promise import unseen_functions, unseen_tables
+from experiments.promise import familiar_functions, familiar_tables, unseen_functions, unseen_tables
+from experiments.promise.tables import LOSSES
 from fl_opzo.problem.domains import Ball, Box, Simplex
 
-FAMILIES = len(unseen_functions.CONVEX) + len(unseen_functions.ONE_VALLEY)
+FUNCTIONS = {"familiar": familiar_functions.FUNCTIONS, "unseen": unseen_functions.FUNCTIONS}
+TABLES = {"familiar": familiar_tables.TABLES, "unseen": unseen_tables.TABLES}
+FAMILIES = [(generator, seed) for generator, one in FUNCTIONS.items() for seed in range(len(one.families))]
+NOISES = [(generator, noise) for generator, one in FUNCTIONS.items() for noise in one.noises]
 
 
 def by_perturbing(objective, best, shared, domain=None):
@@ -59,9 +64,9 @@ def by_newton(exact):
     return slopes @ sparse.linalg.spsolve(sparse.csc_array(system), slopes, permc_spec="NATURAL") / (2 * clients)
 
 
-@pytest.mark.parametrize("seed", range(FAMILIES))
-def test_nothing_improves_on_a_function_s_optimum(seed):
-    problem = unseen_functions.draw(seed).problem
+@pytest.mark.parametrize(("generator", "seed"), FAMILIES)
+def test_nothing_improves_on_a_function_s_optimum(generator, seed):
+    problem = FUNCTIONS[generator].draw(seed).problem
     slack = 1e-6 * (problem.objective(problem.start) - problem.least)
     shared = np.isinf(problem.lams).any()
     assert slack > 0
@@ -69,24 +74,35 @@ def test_nothing_improves_on_a_function_s_optimum(seed):
     assert by_slsqp(problem, problem.optimum) > problem.least - slack
 
 
-@pytest.mark.parametrize("seed", range(FAMILIES))
-def test_a_loss_s_own_noise_is_unbiased(seed):
-    problem, rng = unseen_functions.draw(seed).problem, np.random.default_rng(0)
+@pytest.mark.parametrize(("generator", "seed"), FAMILIES)
+def test_a_loss_s_own_noise_is_unbiased(generator, seed):
+    problem, rng = FUNCTIONS[generator].draw(seed).problem, np.random.default_rng(0)
     if (loss := problem.losses[0]).sample:
-        x = (problem.start + problem.optimum[0]) / 2  # at zero, a classifier has no noise
-        values = [loss.sample(x, rng) for _ in range(1000)]
-        assert abs(np.mean(values) - loss.exact(x)) < 4 * np.std(values) / math.sqrt(1000)
+        for x in ((problem.start + problem.optimum[0]) / 2, problem.optimum[0]):  # at some points there is no noise
+            values = [loss.sample(x, rng) for _ in range(500)]
+            assert abs(np.mean(values) - loss.exact(x)) < 4 * np.std(values) / math.sqrt(500) + 1e-12
 
 
-@pytest.mark.parametrize("noise", unseen_functions.NOISES)
-def test_added_noise_is_unbiased(noise):
-    rng = np.random.default_rng(0)
-    assert abs(np.mean([unseen_functions.NOISES[noise](rng) for _ in range(10_000)])) < 0.04
+@pytest.mark.parametrize(("generator", "seed"), FAMILIES)
+def test_the_solver_is_given_the_same_loss(generator, seed):
+    problem = FUNCTIONS[generator].draw(seed).problem
+    if (loss := problem.losses[0]).convex:
+        for x in (problem.start, problem.optimum[0]):
+            assert loss.convex(cvxpy, cvxpy.Constant(x)).value == pytest.approx(loss.exact(x))
 
 
-@pytest.mark.parametrize("seed", range(len(unseen_tables.LOSSES)))
-def test_nothing_improves_on_a_table_s_optimum(seed):
-    dataset, options = unseen_tables.draw(seed)
+@pytest.mark.parametrize(("generator", "noise"), NOISES)
+def test_added_noise_is_unbiased(generator, noise):
+    law, rng = FUNCTIONS[generator].noises[noise], np.random.default_rng(0)
+    errors = [law(rng, 0.5, 1.3, 2.0) for _ in range(10_000)]
+    assert abs(np.mean(errors)) < 0.04
+    assert np.std(errors) > 0.5
+
+
+@pytest.mark.parametrize("generator", TABLES)
+@pytest.mark.parametrize("seed", range(len(LOSSES)))
+def test_nothing_improves_on_a_table_s_optimum(generator, seed):
+    dataset, options = TABLES[generator].draw(seed)
     exact = Objective.of(dataset, **options)
     slack = 1e-6 * (exact(exact.zeros) - exact.least)
     assert by_perturbing(exact, exact.solution, math.isinf(exact.lam)) > exact.least - slack

@@ -1,4 +1,4 @@
-"""Random choices that the unseen functions and tables share."""
+"""Random choices that the functions and tables share."""
 
 import math
 from typing import TypeVar

@@ -1,204 +1,240 @@
-"""Random black boxes that no default is tuned on: a family, seen in a user's units and through noise."""
+"""Held-out families of losses, from simulators, test benches and metrics, and their noises. Tune no default on them."""
 
 import math
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import toeplitz
+from scipy.special import ndtr
 
-import fl_opzo
-from experiments.promise.draws import any_lam, between, one_of
-from experiments.promise.endings import SOLVER_ERROR, Ending
-from experiments.promise.unseen_families import CONVEX, ONE_VALLEY, Family, Loss, Shape
+from experiments.promise.draws import autoregressive, between, one_of
+from experiments.promise.families import Family, Loss, Shape, each
+from experiments.promise.functions import Functions, added
 from fl_opzo.arrays import Floats
-from fl_opzo.problem.domains import Ball, Box, Simplex
-
-NOISES: dict[str, Callable[[np.random.Generator], float]] = {  # each has the mean 0
-    "no": lambda rng: 0.0,
-    "normal": lambda rng: rng.standard_normal(),
-    "heavy-tailed": lambda rng: rng.standard_t(2.5) / 2,
-    "skewed": lambda rng: (rng.lognormal() - math.exp(0.5)) / 2,
-    "multiplicative": lambda rng: rng.standard_normal(),
-}
+from fl_opzo.problem.domains import Box, Simplex
 
 
-@dataclass(frozen=True)
-class Problem:
-    """The objective, in the family's own units."""
-
-    name: str
-    losses: Sequence[Loss]
-    centres: Floats
-    lams: Floats  # for each parameter
-    graph: str | None
-    domain: Ball | Box | Simplex | None
-    start: Floats
-    near: Floats  # a start that is neither poor nor warm
-
-    @cached_property
-    def modes(self) -> tuple[Floats, Floats]:
-        """The penalty's eigenvalues and eigenvectors over the clients, but for their mean."""
-        count = len(self.losses)
-        links = np.ones((count, count)) / (1 if self.graph else count)
-        if self.graph == "star":
-            links[1:, 1:] = 0
-        elif self.graph in ("chain", "cycle"):
-            apart = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
-            links *= (apart == 1) | ((apart == count - 1) & (self.graph == "cycle"))
-        values, vectors = np.linalg.eigh(np.diag(links.sum(axis=1)) - links)
-        return values[1:], vectors[:, 1:]
-
-    def objective(self, models: Floats) -> float:
-        """F, for one model for each client or one for all."""
-        models, (values, vectors) = np.broadcast_to(models, self.centres.shape), self.modes
-        spread = values @ (vectors.T @ (models - models[0])) ** 2
-        penalty = self.lams[spread > 1e-24] @ spread[spread > 1e-24] / 2
-        return float(sum(loss.exact(x) for loss, x in zip(self.losses, models, strict=True)) + penalty) / len(models)
-
-    @cached_property
-    def least(self) -> float:
-        return self.objective(self.optimum)
-
-    @cached_property
-    def optimum(self) -> Floats:
-        """The clients' differences are solved for in units of 1/√λ, which keeps a large λ exact."""
-        terms = [loss.convex for loss in self.losses if loss.convex]
-        if not terms:
-            return self.centres
-        import cvxpy
-
-        cp: Any = cvxpy
-        (clients, n), (values, vectors) = self.centres.shape, self.modes
-        models, penalty = np.ones((clients, 1)) @ cp.Variable((1, n)), 0
-        if clients > 1 and np.isfinite(self.lams).all():
-            apart = cp.Variable((clients - 1, n))
-            models += vectors @ apart @ np.diag(np.maximum(self.lams, 1) ** -0.5)
-            penalty = cp.sum_squares(cp.multiply(np.outer(values, np.minimum(self.lams, 1)) ** 0.5, apart)) / 2
-        limits = []
-        if isinstance(self.domain, Ball):
-            limits = [cp.norm(models, axis=1) <= self.domain.radius]
-        elif isinstance(self.domain, Box):
-            low, high = (np.broadcast_to(side, (clients, n)) for side in (self.domain.low, self.domain.high))
-            limits = [models >= low, *([models <= high] if np.isfinite(high).all() else [])]
-        elif self.domain:
-            limits = [models >= 0, cp.sum(models, axis=1) == 1]
-        program = cp.Problem(cp.Minimize(sum(term(cp, models[m]) for m, term in enumerate(terms)) + penalty), limits)
-        program.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, max_step_fraction=0.9)
-        found = np.asarray(models.value, dtype=float)
-        return self.domain.project(found) if self.domain else found
+def _importances(s: Shape) -> Floats:
+    """They fall as a power of their rank, from 1 to 1/condition, in a random order."""
+    return s.rng.permutation(np.arange(1.0, s.n + 1) ** -min(math.log(s.condition, s.n), 3))
 
 
-@dataclass(frozen=True)
-class View:
-    """What the user has: the parameters origin + units·x, and the loss size·(f + offset) with noise."""
+def knobs(s: Shape) -> Family:
+    """A metric of settings on a log scale: a few matter, and too much of one costs more than too little."""
+    weights, sides = _importances(s), s.rng.choice([-1, 1], s.n) * s.rng.uniform(0.5, 2, s.n)
 
-    problem: Problem
-    origin: Floats
-    units: Floats
-    size: float
-    offset: float
-    noise: str
-    level: float  # over the decrease from near by, or over the loss if the noise is multiplicative
-    lam: float
-    scale: Floats | None
+    def loss(centre: Floats) -> Loss:
+        return Loss(
+            lambda x: float(
+                weights @ (np.logaddexp(0, sides * (x - centre) - 1) - sides * (x - centre) / (1 + math.e))
+            ),
+            lambda cp, x: (
+                weights @ cp.logistic(cp.multiply(sides, x - centre) - 1)
+                - weights * sides / (1 + math.e) @ (x - centre)
+            ),
+        )
 
-    @cached_property
-    def from_near(self) -> float:
-        return self.problem.objective(self.problem.near) - self.problem.least
-
-    def inward(self, given: Floats) -> Floats:
-        return (given - self.origin) / self.units
-
-    def outward(self, x: Floats) -> Floats:
-        return self.origin + self.units * x
-
-    def observe(self, loss: Loss, rng: np.random.Generator, given: Floats) -> float:
-        x = self.inward(given)
-        if self.noise == "sampling" and loss.sample:
-            return self.size * (loss.sample(x, rng) + self.offset)
-        value = loss.exact(x)
-        error = self.level * NOISES[self.noise](rng) * (value if self.noise == "multiplicative" else self.from_near)
-        return self.size * (value + error + self.offset)
-
-    def minimized(self, budget: int, seed: int) -> fl_opzo.Result:
-        problem, domain = self.problem, self.problem.domain
-        if isinstance(domain, Box):
-            domain = Box(self.outward(domain.low), self.outward(domain.high))
-        elif isinstance(domain, Ball):
-            domain = Ball(domain.radius * self.units[0])
-        losses = [
-            partial(self.observe, loss, np.random.default_rng([seed, 4, m])) for m, loss in enumerate(problem.losses)
-        ]
-        options: dict[str, Any] = {"domain": domain, "graph": problem.graph, "scale": self.scale, "seed": seed}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the result holds them
-            return fl_opzo.minimize(losses, self.outward(problem.start), self.lam, budget, **options)
+    return each(loss, s.centres(), reach=10)
 
 
-def _placed(rng: np.random.Generator, family: Family) -> tuple[Ball | Box | Simplex | None, Floats, Floats]:
-    """The domain, the start, and a start near by. A Box or a Ball may cut off a convex loss's free optimum."""
-    n, domain = family.centres.shape[1], family.domain
-    if domain and family.usual is not None:
-        other = rng.dirichlet(np.ones(n)) if isinstance(domain, Simplex) else family.usual * rng.lognormal(0, 1, n)
-        return domain, one_of(rng, family.usual, family.usual, domain.project(other[None])[0]), family.usual
-    room = between(rng, 0.4 if family.losses[0].convex else 1.05, 8)
-    low, high = np.minimum(family.centres.min(axis=0), -0.1), np.maximum(family.centres.max(axis=0), 0.1)
-    ball = Ball(room * np.linalg.norm(family.centres, axis=1).max())
-    limits: list[Ball | Box | None] = [Box(room * low, room * high), ball, None, None, None, None]
-    limit = one_of(rng, *limits)
-    away = family.centres.mean(axis=0) + between(rng, 0.2, family.reach) * rng.normal(size=n) / math.sqrt(n)
-    start = one_of(rng, np.zeros(n), away)
-    return limit, limit.project(start[None] / 1.01)[0] if limit else start, np.zeros(n)
+def steering(s: Shape) -> Family:
+    """Inputs that make a damped oscillator follow a path, with a cost of effort, in gusts that push it as they do."""
+    steps, gusts, effort = np.arange(s.n), between(s.rng, 0.1, 1) / math.sqrt(s.n * s.batch), 1 / s.condition
+    memory, turn = between(s.rng, 0.5, 10), s.rng.uniform(0, 1)
+
+    def loss(inputs: Floats) -> Loss:
+        pulse = np.exp(-steps / memory) * np.cos(turn * s.rng.lognormal(0, 0.1) * steps)
+        plant = toeplitz(pulse / np.linalg.norm(pulse), np.zeros(s.n))
+        path, floor = plant @ inputs, gusts**2 * float((plant**2).sum())
+
+        def cost(x: Floats, pushes: Any = 0) -> float:
+            miss = plant @ (x + pushes) - path
+            return float(miss @ miss + effort * (x @ x))
+
+        return Loss(
+            lambda x: cost(x) + floor,
+            lambda cp, x: cp.sum_squares(plant @ x - path) + effort * cp.sum_squares(x) + floor,
+            lambda x, rng: cost(x, rng.normal(0, gusts, s.n)),
+        )
+
+    return each(loss, s.centres())
 
 
-def draw(seed: int) -> View:
-    """The families take turns, so that each has its share of consecutive seeds."""
-    rng, families = np.random.default_rng([seed, 2]), (*CONVEX, *ONE_VALLEY)
-    make, clients, n = families[seed % len(families)], int(rng.integers(1, 7)), round(2 * 20 ** (rng.random() ** 1.4))
-    lam, spread = any_lam(rng), between(rng, 0.05, 2)
-    if make in ONE_VALLEY:
-        lam, spread = one_of(rng, (0.0, spread), (lam, 0.0))
-    family = make(Shape(rng, clients, n, between(rng, 1, 3000), spread, round(between(rng, 4, 128))))
-    domain, start, near = _placed(rng, family)
-    graph = one_of(rng, "star", "chain", "cycle", "complete") if clients > 2 and rng.random() < 0.25 else None
+def depot(s: Shape) -> Family:
+    """The mean distance to customers of unlike sizes. A large one draws the optimum onto itself."""
+    scatter = between(s.rng, 0.1, 2) / math.sqrt(s.n)
 
-    length = 1.0 if isinstance(domain, Simplex) else one_of(rng, 1.0, between(rng, 1e-3, 1e4))
-    units, origin, free = np.full(n, length), np.zeros(n), not isinstance(domain, Ball | Simplex)
-    if free and rng.random() < 0.35:
-        units *= between(rng, 3, 1e4) ** rng.uniform(-0.5, 0.5, n)
-    if free and not family.domain and rng.random() < 0.3:
-        origin = between(rng, 1, 300) * units * rng.normal(size=n)
-    guessed = not isinstance(domain, Simplex) and rng.random() < (0.6 if np.ptp(units) else 0.15)
-    scale = units * 3 ** rng.uniform(-1, 1, n if free else 1) if guessed else None
-    stretch = units / (1 if scale is None else scale)
-    typical, size = math.exp(np.log(stretch).mean()), one_of(rng, 1.0, between(rng, 1e-5, 1e6))
+    def loss(centre: Floats) -> Loss:
+        count = int(s.rng.integers(5, 30))
+        sites, sizes = centre + scatter * s.rng.normal(size=(count, s.n)) @ s.mixing, s.rng.lognormal(0, 1, count)
+        return s.mean_of(
+            lambda i, x: sizes[i] * np.linalg.norm(sites[i] - x, axis=1),
+            count,
+            lambda cp, x: sizes @ cp.norm(sites - cp.outer(np.ones(count), x), axis=1),
+        )
 
-    name, lams = make.__name__.replace("_", " "), lam * (stretch / typical) ** 2
-    problem = Problem(name, family.losses, family.centres, lams, graph, domain, start, near)
-    noise = one_of(rng, "no", *NOISES)
-    noise = one_of(rng, noise, "sampling") if family.losses[0].sample else noise
-    offset = one_of(rng, 0.0, one_of(rng, -1, 1, 1) * between(rng, 1, 1e4))
-    return View(problem, origin, units, size, offset, noise, between(rng, 1e-3, 0.5), lam * size / typical**2, scale)
+    return each(loss, s.centres())
 
 
-def on_functions(seed: int, largest_budget: int = 5000) -> Ending:
-    view, budget = draw(seed), round(between(np.random.default_rng([seed, 3]), 100, largest_budget))
-    problem, result = view.problem, view.minimized(budget, seed)
-    reached, decrease = problem.objective(view.inward(result.models)), problem.objective(problem.start) - problem.least
-    reported = result.history[-1]["objective"] / view.size - view.offset if result.history else math.nan
-    parts = [
-        f"{problem.name}, {len(problem.losses)} clients, n = {problem.start.size}",
-        f"{view.noise} noise" + ("" if view.noise in ("no", "sampling") else f" of {view.level:.1g}"),
-        f"λ = {np.median(problem.lams):.1g}, budget {budget}",
-        problem.domain.kind if problem.domain else None,
-        problem.graph,
-        "mixed units" if np.ptp(view.units) else None,
-        None if view.scale is None else "scale",
-    ]
-    above, floor = reached - problem.least, SOLVER_ERROR * max(1, abs(problem.least))
-    gap = above / decrease if decrease > floor else math.nan
-    left, misreport = above / max(min(decrease, view.from_near), floor), abs(reported - reached) / max(decrease, floor)
-    return Ending(seed, "functions", ", ".join(filter(None, parts)), gap, left, misreport, result.warnings)
+def equalizer(s: Shape) -> Family:
+    """A filter's taps: the largest error of its complex response over frequencies, behind a channel with an echo."""
+    turns = np.linspace(0, math.pi, 2 * s.n + 6)
+    waves, misfit = np.exp(-1j * np.outer(turns, np.arange(s.n))), between(s.rng, 0.02, 0.5)
+
+    def loss(taps: Floats) -> Loss:
+        response = (1 + s.rng.uniform(-0.8, 0.8) * np.exp(-1j * s.rng.integers(1, 4) * turns))[:, None] * waves
+        wanted = response @ taps + misfit * autoregressive(s.rng, 2, len(turns), 0.5).T @ np.array([1, 1j])
+
+        def convex(cp: Any, x: Any) -> Any:
+            parts = cp.vstack([response.real @ x - wanted.real, response.imag @ x - wanted.imag])
+            return cp.max(cp.norm(parts, axis=0))
+
+        return Loss(lambda x: float(np.abs(response @ x - wanted).max()), convex)
+
+    return each(loss, s.centres())
+
+
+def setpoints(s: Shape) -> Family:
+    """A day's setpoints follow wishes that vary from day to day, and every change between hours wears the plant."""
+    wear, swing = between(s.rng, 0.03, 1) / math.sqrt(s.n), between(s.rng, 0.1, 1) / math.sqrt(s.n)
+    comfort = s.rng.uniform(0.3, 2, s.n)
+
+    def loss(usual: Floats) -> Loss:
+        wishes = usual + swing * autoregressive(s.rng, 30, s.n, 0.8)
+        mean, floor = wishes.mean(axis=0), wishes.var(axis=0) @ comfort
+        return s.mean_of(
+            lambda i, x: (wishes[i] - x) ** 2 @ comfort + wear * np.abs(np.diff(x)).sum(),
+            30,
+            lambda cp, x: 30 * (comfort @ cp.square(x - mean) + floor + wear * cp.norm1(cp.diff(x))),
+        )
+
+    return each(loss, s.centres())
+
+
+def dispatch(s: Shape) -> Family:
+    """Generators with limits and rising fuel costs. What they leave of the hour's load is bought dearly."""
+    limits, price = s.rng.uniform(0.5, 2, s.n), between(s.rng, 1.5, 10)
+    bends, swing = s.rng.uniform(0.05, 0.5, s.n) / limits, between(s.rng, 0.01, 0.2)
+
+    def loss(fuel: Floats) -> Loss:
+        loads = limits.sum() * s.rng.uniform(0.4, 0.8) * (1 + swing * s.rng.normal(size=24))
+        return s.mean_of(
+            lambda i, x: fuel @ x + bends @ x**2 + price * np.maximum(loads[i] - x.sum(), 0),
+            24,
+            lambda cp, x: 24 * (fuel @ x + bends @ cp.square(x)) + price * cp.sum(cp.pos(loads - cp.sum(x))),
+        )
+
+    return each(loss, s.positive(0.4), domain=Box(0, limits), usual=limits * one_of(s.rng, 0.2, 0.9))
+
+
+def routing(s: Shape) -> Family:
+    """Shares of traffic over routes with links in common. A link's time grows as the fourth power of its load."""
+    links = s.n + 4
+    uses = np.vstack([np.eye(s.n), s.rng.random((4, s.n)) < 0.3])
+    capacities = (uses.sum(axis=1) + 0.5) / s.n * s.rng.lognormal(0, 0.3, links) * s.rng.uniform(0.7, 1.5)
+    loads = uses / capacities[:, None]
+
+    def loss(lengths: Floats) -> Loss:
+        times, days = np.append(lengths, np.full(4, 0.3)), s.rng.uniform(0.7, 1.3, 40) ** 4
+        jams = 0.15 * times * capacities
+        return s.mean_of(
+            lambda i, x: times @ uses @ x + days[i] * (jams @ (loads @ x) ** 5),
+            40,
+            lambda cp, x: 40 * times @ uses @ x + days.sum() * jams @ cp.power(loads @ x, 5),
+        )
+
+    return each(loss, s.positive(0.5), domain=Simplex(), usual=np.full(s.n, 1 / s.n))
+
+
+def blend(s: Shape) -> Family:
+    """An ensemble's weights, by the log loss of its mixed forecasts, whose errors are correlated."""
+    alike, scatter = s.rng.uniform(0, 0.95), s.rng.uniform(0.7, 2.5)
+
+    def loss(skills: Floats) -> Loss:
+        count = int(s.rng.integers(40, 120))
+        chances = 0.005 + 0.99 * ndtr(skills - 0.5 + scatter * autoregressive(s.rng, count, s.n, alike))
+        return s.mean_of(lambda i, x: -np.log(chances[i] @ x), count, lambda cp, x: -cp.sum(cp.log(chances @ x)))
+
+    return each(loss, s.positive(0.5), domain=Simplex(), usual=np.full(s.n, 1 / s.n))
+
+
+def truss(s: Shape) -> Family:
+    """Cross-sections of bars: their weight, and the compliance fᵀK(x)⁻¹f under a few load cases."""
+    joints = int(s.rng.integers(1, min(s.n, 5) + 1))
+    bars = np.linalg.qr(s.rng.normal(size=(s.n, joints)))[0]
+
+    def loss(lengths: Floats) -> Loss:
+        forces = s.rng.normal(size=(joints, 3)) * math.sqrt(s.n / joints)
+
+        def terms(i: Any, x: Floats) -> Any:
+            return (lengths @ x + (forces * np.linalg.solve(bars.T * x @ bars, forces)).sum(axis=0))[i]
+
+        return s.mean_of(terms, 3, lambda cp, x: 3 * lengths @ x + cp.matrix_frac(forces, bars.T @ cp.diag(x) @ bars))
+
+    return each(loss, s.positive(0.3), domain=Box(0.1, 10), usual=np.full(s.n, one_of(s.rng, 0.5, 3.0)))
+
+
+def gates(s: Shape) -> Family:
+    """Logarithms of the sizes in a chain of gates: each one's delay is its load over its size, and area costs."""
+    area, variation = between(s.rng, 0.01, 1), between(s.rng, 0.05, 0.5) / math.sqrt(s.batch)
+    powers = np.vstack([np.eye(s.n + 1, s.n) - np.eye(s.n + 1, s.n, -1), np.eye(s.n)])
+
+    def loss(centre: Floats) -> Loss:
+        weights = np.append(np.ones(s.n + 1), np.full(s.n, area)) * np.exp(-powers @ centre)
+        return Loss(
+            lambda x: float(weights @ np.exp(powers @ x)),
+            lambda cp, x: weights @ cp.exp(powers @ x),
+            lambda x, rng: float(
+                weights @ np.exp(powers @ x + rng.normal(-(variation**2) / 2, variation, len(powers)))
+            ),
+        )
+
+    return each(loss, s.centres(), reach=4)
+
+
+def pricing(s: Shape) -> Family:
+    """Minus the revenue, where a visitor buys with the chance exp(−x/c): the best price is c."""
+    shares = _importances(s)
+    visitors = 1 + np.rint(50 * s.batch * shares / shares.sum()).astype(int)
+
+    def loss(best: Floats) -> Loss:
+        return Loss(
+            lambda x: -float(x @ (visitors * np.exp(-x / best)) / visitors.sum()),
+            sample=lambda x, rng: -float(x @ rng.binomial(visitors, np.exp(-x / best)) / visitors.sum()),
+        )
+
+    best = s.positive(0.5)
+    return each(loss, best, domain=Box(0, 3 * best.max(axis=0) + 1), usual=np.full(s.n, one_of(s.rng, 0.4, 1.0)))
+
+
+def scrap(s: Shape) -> Family:
+    """The share of parts that miss any of n tolerances, each on a normal measure that several settings shift."""
+    tolerances, gain = s.rng.uniform(2, 4, s.n), between(s.rng, 1, 4)
+
+    def loss(centre: Floats) -> Loss:
+        def exact(x: Floats) -> float:
+            shifts = np.abs(gain * s.mixing @ (x - centre))
+            return 1 - float(np.prod(ndtr(tolerances - shifts) - ndtr(-tolerances - shifts)))
+
+        return Loss(exact, sample=lambda x, rng: rng.binomial(10 * s.batch, exact(x)) / (10 * s.batch))
+
+    return each(loss, s.centres(), reach=1.5)
+
+
+def _dithered(rng: np.random.Generator, level: float, value: float, decrease: float) -> float:
+    """A reading in whole steps, rounded up or down at random so that its mean is the value."""
+    step = 2 * level * decrease
+    return step * float(np.floor(value / step + rng.random())) - value if step > 0 else 0.0
+
+
+FUNCTIONS = Functions(
+    stream=6,
+    convex=(knobs, steering, depot, equalizer, setpoints, dispatch, routing, blend, truss, gates),
+    one_valley=(pricing, scrap),
+    noises={
+        "normal": added(lambda rng: rng.standard_normal()),
+        "Laplace": added(lambda rng: rng.laplace() / math.sqrt(2)),
+        "stalling": added(lambda rng: rng.normal(0, 0.4) + 4 * ((rng.random() < 0.05) - 0.05)),
+        "dithered": _dithered,
+    },
+)

@@ -1,119 +1,91 @@
-"""Random tables that no default is tuned on, with the kinds of columns and targets that real ones have."""
+"""Held-out laws for the clients, columns and targets of tables. Tune no default on them."""
 
-import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 from scipy.stats import zscore
 
-from experiments.common.datasets import Dataset
-from experiments.common.exact import Objective
-from experiments.promise.draws import any_lam, autoregressive, between, one_of
-from experiments.promise.endings import Ending, of_table
+from experiments.promise.draws import between, one_of
+from experiments.promise.tables import Tables
 from fl_opzo.arrays import Floats, Ints
-
-LOSSES = ("squared", "absolute", "quantile", "logistic", "hinge", "softmax", "poisson")
 
 
 def _owners(rng: np.random.Generator) -> Ints:
-    """From alike clients to a few of 600 rows among many of 5."""
-    clients = round(between(rng, 2, 30))
-    sizes = between(rng, 15, 120) * rng.lognormal(0, rng.uniform(0, 1.5), clients)
-    sizes[rng.integers(clients)] += 40
-    return np.repeat(np.arange(clients), sizes.clip(5, 600).astype(int))
+    """Equal quotas, sizes that fall with their rank, hubs among branches, or any sizes up to a cap."""
+    clients, largest = round(between(rng, 2, 36)), between(rng, 50, 500)
+    ranks = np.arange(1, clients + 1)
+    sizes = one_of(
+        rng,
+        np.full(clients, 20 + largest / 5),
+        largest / ranks ** rng.uniform(0.5, 1.3),
+        np.where(ranks <= 1 + clients // 8, largest, rng.integers(8, 30, clients)),
+        20 + rng.random(clients) * largest / 3,
+    )
+    return np.repeat(np.arange(clients), rng.permutation(np.maximum(sizes, 6).astype(int)))
 
 
 def _columns(rng: np.random.Generator, owners: Ints) -> list[Any]:
-    """One kind of column, or a few that belong together."""
     rows, clients = len(owners), owners[-1] + 1
-    drift = one_of(rng, 0, 0.3, 1.5) * rng.normal(size=clients)[owners]
-    x, levels = rng.normal(size=rows) + drift, int(rng.integers(3, 8))
-    shares = rng.dirichlet(np.full(levels, between(rng, 0.3, 10)), clients).cumsum(axis=1)
-    amount = np.exp(rng.uniform(0.5, 1.5) * zscore(x))
+    x = rng.normal(size=rows) + one_of(rng, 0, 0.5, 1) * rng.uniform(-2, 2, clients)[owners]
+    z, few = rng.normal(size=rows), int(rng.integers(2, 6))
+    visits = np.arange(rows) - np.searchsorted(owners, owners)
+    parts = rng.dirichlet(rng.uniform(0.5, 5, few + 1), rows)
+    popularity = 1 / np.arange(1, 2 * few + 1)
     kinds: list[list[Any]] = [
-        list(autoregressive(rng, rows, int(rng.integers(2, 7)), 1 - between(rng, 0.02, 0.7)).T + drift),  # lags
-        list((zscore(x) + one_of(rng, 0, 4)) ** np.arange(1, rng.integers(3, 5))[:, None]),  # powers
-        [x, x + between(rng, 3e-3, 0.2) * rng.normal(size=rows)],  # near duplicates
-        [np.array(list("pqrstuv"))[(rng.random((rows, 1)) > shares[owners, :-1]).sum(axis=1)]],  # a category
-        [1.0 * (x > np.quantile(x, 1 - between(rng, 0.04, 0.5)))],  # a flag
-        [rng.normal(size=clients)[owners]],  # constant within a client
-        [amount * (rng.random(rows) < rng.uniform(0.3, 1))],  # an amount that is often 0
-        [np.digitize(zscore(x), [-1.2, -0.4, 0.4, 1.2]) + 1.0],  # a rating
-        [x * np.where(rng.random(rows) < 0.02, between(rng, 5, 30), 1)],  # gross errors
-        [np.sin(np.arange(rows) / 1.9 + phase) for phase in (0, math.pi / 2)],  # seasons
+        [170 + 10 * x],  # a plain measurement
+        list(np.rint(3 + x + rng.uniform(0.3, 1.5) * rng.normal(size=(few, rows))).clip(1, 5)),  # a questionnaire
+        list(np.round(100 * parts.T)),  # percentages that sum to about 100
+        [x + 3, z + 3, (x + 3) * (z + 3)],  # two factors and their product
+        [1.0 * rng.poisson(between(rng, 0.3, 10) * expit(x))],  # a count
+        [2000.0 + rng.integers(0, 15, clients)[owners] + visits / 12],  # a date
+        [zscore(rng.normal(size=rows).cumsum())],  # a drifting gauge
+        [z * rng.lognormal(0, 0.8, clients)[owners]],  # a sensor with each client's own gain
+        [x * ((rng.random(clients) < 0.5) | (np.arange(clients) == 0))[owners]],  # recorded by some clients only
+        [np.minimum(rng.pareto(rng.uniform(1.5, 4), rows), between(rng, 3, 100))],  # a size with a cap
+        [rng.choice(list("klmnopqrst")[: 2 * few], rows, p=popularity / popularity.sum())],  # a long tail of codes
+        [np.where(x > 0, "high", "low"), x],  # a measurement and its grade
     ]
     return one_of(rng, *kinds)
 
 
 def _scores(rng: np.random.Generator, features: pd.DataFrame, owners: Ints, outputs: int) -> Floats:
-    """Standardized, from sparse laws that differ between groups of clients, and a term that no line fits."""
+    """Standardized, from a dense law with an interaction. Clients differ in level, in gain, or along one direction."""
     x = pd.get_dummies(features).to_numpy(float)
-    x = np.column_stack([np.ones(len(x)), zscore(x[:, np.ptp(x, axis=0) > 0]).clip(-4, 4)])
-    clients, shape = owners[-1] + 1, (x.shape[1], outputs)
-    groups = rng.integers(one_of(rng, 2, 3, 1000), size=clients)
-    laws = rng.laplace(size=shape) * (rng.random(shape) < rng.uniform(0.3, 1))
-    laws = laws + between(rng, 0.05, 2) * rng.normal(size=(1000, *shape))[groups]
-    scores = zscore(np.einsum("ij,ijk->ik", x, laws[owners]))
-    return np.asarray(zscore(scores + one_of(rng, 0, 0.5) * np.abs(x[:, -1:]) * rng.normal(size=outputs)), dtype=float)
+    x = np.column_stack([3 * np.tanh(zscore(x[:, np.ptp(x, axis=0) > 0]) / 3), rng.normal(size=len(x))])
+    clients, width = owners[-1] + 1, x.shape[1]
+    falling = rng.permutation(np.arange(1.0, width + 1) ** -rng.uniform(0, 1.5))[:, None]
+    common, other = (zscore(x @ (falling * rng.normal(size=(width, outputs)))) for _ in range(2))
+    level, gain, tilt = (between(rng, 0.05, 1.5) * rng.standard_t(4, (clients, outputs))[owners] for _ in range(3))
+    crossed = one_of(rng, 0, 0.4) * x[:, :1] * x[:, [width // 2]] * rng.normal(size=outputs)
+    return np.asarray(zscore(level + (1 + gain / 2) * common + tilt * other + crossed), dtype=float)
 
 
 def _target(rng: np.random.Generator, loss: str, scores: Floats, owners: Ints) -> Any:
     rows, score, scatter = len(scores), scores[:, 0], between(rng, 0.1, 2.5)
-    if loss == "poisson":  # overdispersed, and perhaps with extra zeros
-        shape = between(rng, 0.7, 50)
-        rates = between(rng, 0.3, 100) * np.exp(rng.uniform(0.2, 1.2) * score.clip(-3, 3))
-        return rng.poisson(rates * rng.gamma(shape, 1 / shape, rows)) * (rng.random(rows) >= one_of(rng, 0, 0.3))
-    if loss in ("logistic", "hinge", "softmax"):  # unbalanced, and perhaps mislabelled
-        utilities, classes = scores + scatter / 2 * rng.gumbel(size=scores.shape), scores.shape[1]
-        labels = (utilities - rng.uniform(0, 2) * np.linspace(0, 1, classes)).argmax(axis=1)
-        labels = np.where(rng.random(rows) < one_of(rng, 0, 0.1), rng.integers(classes, size=rows), labels)
+    if loss == "poisson":  # successes in a fixed number of trials, or events that come in clusters
+        trials = round(between(rng, 3, 300))
+        events = rng.poisson(between(rng, 0.3, 30) * np.logaddexp(0, score / scatter**0.5))
+        return one_of(rng, rng.binomial(trials, expit(score - 1)), events + rng.poisson(events * rng.random()))
+    if loss in ("logistic", "hinge", "softmax"):  # ordered grades, or a probit choice with each client's own habits
+        classes, noisy = scores.shape[1], scores + scatter * rng.normal(size=scores.shape)
+        shares = 0.04 + (1 - 0.04 * classes) * rng.dirichlet(np.full(classes, 2))
+        grades = np.digitize(noisy[:, 0], np.quantile(noisy[:, 0], shares.cumsum()[:-1]))
+        habits = np.log(rng.dirichlet(np.full(classes, between(rng, 0.5, 20)), owners[-1] + 1) + 1e-3)
+        labels = one_of(rng, grades, (noisy + habits[owners]).argmax(axis=1))
         labels[rng.choice(rows, 4 * classes, replace=False)] = np.tile(np.arange(classes), 4)
-        return np.array(list("abcde"))[labels]
-    errors = scatter * rng.normal(size=rows)
+        return np.array(list("vwxyz"))[labels]
+    noisy = zscore(score + scatter * rng.normal(size=rows))
     y = one_of(
         rng,
-        score + errors * np.exp(score.clip(-3, 3) / 2),  # a scatter that grows with the level
-        score + errors * rng.lognormal(0, 0.8, owners[-1] + 1)[owners],  # or differs between clients
-        score + errors * np.where(rng.random(rows) < 0.03, 15, 1),  # outliers
-        np.exp(rng.uniform(0.5, 1.3) * zscore(score + errors)),  # costs
-        np.maximum(score + errors, np.quantile(score + errors, 0.3)),  # censored
+        score + scatter * rng.laplace(size=rows),
+        score + scatter * rng.choice([-0.5, 1.5], rows, p=[0.75, 0.25]) + rng.normal(0, 0.1, rows),  # a hidden group
+        np.rint(5 + 2 * noisy).clip(0, 10),  # marks
+        expit(2 * noisy + rng.uniform(-2, 2)),  # a share
+        np.exp(score.clip(-3, 3) / 2) * rng.weibull(between(rng, 0.8, 5), rows),  # a time to failure
     )
-    return between(rng, 1e-2, 1e5) * (y + one_of(rng, 0, 50))
+    return between(rng, 1e-3, 1e4) * y
 
 
-def _needs_no_ridge(exact: Objective) -> bool:
-    """A regression always has an optimum, but Newton's method needs a single one. The other losses may have none."""
-    if exact.loss != "squared":
-        return exact.loss in ("absolute", "quantile")
-    parts = [exact.x] if exact.lam else [exact.x[exact.owners == m] for m in range(len(exact.weights))]
-    return all(np.linalg.eigvalsh(x.T @ x / len(x))[0] > 1e-6 for x in parts)
-
-
-def draw(seed: int, largest_budget: int = 20_000) -> tuple[Dataset, dict[str, Any]]:
-    """The losses take turns, so that each has its share of consecutive seeds."""
-    rng, loss = np.random.default_rng([seed, 5]), LOSSES[seed % len(LOSSES)]
-    owners = _owners(rng)
-    columns = [column for _ in range(rng.integers(1, 8)) for column in _columns(rng, owners)]
-    features = pd.DataFrame({f"x{j}": column for j, column in enumerate(columns)})
-    outputs = {"logistic": 2, "hinge": 2, "softmax": int(rng.integers(3, 6))}.get(loss, 1)
-    y = _target(rng, loss, _scores(rng, features, owners, outputs), owners)
-    frame = features.assign(site=[f"s{m}" for m in owners], y=y)
-    dataset = Dataset("unseen", frame, {"client": "site", "target": "y", "loss": loss})
-    options: dict[str, Any] = {
-        "lam": any_lam(rng),
-        "ridge": one_of(rng, 1e-3, between(rng, 1e-5, 1)),
-        "weight": one_of(rng, "clients", "rows"),
-        "budget": round(between(rng, 500, largest_budget)),
-        "batch": round(between(rng, 8, 128)) if rng.random() < 0.2 else None,
-        "quantile": rng.uniform(0.05, 0.95) if loss == "quantile" else None,
-        "seed": seed,
-    }
-    if rng.random() < 0.3 and _needs_no_ridge(Objective.of(dataset, **options)):
-        options["ridge"] = 0.0
-    return dataset, options
-
-
-def on_a_table(seed: int, largest_budget: int = 20_000) -> Ending:
-    dataset, options = draw(seed, largest_budget)
-    return of_table(seed, dataset, options, f"ridge {options['ridge']:.1g}", f"weight {options['weight']}")
+TABLES = Tables(stream=8, owners=_owners, columns=_columns, scores=_scores, target=_target)

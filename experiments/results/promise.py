@@ -2,26 +2,29 @@
 
 import argparse
 import math
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
 from experiments.common.showing import print_table
-from experiments.promise import familiar, unseen_functions, unseen_tables
+from experiments.promise import familiar_functions, familiar_tables, unseen_functions, unseen_tables
 from experiments.promise.endings import Ending, report
+from experiments.promise.functions import Functions
+from experiments.promise.tables import Tables
 
 FIRST_SEED = 800_000
-GENERATORS = {
-    "unseen": (unseen_functions.on_functions, unseen_tables.on_a_table),
-    "familiar": (familiar.on_functions, familiar.on_a_table),
+GENERATORS: dict[str, dict[str, Functions | Tables]] = {
+    "unseen": {"functions": unseen_functions.FUNCTIONS, "tables": unseen_tables.TABLES},
+    "familiar": {"functions": familiar_functions.FUNCTIONS, "tables": familiar_tables.TABLES},
 }
 
 
-def _attempt(run: Callable[[], Ending]) -> Ending | str:
-    """The ending, or the reason that there is none."""
+def _attempt(generator: str, tiny: bool, run: tuple[int, str]) -> Ending | str:
+    """The ending, or the reason that there is none. It takes names, since a generator can't be sent to a worker."""
+    seed, kind = run
+    problems = GENERATORS[generator][kind]
     try:
-        ending = run()
+        ending = problems.ending(seed, 500) if tiny else problems.ending(seed)
     except (ValueError, RuntimeError) as error:
         return " ".join(repr(error).split())
     return f"no gap: {ending.setting}" if math.isnan(ending.gap) else ending
@@ -39,16 +42,17 @@ def main() -> None:
     parser.add_argument("--tiny", action="store_true", help="one problem of each kind, on a small budget")
     arguments = parser.parse_args()
     first, counts = (0, (1, 1)) if arguments.tiny else (arguments.first_seed, (arguments.functions, arguments.tables))
-    runs = {
-        (seed, kind): partial(run, seed, 500) if arguments.tiny else partial(run, seed)
-        for kind, run, count in zip(("functions", "tables"), GENERATORS[arguments.generator], counts, strict=True)
+    runs = [
+        (seed, kind)
+        for kind, count in zip(("functions", "tables"), counts, strict=True)
         for seed in range(first, first + count)
-    }
+    ]
+    attempt = partial(_attempt, arguments.generator, arguments.tiny)
     if arguments.workers > 1:
         with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
-            outcomes = list(pool.map(_attempt, runs.values()))
+            outcomes = list(pool.map(attempt, runs))
     else:
-        outcomes = list(map(_attempt, runs.values()))
+        outcomes = list(map(attempt, runs))
     report([one for one in outcomes if isinstance(one, Ending)])
     if omitted := [[*name, one] for name, one in zip(runs, outcomes, strict=True) if isinstance(one, str)]:
         print_table(["seed", "problems", "not counted"], omitted)

@@ -1,91 +1,16 @@
-"""Losses like those that users bring, in units in which the optimum is about 1 away. Tune no default on them.
-
-Each is convex, or rises along every ray from a centre that is known, so the objective has one basin.
-"""
+"""The families of losses and the noises that the defaults are tuned on."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from experiments.promise.draws import autoregressive, between, one_of
+from experiments.promise.families import Family, Loss, Shape, each
+from experiments.promise.functions import Functions, added
 from fl_opzo.arrays import Floats
 from fl_opzo.problem.domains import Box, Simplex
-
-
-@dataclass(frozen=True)
-class Loss:
-    """One client's."""
-
-    exact: Callable[[Floats], float]
-    convex: Callable[[Any, Any], Any] | None = None  # the same as an expression, given cvxpy and a variable
-    sample: Callable[[Floats, np.random.Generator], float] | None = None  # its own noise, whose mean is `exact`
-
-
-@dataclass(frozen=True)
-class Family:
-    losses: Sequence[Loss]
-    centres: Floats  # near each client's own optimum; exactly there for a loss that isn't convex
-    domain: Box | Simplex | None = None  # one that the loss needs
-    usual: Floats | None = None  # the start in that domain
-    reach: float = 100.0  # the farthest start that makes sense
-
-
-@dataclass(frozen=True)
-class Shape:
-    rng: np.random.Generator
-    clients: int
-    n: int
-    condition: float
-    spread: float  # between the clients' optima
-    batch: int
-
-    def centres(self) -> Floats:
-        common = self.rng.laplace(size=self.n)
-        own = self.rng.laplace(size=(self.clients, self.n)) / math.sqrt(2 * self.n)
-        return common / math.sqrt(common @ common) + self.spread * own
-
-    def positive(self, deviation: float) -> Floats:
-        """Log-normal numbers about 1 for each client and parameter."""
-        own = self.spread * self.rng.normal(size=(self.clients, self.n))
-        return np.exp(deviation * (self.rng.normal(size=self.n) + own) / math.hypot(1, self.spread))
-
-    @cached_property
-    def mixing(self) -> Floats:
-        """R, where RᵀR has the condition and a mean diagonal of 1: unlike axes, a chain, or a few stiff factors."""
-        lags = np.abs(np.subtract.outer(np.arange(self.n), np.arange(self.n)))
-        correlation = 1 - 2 / (1 + math.sqrt(self.condition))
-        factors = np.linalg.qr(self.rng.normal(size=(self.n, min(self.n - 1, int(self.rng.integers(1, 4))))))[0]
-        gram = one_of(
-            self.rng,
-            np.diag(self.condition ** self.rng.random(self.n)),
-            correlation**lags,
-            np.eye(self.n) + (self.condition - 1) * factors @ factors.T,
-        )
-        return np.asarray(np.linalg.cholesky(gram / gram.diagonal().mean()).T, dtype=float)
-
-    def rows(self) -> Floats:
-        count = round(self.n * between(self.rng, 2, 5)) + int(self.rng.integers(10, 60))
-        return self.rng.normal(size=(count, self.n)) @ self.mixing
-
-    def mean_of(
-        self, terms: Callable[[Any, Floats], Any], count: int, convex: Callable[[Any, Any], Any], ridge: float = 0.0
-    ) -> Loss:
-        """The mean of `terms(rows, x)` over all `count` rows, or over a batch. `convex` gives their sum."""
-
-        def on(rows: Any, x: Floats) -> float:
-            values = terms(rows, x)
-            return float(values.sum() / len(values) + ridge / 2 * (x @ x))
-
-        return Loss(
-            lambda x: on(slice(None), x),
-            lambda cp, x: convex(cp, x) / count + ridge / 2 * cp.sum_squares(x),
-            lambda x, rng: on(rng.integers(count, size=self.batch), x),
-        )
 
 
 def least_squares(s: Shape) -> Family:
@@ -96,7 +21,7 @@ def least_squares(s: Shape) -> Family:
         y = a @ centre + scatter * s.rng.normal(size=len(a))
         return s.mean_of(lambda i, x: (a[i] @ x - y[i]) ** 2, len(a), lambda cp, x: cp.sum_squares(a @ x - y))
 
-    return _each(loss, s.centres())
+    return each(loss, s.centres())
 
 
 def huber(s: Shape) -> Family:
@@ -114,7 +39,7 @@ def huber(s: Shape) -> Family:
 
         return s.mean_of(terms, len(a), lambda cp, x: cp.sum(cp.huber(a @ x - y, bend)))
 
-    return _each(loss, s.centres())
+    return each(loss, s.centres())
 
 
 def poisson(s: Shape) -> Family:
@@ -131,7 +56,7 @@ def poisson(s: Shape) -> Family:
 
         return s.mean_of(terms, len(a), lambda cp, x: cp.sum(cp.exp(a @ x)) - y @ a @ x, ridge=1e-3)
 
-    return _each(loss, s.centres(), reach=4)
+    return each(loss, s.centres(), reach=4)
 
 
 def hinge(s: Shape) -> Family:
@@ -145,7 +70,7 @@ def hinge(s: Shape) -> Family:
             lambda i, x: np.maximum(1 - a[i] @ x, 0), len(a), lambda cp, x: cp.sum(cp.pos(1 - a @ x)), ridge
         )
 
-    return _each(loss, s.centres())
+    return each(loss, s.centres())
 
 
 def worst_case(s: Shape) -> Family:
@@ -161,7 +86,7 @@ def worst_case(s: Shape) -> Family:
             lambda cp, x: softness * cp.log_sum_exp(a @ x + b),
         )
 
-    return _each(loss, s.centres())
+    return each(loss, s.centres())
 
 
 def power_bowl(s: Shape) -> Family:
@@ -175,7 +100,7 @@ def power_bowl(s: Shape) -> Family:
             lambda cp, x: cp.sum(cp.power(cp.abs(root @ (x - centre)), power)),
         )
 
-    return _each(loss, s.centres(), reach=10)
+    return each(loss, s.centres(), reach=10)
 
 
 def newsvendor(s: Shape) -> Family:
@@ -196,7 +121,7 @@ def newsvendor(s: Shape) -> Family:
         return s.mean_of(terms, 50, convex)
 
     levels = s.positive(0.6)
-    return _each(loss, levels, domain=Box(0, one_of(s.rng, math.inf, 3 * levels.max())), usual=np.full(s.n, 0.5))
+    return each(loss, levels, domain=Box(0, one_of(s.rng, math.inf, 3 * levels.max())), usual=np.full(s.n, 0.5))
 
 
 def portfolio(s: Shape) -> Family:
@@ -215,7 +140,7 @@ def portfolio(s: Shape) -> Family:
             terms, len(swings), lambda cp, x: aversion / 2 * cp.sum_squares(swings @ x) - len(swings) * means @ x
         )
 
-    return _each(loss, 0.5 * s.positive(0.7), domain=Simplex(), usual=np.full(s.n, 1 / s.n))
+    return each(loss, 0.5 * s.positive(0.7), domain=Simplex(), usual=np.full(s.n, 1 / s.n))
 
 
 def queues(s: Shape) -> Family:
@@ -231,7 +156,7 @@ def queues(s: Shape) -> Family:
             lambda x, rng: float(prices @ x + waiting @ rng.negative_binomial(s.batch, 1 - rate / x) / s.batch),
         )
 
-    return _each(loss, arrivals, domain=Box(low, 10 * low), usual=low * one_of(s.rng, 1.1, 4))
+    return each(loss, arrivals, domain=Box(low, 10 * low), usual=low * one_of(s.rng, 1.1, 4))
 
 
 def lot_sizes(s: Shape) -> Family:
@@ -251,7 +176,7 @@ def lot_sizes(s: Shape) -> Family:
             lambda x, rng: cost(x, rng.poisson(10 * s.batch, s.n) / (10 * s.batch)),
         )
 
-    return _each(loss, s.positive(0.6), domain=Box(0.05, 20), usual=np.full(s.n, one_of(s.rng, 0.3, 3.0)))
+    return each(loss, s.positive(0.6), domain=Box(0.05, 20), usual=np.full(s.n, one_of(s.rng, 0.3, 3.0)))
 
 
 def saturating(s: Shape) -> Family:
@@ -268,7 +193,7 @@ def saturating(s: Shape) -> Family:
 
         return Loss(exact)
 
-    return _each(loss, s.centres(), reach=4)
+    return each(loss, s.centres(), reach=4)
 
 
 def dose_response(s: Shape) -> Family:
@@ -287,12 +212,17 @@ def dose_response(s: Shape) -> Family:
 
         return Loss(lambda x: misfit(x) + scatter**2, sample=lambda x, rng: misfit(x, rng.normal(0, scatter, len(y))))
 
-    return _each(loss, s.centres(), reach=3)
+    return each(loss, s.centres(), reach=3)
 
 
-def _each(loss: Callable[[Floats], Loss], centres: Floats, **more: Any) -> Family:
-    return Family([loss(centre) for centre in centres], centres, **more)
-
-
-CONVEX = (least_squares, huber, poisson, hinge, worst_case, power_bowl, newsvendor, portfolio, queues, lot_sizes)
-ONE_VALLEY = (saturating, dose_response)  # one basin if the clients train alone, or if they share their centre
+FUNCTIONS = Functions(
+    stream=2,
+    convex=(least_squares, huber, poisson, hinge, worst_case, power_bowl, newsvendor, portfolio, queues, lot_sizes),
+    one_valley=(saturating, dose_response),
+    noises={
+        "normal": added(lambda rng: rng.standard_normal()),
+        "heavy-tailed": added(lambda rng: rng.standard_t(2.5) / 2),
+        "skewed": added(lambda rng: (rng.lognormal() - math.exp(0.5)) / 2),
+        "multiplicative": lambda rng, level, value, decrease: level * rng.standard_normal() * value,
+    },
+)
