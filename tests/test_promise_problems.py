@@ -1,6 +1,7 @@
 """The random problems' optima are optima, and their noise is unbiased. Nothing here runs the optimizer."""
 
 import math
+from functools import cache
 
 import cvxpy
 import numpy as np
@@ -16,6 +17,11 @@ FUNCTIONS = {"familiar": familiar_functions.FUNCTIONS, "unseen": unseen_function
 TABLES = {"familiar": familiar_tables.TABLES, "unseen": unseen_tables.TABLES}
 FAMILIES = [(generator, seed) for generator, one in FUNCTIONS.items() for seed in range(len(one.families))]
 NOISES = [(generator, noise) for generator, one in FUNCTIONS.items() for noise in one.noises]
+
+
+@cache
+def drawn(generator, seed):
+    return FUNCTIONS[generator].draw(seed).problem
 
 
 def by_perturbing(objective, best, shared, domain=None):
@@ -66,7 +72,7 @@ def by_newton(exact):
 
 @pytest.mark.parametrize(("generator", "seed"), FAMILIES)
 def test_nothing_improves_on_a_function_s_optimum(generator, seed):
-    problem = FUNCTIONS[generator].draw(seed).problem
+    problem = drawn(generator, seed)
     slack = 1e-6 * (problem.objective(problem.start) - problem.least)
     shared = np.isinf(problem.lams).any()
     assert slack > 0
@@ -76,7 +82,7 @@ def test_nothing_improves_on_a_function_s_optimum(generator, seed):
 
 @pytest.mark.parametrize(("generator", "seed"), FAMILIES)
 def test_a_loss_s_own_noise_is_unbiased(generator, seed):
-    problem, rng = FUNCTIONS[generator].draw(seed).problem, np.random.default_rng(0)
+    problem, rng = drawn(generator, seed), np.random.default_rng(0)
     if (loss := problem.losses[0]).sample:
         for x in ((problem.start + problem.optimum[0]) / 2, problem.optimum[0]):  # at some points there is no noise
             values = [loss.sample(x, rng) for _ in range(500)]
@@ -85,7 +91,7 @@ def test_a_loss_s_own_noise_is_unbiased(generator, seed):
 
 @pytest.mark.parametrize(("generator", "seed"), FAMILIES)
 def test_the_solver_is_given_the_same_loss(generator, seed):
-    problem = FUNCTIONS[generator].draw(seed).problem
+    problem = drawn(generator, seed)
     if (loss := problem.losses[0]).convex:
         for x in (problem.start, problem.optimum[0]):
             assert loss.convex(cvxpy, cvxpy.Constant(x)).value == pytest.approx(loss.exact(x))

@@ -133,7 +133,8 @@ class View:
         losses = [
             partial(self.observe, loss, np.random.default_rng([seed, 4, m])) for m, loss in enumerate(problem.losses)
         ]
-        options: dict[str, Any] = {"domain": domain, "graph": problem.graph, "scale": self.scale, "seed": seed}
+        graph = problem.graph if math.isfinite(self.lam) else None  # one shared model takes none
+        options: dict[str, Any] = {"domain": domain, "graph": graph, "scale": self.scale, "seed": seed}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the result holds them
             return fl_opzo.minimize(losses, self.outward(problem.start), self.lam, budget, **options)
