@@ -78,7 +78,7 @@ def _finalists(
         scored = yield from task.test(every)
         kept = {lams: training for lams, training in fresh.items() if lams == wanted[0] or lams in trained}
         return [
-            replace(one, short=bool(own.warnings), training=kept.get(lams))
+            replace(one, short=bool(own.warnings or one.warnings), training=kept.get(lams))
             for lams, one, own in zip(wanted, scored, every, strict=True)
         ]
 

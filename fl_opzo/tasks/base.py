@@ -54,6 +54,7 @@ class Candidate:
     short: bool = False  # its training may have fallen short
     training: Training | None = None  # if it may become the result
     excess: float = 0.0  # how much lower more training might bring the loss
+    warnings: tuple[str, ...] = ()  # that it may have fallen short, for reasons that its training can't see
 
 
 @dataclass(frozen=True)

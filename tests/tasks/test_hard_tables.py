@@ -159,6 +159,20 @@ def test_the_users_batches_warn_when_they_bias_the_models(dataset, options, bias
     assert any("Leave out --batch" in warning for warning in short(run)) == biased
 
 
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+@pytest.mark.parametrize(
+    ("within", "lam", "slow"), [(1e-5, 0, True), (1e-5, 0.01, False), (0, 0, False), (1, 0, False)]
+)
+def test_a_feature_that_hardly_varies_within_clients_is_solved_or_named(within, lam, slow, loss):
+    rng, sites = np.random.default_rng(0), np.arange(4).repeat(80)
+    own, other, noise = rng.normal(size=(3, len(sites)))
+    rows = pd.DataFrame({"site": sites, "a": sites + within * own, "b": other, "y": own + (other + noise) / 2})
+    dataset, options = Dataset("narrow", rows, COLUMNS), {"lam": lam, "ridge": 0, "loss": loss}
+    run = dataset.run(**options)
+    assert (Objective.of(dataset, **options).gap(run.outcome.model.models) > 0.01) == slow
+    assert any("hardly varies" in warning for warning in short(run)) == slow
+
+
 def bursts(seed):
     """Counts that a few rows dominate, so that batches of them are wildly noisy."""
     rng, sites = np.random.default_rng(seed), np.arange(6).repeat(60)

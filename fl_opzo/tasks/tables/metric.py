@@ -16,7 +16,7 @@ FACTOR = "factor"  # what the server asks of each client
 MOST_FEATURES = 300  # beyond them, a client's factor outweighs the messages of its training
 
 _LEAST_CURVATURE = 0.1  # of an axis, once stretched. A standardized feature has 1.
-_ROUNDING = 1e-20  # a variance that is no more than the error of standardizing
+ROUNDING = 1e-20  # a variance that is no more than the error of standardizing
 _SMOTHERED = 1e-4  # a variance of this share of the ridge can lower the loss by no larger a share
 _NUMBERS_AT_ONCE = 2**20
 
@@ -51,7 +51,7 @@ def measured(shares: Floats, features: int, ridge: float) -> Steps[Metric | None
         pooled = np.asarray(np.linalg.qr(np.vstack([pooled, *weighted]), mode="r"))
     _, deviations, directions = np.linalg.svd(pooled)
     variances = deviations**2
-    flat = (variances > max(_ROUNDING, _SMOTHERED * ridge)) & (variances + ridge < _LEAST_CURVATURE)
+    flat = (variances > max(ROUNDING, _SMOTHERED * ridge)) & (variances + ridge < _LEAST_CURVATURE)
     if not flat.any():
         return None
     axes, stretch = np.eye(features + 1), np.ones(features + 1)

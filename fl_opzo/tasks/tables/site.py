@@ -16,7 +16,7 @@ from fl_opzo.settings.data import DataOptions
 from fl_opzo.solvers.messages import Check, Reply, Request, SolverRequest
 from fl_opzo.solvers.sphere.standardized import Standardized
 from fl_opzo.tasks.site import side_by_side
-from fl_opzo.tasks.tables import bias, folds, kernel, triangles
+from fl_opzo.tasks.tables import bias, flats, folds, kernel, triangles
 from fl_opzo.tasks.tables.losses import FORMULAS, Loss, row_scores
 from fl_opzo.tasks.tables.metric import FACTOR, Metric
 
@@ -115,6 +115,8 @@ class EncodedClients:
                 reply = self._factors(request)
             elif bias.VARIED in request.wanted:
                 reply = self._varied(setup, request)
+            elif flats.FLATTEST in request.wanted:
+                reply = self._flattest(setup, request)
             else:
                 reply = self._score(setup, request)
             replies.append(reply)
@@ -163,6 +165,13 @@ class EncodedClients:
         used, owners = self._asked(request, self._split(ALL_ROWS)[0])
         reply, offsets = request.blank_reply(), np.searchsorted(owners, np.arange(len(request.clients) + 1))
         reply.found[FACTOR][:] = triangles.factors(self._design.x[used, 1:-1], self._design.x[used, -1], offsets)
+        return reply
+
+    def _flattest(self, setup: TableSetup, request: Request) -> Reply:
+        used, owners = self._asked(request, self._split(ALL_ROWS)[0])
+        reply, offsets = request.blank_reply(), np.searchsorted(owners, np.arange(len(request.clients) + 1))
+        x = setup.metric.rows(self._design.x[used]) if setup.metric else self._design.x[used]
+        reply.found[flats.FLATTEST][:] = flats.flattest(x, offsets, request)
         return reply
 
     def _varied(self, setup: TableSetup, request: Request) -> Reply:

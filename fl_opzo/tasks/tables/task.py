@@ -8,7 +8,7 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.data import Description, Schema, merge, read_table
-from fl_opzo.errors import InputError
+from fl_opzo.errors import InputError, listing
 from fl_opzo.methods.planning import graph_of, plan, require_room
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.penalty import Penalty
@@ -21,7 +21,7 @@ from fl_opzo.settings.options import AUTO, Settings, values_of
 from fl_opzo.solvers.messages import Reply
 from fl_opzo.tasks import verdict
 from fl_opzo.tasks.base import Candidate, Choice, Outcome, Pass, Roster, Steps, Task
-from fl_opzo.tasks.tables import bias, candidates, metric, synthetic
+from fl_opzo.tasks.tables import bias, candidates, flats, metric, synthetic
 from fl_opzo.tasks.tables.folds import FOLDS
 from fl_opzo.tasks.tables.kernel import BIG_BATCH, MOST_ROWS
 from fl_opzo.tasks.tables.losses import FORMULAS
@@ -30,7 +30,8 @@ from fl_opzo.tasks.tables.model import TableModel, lams_by_parameter
 from fl_opzo.tasks.tables.scores import Units, mean_by_client, mean_loss, scoring, sums_of
 from fl_opzo.tasks.tables.site import SUMS, TableSetup, TableSite
 
-_BIAS = 0.015  # the share of the decrease, or of the loss that is left, that is worth a warning
+# The shares of `_unit` that are worth a warning: for a bias that was shown, and for the loss of clients that are flat
+_BIAS, _FLAT = 0.015, 0.1
 
 
 @record
@@ -131,10 +132,11 @@ class TableTask(Task):
         blurred = models if finished and calls else []
         scored, *varied = yield [scoring(models), *(bias.request(one, calls) for one in blurred)]
         biases = [*map(self._bias, trainings, varied)] or [0.0] * len(trainings)
-        return [
-            Candidate(mean_loss(sums), sums, excess=training.excess + shown)
-            for sums, training, shown in zip(sums_of(scored, len(self._schema.clients)), trainings, biases, strict=True)
-        ]
+        tested = []
+        for sums, training, shown in zip(sums_of(scored, len(self._schema.clients)), trainings, biases, strict=True):
+            warnings = (yield from self._flat_warning(training)) if finished and self._automatic else ()
+            tested.append(Candidate(mean_loss(sums), sums, excess=training.excess + shown, warnings=warnings))
+        return tested
 
     def compare(self, chosen: Candidate, other: Candidate, tried: Mapping[Lams, Candidate]) -> dict[str, Any]:
         return self._units.compare(chosen, other)
@@ -167,8 +169,9 @@ class TableTask(Task):
             settings.tuning,
         )
         unscored = int(schema.held_out_rows.sum() - sums["rows"].sum())
+        unseen = (*self._bias_warning(final, choice.scored.excess - final.excess), *choice.scored.warnings)
         return Outcome(
-            replace(final, warnings=(*final.warnings, *self._bias_warning(final, choice.scored.excess - final.excess))),
+            replace(final, warnings=(*final.warnings, *unseen)),
             lam,
             *model.in_user_units(),
             verdict=self._verdict(choice),
@@ -238,12 +241,30 @@ class TableTask(Task):
         return bias.shown(reply, self._models(training), self._weights, setup.ridge * ridged, penalty, intercepts)
 
     def _bias_warning(self, final: Training, shown: float) -> list[str]:
-        if shown <= _BIAS * max(min(final.first_objective - final.objective, final.objective), 0):
+        if shown <= _BIAS * _unit(final):
             return []
         return [
             f"The run has fallen short: batches of {self.settings.batch:,} rows blur the {self._schema.loss} loss, and "
             "merely shifting or scaling the models would lower it. Leave out --batch, or raise it or the budget."
         ]
+
+    def _flat_warning(self, training: Training) -> Steps[tuple[str, ...]]:
+        """Such a client can gain no more than the loss that it has left."""
+        setup, problem, names = self.setup, training.problem, self._schema.clients
+        lams = problem.penalty.lam[: setup.ridged.size]
+        resolved = flats.least_resolved(problem.budget, problem.start.size)
+        request = flats.request(len(names), setup.ridge * setup.ridged * setup.stretch**2 + lams, resolved)
+        if request is None:
+            return ()
+        [reply] = yield [request]
+        flat = flats.unresolved(reply, len(names), resolved)
+        if training.values[flat].sum() <= _FLAT * len(names) * _unit(training):
+            return ()
+        return (
+            f"The run may have fallen short: within {listing(names[m] for m in np.flatnonzero(flat))} some mixture of "
+            "the features hardly varies, so its slope is slow to find. Raise --lam, --ridge or the budget, or --drop a "
+            "feature that mostly tells the clients apart.",
+        )
 
     def _notices(self) -> list[str]:
         schema = self._schema
@@ -266,3 +287,8 @@ class TableTask(Task):
         if not choice.against:
             return verdict.plain("λ was given. To learn whether personalization pays, run tune.", f"{model} {scored}")
         return verdict.tuned(model, scored, choice.against, relative=True)
+
+
+def _unit(training: Training) -> float:
+    """What a shortfall is held against: the decrease or, if less, the loss that is left."""
+    return max(min(training.first_objective - training.objective, training.objective), 0)
