@@ -16,13 +16,10 @@ CLEAR = 3  # standard errors
 _RIPPLE, _RIPPLE_OF_THE_REST = 0.02, 0.2
 LEAST_CALLS = 3  # the fewest among which a stray value stands out
 _BUDGET_FOR_A_CALL = 400  # so that all checks take about 2% of the budget
-_WORK_FOR_A_CALL = 9  # less work than this isn't checked
 
 
-def calls_for(budget: int, work: int, *, last: bool) -> int:
-    """For the check of a stage with so many evaluations. The last one's vouches for the whole budget."""
-    calls = max(LEAST_CALLS, budget // _BUDGET_FOR_A_CALL)
-    return calls if (budget if last else work) >= _WORK_FOR_A_CALL * calls else 0
+def calls_for(budget: int) -> int:
+    return max(LEAST_CALLS, budget // _BUDGET_FOR_A_CALL)
 
 
 def excused(chance: ArrayLike, least: ArrayLike, objective: ArrayLike, decrease: ArrayLike) -> Floats:

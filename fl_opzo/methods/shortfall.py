@@ -26,6 +26,8 @@ _STARVED_SHORTFALL = 1e-3  # the drift that is worth a warning, in a stage that 
 _DRIFT_TO_GAP = 30
 _GAINING = 0.1  # the share of |F| that a last stage may gain without a warning,
 _MOVING = 0.1  # unless it moved the models by less than this share of their size
+_LATE = 0.1  # the share of the decrease that the budget's second half may make without a warning
+_HIDDEN = 0.014  # and that the noise may hide
 _LOST = 0.03  # the share of the decrease that the last stages may lose again without a warning
 
 
@@ -49,7 +51,7 @@ def has_converged(review: Review, problem: Problem, progress: Progress) -> bool:
     return math.isnan(progress.error) or max(abs(progress.gain), review.excess) <= negligible
 
 
-def is_under_way(review: Review, problem: Problem, progress: Progress) -> bool:
+def _is_under_way(review: Review, problem: Problem, progress: Progress) -> bool:
     """Whether the last stage clearly gained much of what is left, and took the models a long way."""
     gain = min(progress.gain - CLEAR * progress.error, review.excess)
     units = 1.0 if problem.scale is None else problem.scale
@@ -60,8 +62,19 @@ def is_under_way(review: Review, problem: Problem, progress: Progress) -> bool:
     return far and gain > _GAINING * abs(progress.objective)
 
 
-def warnings(review: Review, problem: Problem, *, starved: bool, lost: float = 0.0) -> tuple[str, ...]:
-    """With the remedy that fits. `lost` is the share of the decrease that the last stages lost again."""
+def _is_hidden(review: Review, problem: Problem, progress: Progress) -> bool:
+    """Whatever the method, N noisy values of a loss in n parameters can hide about σ·√(n/N), as at a kink."""
+    hidden = review.noise * math.sqrt(progress.after.shape[1] / problem.budget)
+    return hidden > _HIDDEN * progress.decrease > 0
+
+
+def warnings(
+    review: Review, problem: Problem, progress: Progress, late: float, *, starved: bool, lost: float
+) -> tuple[str, ...]:
+    """With the remedy that fits.
+
+    `late` is what the budget's second half gained, and `lost` the share of the decrease that was lost again.
+    """
     remedy = "Raise the budget"
     if starved:
         remedy = "Ask for more rounds" if problem.rounds else remedy
@@ -69,8 +82,10 @@ def warnings(review: Review, problem: Problem, *, starved: bool, lost: float = 0
             remedy += ", or use the method admm, whose rounds don't grow with λ"
     if lost > _LOST:
         cause = "its last models were clearly worse than earlier ones, or than the start, so those are returned"
-    elif review.short:
+    elif review.short or late > _LATE * progress.decrease > 0 or _is_under_way(review, problem, progress):
         cause = "the models were still moving when it ended"
+    elif not review.signal or _is_hidden(review, problem, progress):
+        cause = "its gain is small beside the noise, which may hide more"
     else:
         return review.warnings
     return (f"The run may have fallen short: {cause}. {remedy}.", *review.warnings)

@@ -36,7 +36,7 @@ def after(
         index, count = last.index + 1, last.count
     bounds = (0.0, *pace.stages[-count:])
     share = int(left * (bounds[index + 1] - bounds[index]) / (1 - bounds[index]))
-    set_aside = checks.calls_for(problem.budget, share, last=index == count - 1) if checked else 0
+    set_aside = checked * solver.check_calls(problem, Stage(index, count, share), checks.calls_for(problem.budget))
     stage = Stage(index, count, max(share - set_aside, min(share, pace.least_allowance)))
     most = max(1, int(stage.evaluations / pace.least_allowance / problem.fraction))
     wanted = math.ceil(solver.rounds(problem, stage, smoothness) / problem.fraction)

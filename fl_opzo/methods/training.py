@@ -26,6 +26,7 @@ NO_SIGNAL, CALLBACK = "no_signal", "callback"
 
 _STARVED = 3  # a stage that wanted this many times its rounds is judged by the mean model's drift too
 _OVERTAXED, _OVERTAXED_IF_SCARCE = 8, 4  # a method's rounds, over its successor's, from which it hands over
+_HALF = 0.55  # of the budget, with room for calibration
 _SUCCESSORS_STAGES = 2  # the fewest that are worth handing over
 
 
@@ -53,6 +54,7 @@ class Training:
     first_noise: Floats = empty()
     checking: bool = False  # the stage's rounds are done, and its check isn't
     best: Checked | None = None  # of the earlier stages
+    midway: float = math.nan  # the objective at the last restart within about half of the budget
 
     @classmethod
     def begin(cls, problem: Problem, solver: Solver) -> "Training":
@@ -93,7 +95,7 @@ class Training:
         if self.checking:
             calls = self._calls_at_start or self._check_calls
             models = problem.origins.copy() if self._calls_at_start else self.models
-            return Check.at(models, self.solver.check(calls), calls, problem.fold)
+            return Check.at(models, self.solver.check_shapes(calls), calls, problem.fold)
         if stage is None:
             orders = self.solver.calibration(problem)
             assert orders is not None
@@ -136,7 +138,8 @@ class Training:
         """This new training, begun at the models with all that an earlier one of the same losses has learned."""
         problem = replace(self.problem, budget=budget, rounds=rounds)
         first = earlier.first_objective - earlier.problem.penalty_at_start + problem.penalty_at_start
-        return replace(earlier, spent=self.spent, round=0, bytes=0, first_objective=first)._reopened(problem, models)
+        begun = replace(earlier, spent=self.spent, round=0, bytes=0, first_objective=first, midway=math.nan)
+        return begun._reopened(problem, models)
 
     def extended(self, budget: int, rounds: int | None) -> "Training":
         """This stopped training, going on to a larger budget, in so many more rounds."""
@@ -198,8 +201,7 @@ class Training:
     @property
     def _check_calls(self) -> int:
         assert self.stage is not None
-        budget, stage = self.problem.budget, self.stage
-        calls = checks.calls_for(budget, stage.evaluations, last=stage.index == stage.count - 1)
+        calls = self.solver.check_calls(self.problem, self.stage, checks.calls_for(self.problem.budget))
         due = self.first_values.size or (self._room >= 2 * checks.LEAST_CALLS and self._in_doubt)
         return min(calls, self._room) if due else 0
 
@@ -273,13 +275,13 @@ class Training:
 
     def _checked(self, request: Check, reply: Reply, *, at_start: bool) -> "Training":
         """Unless every client answered, the solver's estimates stand."""
-        noise = np.zeros(self.problem.clients) if self._call_noise is None else self._call_noise
-        checked = Checked.of(request.start, reply, noise[reply.clients])
-        solver, values = self.solver.checked(request, reply, checked.values, checked.errors)
-        told = replace(self, solver=solver)
+        told = replace(self, solver=self.solver.checked(request, reply))
         if len(reply.clients) < self.problem.clients:
             return told._end_stage()
-        checked = replace(checked, values=values)
+        noise = told._call_noise
+        found = Checked.of(request.start, reply, np.zeros(self.problem.clients) if noise is None else noise)
+        values = told.solver.believed(self.values, found.values, found.errors)
+        checked = replace(found, values=values)
         objective = checked.objective(self.problem.penalty)
         if not math.isfinite(objective):
             return told._end_stage(None if at_start else checked)
@@ -356,9 +358,8 @@ class Training:
                 return self._at_the_start(reason, *review.warnings)
             astray = checked and checked.is_clearly_above(self._start, problem.penalty)
             return self._at_the_start(reason, shortfall.ASTRAY) if astray else self._without_signal()
-        if not review.signal or shortfall.is_under_way(review, problem, progress):
-            review = replace(review, short=True)
-        return ended.stopped(reason, *shortfall.warnings(review, problem, starved=starved, lost=lost))
+        said = shortfall.warnings(review, problem, progress, self.midway - self.objective, starved=starved, lost=lost)
+        return ended.stopped(reason, *said)
 
     def _restarted(self, progress: Progress, checked: Checked | None) -> "Training":
         problem, solver = self.problem, self.solver.restart(self.problem, progress)
@@ -369,6 +370,8 @@ class Training:
             moved = (chosen.models != checked.models).any(axis=1)
             if moved.any() and (back := solver.back_at(problem, chosen.models, chosen.values, moved)):
                 restarted = replace(restarted._back_at(chosen), solver=back)
+        if self.evaluations <= _HALF * problem.budget:
+            restarted = replace(restarted, midway=restarted.objective)
         in_time = progress.stage.count - progress.stage.index > _SUCCESSORS_STAGES
         return (restarted._handed_over() if in_time and restarted._overtaxed else restarted)._next_stage()
 

@@ -102,6 +102,7 @@ class Review:
     signal: bool = True  # False if nothing but noise was seen, or what `warnings` says: the run then returns x₀
     warnings: tuple[str, ...] = ()
     excess: float = 0.0  # the estimated F - F*, if the solver can tell
+    noise: float = 0.0  # the deviation of F from one call for each client, if the solver can tell
 
 
 class Solver(ABC):
@@ -173,13 +174,18 @@ class Solver(ABC):
         """For a solver whose stages aren't checked: whether its models may be worse than the start."""
         return False
 
-    def check(self, calls: int) -> Shapes:
-        """What it wants back from a check."""
+    def check_calls(self, problem: Problem, stage: Stage, usual: int) -> int:
+        return usual
+
+    def check_shapes(self, calls: int) -> Shapes:
         return REPEATS
 
-    def checked(self, request: Check, reply: Reply, values: Floats, errors: Floats) -> tuple[Self, Floats]:
-        """Take in a check that found these values, and estimate each f_m at its models."""
-        return self, values
+    def checked(self, request: Check, reply: Reply) -> Self:
+        return self
+
+    def believed(self, own: Floats, values: Floats, errors: Floats) -> Floats:
+        """Each f_m at the models, from its own estimates and a check's values."""
+        return values
 
     def retreat(self) -> Self:
         """The objective has clearly risen, and the training goes back to its last good models."""

@@ -132,6 +132,19 @@ def test_a_search_that_wide_probes_lead_astray_goes_back(seed):
     assert worst(result.mean) < 0.7 * worst(start)
 
 
+def test_noise_that_calibration_cannot_see_is_not_taken_for_roughness():
+    calls, rng = iter(range(10**6)), np.random.default_rng(0)
+    result = fl_opzo.minimize([lambda x: bowl(x) + (next(calls) > 8) * rng.normal()], [0, 0], budget=600)
+    assert result.history[-1]["objective"] == pytest.approx(bowl(result.mean), abs=0.7)  # the luckiest value is -3
+    assert bowl(result.mean) < 0.1
+
+
+def test_a_gain_that_the_noise_dwarfs_is_not_called_close():
+    rng = np.random.default_rng(0)
+    result = fl_opzo.minimize([lambda x: abs(x - 1).sum() + 0.5 * rng.normal()], np.zeros(3), budget=150)
+    assert warns(result, "may have fallen short")
+
+
 def test_the_checks_are_counted_and_kept(tmp_path):
     rng, told = np.random.default_rng(0), []
     loss = [lambda x: told.append(bowl(x) + 0.1 * rng.normal()) or told[-1]]

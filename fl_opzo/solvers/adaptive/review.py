@@ -76,7 +76,8 @@ class StageEnd:
             and progress.gain - tuned.NOISE_MARGIN * noise > tuned.STILL_FALLING * tuned.SHORT * decrease
         )
         short = falling or remaining > tuned.SHORT * decrease
-        return Review(remaining / decrease, short, warnings=warnings, excess=min(remaining, decrease))
+        of_all = noise / math.sqrt(problem.clients)
+        return Review(remaining / decrease, short, warnings=warnings, excess=min(remaining, decrease), noise=of_all)
 
     def _worth(self, moved: Floats) -> float:
         """What a change of the models is worth in F, by the parabolas."""

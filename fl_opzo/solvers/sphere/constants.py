@@ -36,7 +36,7 @@ SPREAD_MEMORY, SPREAD_LEAST_STEPS = 3, 10  # C remembers this many rounds, of at
 GUESS_MEMORY = 4  # steps for each parameter
 
 # Review
-SHORT = 0.03  # the estimated F - F* that is worth a warning, over the decrease or the loss that is left
+SHORT, SHORT_OF_THE_REST = 0.025, 0.05  # the estimated F - F* that is worth a warning: over the decrease, or over F
 PERFECT_FIT = 1e-12  # the least share of the decrease that counts as left
 GAIN_TO_GAP = 2  # without noise: F - F* over a stage's gain, where that equals the one before
 LEAST_RATIO, MOST_KEPT = 0.25, 0.99  # the extremes that are believed: of two gains, and of the gap that a stage leaves

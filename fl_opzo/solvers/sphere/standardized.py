@@ -144,7 +144,8 @@ class Standardized(Solver):
         left = max(progress.objective, tuned.PERFECT_FIT * progress.decrease)
         unit = min(progress.decrease, left)
         shortfall = max(excess, tuned.MOVEMENT_KEPT * change) / unit
-        return Review(shortfall, short=excess > tuned.SHORT * unit, excess=min(excess, left))
+        short = excess > min(tuned.SHORT * progress.decrease, tuned.SHORT_OF_THE_REST * left)
+        return Review(shortfall, short=short, excess=min(excess, left))
 
     @property
     def call_noise(self) -> Floats:

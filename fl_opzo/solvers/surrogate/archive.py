@@ -124,6 +124,11 @@ class Archive:
         above = self.values >= ceiling
         return bool(self._repeated(above).size or np.isin(self.visits[above], self.visits[self.values < ceiling]).any())
 
+    def scatter(self, ceiling: float, size: float) -> float:
+        """The largest deviation of the good values at one point, in units of `size`."""
+        table = self.table(ceiling, size)
+        return math.sqrt(np.max(table.scatters / np.maximum(table.counts - 1, 1)))
+
     def _repeated(self, among: Bools) -> Floats:
         values = np.unique(np.column_stack([self.values[among], self.visits[among]]), axis=0)[:, 0]
         return np.asarray(values[1:][values[1:] == values[:-1]])

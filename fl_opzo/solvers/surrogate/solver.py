@@ -41,7 +41,7 @@ class Surrogate(Solver):
     sizes: Floats = empty()  # for each client, its loss's usual change over those lengths
     first_values: Floats = empty()  # f_m at its start
     random: bool = False  # repeated evaluations differ
-    first_noise: Floats = empty()  # by that deviation at the start
+    first_noise: Floats = empty()  # by that deviation, where it was first seen
     signals: Floats = empty()  # the most that earlier stages saw; a fit near the minimum may see none
     leashes: Floats = empty()  # the widest probes of clients that have gone astray before
     phase: Phase = field(default_factory=Phase)
@@ -64,8 +64,8 @@ class Surrogate(Solver):
     ) -> tuple[Self, Floats] | None:
         found, clients, n = reply.found, problem.clients, _size(problem)
         changing = found["size"] > 0
-        floors = found["value"] - tuned.HUGE * (np.abs(found["value"]) + found["size"])
-        found = found | {"failed": np.maximum(found["failed"], found["values"] < floors[:, None])}
+        floors = _floors(found["value"], found["size"])
+        found = found | {"failed": np.maximum(found["failed"], found["values"] < floors)}
         lengths = np.sort(found["lengths"][changing], axis=0)
         if not lengths.any():
             return None
@@ -83,7 +83,7 @@ class Surrogate(Solver):
             sizes=sizes,
             first_values=found["value"],
             random=random,
-            first_noise=found["noise"] if random else np.zeros(0),
+            first_noise=found["noise"] * random,
             phase=Phase(True, min(1.0, noise / tuned.STEP_ROUGHNESS), stepped=True) if rough else Phase(),
             memory=memory | {"last": request.start, "value": found["value"]},
         )
@@ -148,27 +148,38 @@ class Surrogate(Solver):
 
     @property
     def call_noise(self) -> Floats | None:
-        """Without noise, the result has been evaluated already."""
         return self.first_noise if self.first_noise.size else None
 
-    def check(self, calls: int) -> Shapes:
+    def check_calls(self, problem: Problem, stage: Stage, usual: int) -> int:
+        """Without noise the result has been evaluated, and one call shows whether a rough loss is noisy after all."""
+        work = problem.budget if stage.index == stage.count - 1 else stage.evaluations
+        calls = usual if self.random else int(self.phase.stepped)
+        return calls * (work >= max(tuned.WORK_FOR_A_CHECK * calls, tuned.LEAST_CHECKED))
+
+    def check_shapes(self, calls: int) -> Shapes:
         return REPEATS | {"values": (calls,)}
 
-    def checked(self, request: Check, reply: Reply, values: Floats, errors: Floats) -> tuple[Self, Floats]:
-        """A fit pools far more calls than a check, so its value stands unless the check refutes it."""
+    def checked(self, request: Check, reply: Reply) -> Self:
         archives, each = list(self.archives), reply.found["values"]
         points = np.repeat(request.start[:, None], each.shape[1], axis=1)
-        found = {"points": points, "values": each, "failed": np.arange(each.shape[1]) >= reply.found["calls"][:, None]}
+        failed = np.arange(each.shape[1]) >= reply.found["calls"][:, None]
+        failed |= each < _floors(self.memory["value"], self.sizes)[reply.clients]
+        found = {"points": points, "values": each, "failed": failed}
         for row, (client, calls) in enumerate(zip(reply.clients, reply.evaluations, strict=True)):
             archives[client] = archives[client].plus(found, row, calls)
-        fitted = self.memory["value"][reply.clients]
-        believed = np.where(np.abs(fitted - values) < tuned.REFUTED * errors, fitted, values)
-        return replace(self, archives=tuple(archives)), believed
+        told = replace(self, archives=tuple(archives))
+        return told if self.random else told._noisy_if_seen()
 
-    def back_at(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self:
+    def believed(self, own: Floats, values: Floats, errors: Floats) -> Floats:
+        """A fit pools far more calls than a check, so its value stands unless the check refutes it."""
+        return np.where(np.abs(own - values) < tuned.REFUTED * errors, own, values) if self.random else own
+
+    def back_at(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self | None:
         """Wide probes have misled the fit, so it begins anew with narrower ones."""
+        if not self.random:
+            return None
         memory, ways = self.memory, np.linalg.norm((models - self._origins) @ self._frame(problem).inverse, axis=1)
-        leashes = tuned.NARROW * np.min([self._leashes, memory["width"], np.maximum(ways, 1)], axis=0)
+        leashes = tuned.NARROW * np.minimum(self._leashes, np.maximum(np.minimum(memory["width"], ways), 1))
         noise = math.sqrt(np.mean((self.first_noise / self.sizes) ** 2))
         fresh = self._afresh(1.0, noise).memory | {name: 0 * memory[name] for name in ("slope", "curvature")}
         fresh |= {"last": models, "value": values, "radius": leashes, "width": leashes}
@@ -190,7 +201,7 @@ class Surrogate(Solver):
             on_cone = tuned.KINK_GAP * math.sqrt(max(left * progress.decrease, 0)) * memory["kinked"].mean()
             left = max(left, float(on_cone))
             short = gained and left > tuned.SHORT * progress.decrease
-            return Review(short=short, signal=signal, warnings=warnings, excess=left)
+            return Review(short=short, signal=signal, warnings=warnings, excess=left, noise=error)
         if self._converged(problem, progress):
             return Review(shortfall=0.0, warnings=warnings)
         left = max(left * (not self.phase.stepped), progress.gain)
@@ -302,6 +313,16 @@ class Surrogate(Solver):
         fresh |= {"restarted": np.full(clients, float(not self.random)), "stationary": np.zeros(clients)}
         return replace(self, memory=self.memory | fresh)
 
+    def _noisy_if_seen(self) -> Self:
+        """Noise may vanish at the start, as a classifier's on batches does at zero, and then pass for roughness."""
+        noises = np.array([*map(Archive.scatter, self.archives, self._ceilings, self.sizes)])
+        noises[noises > tuned.STAND_IN] = 0  # a failure's code
+        if not np.any(noises > tuned.LEAST_NOISE * (1 + np.abs(self.memory["value"]) / self.sizes)):
+            return self
+        noise = math.sqrt(np.mean(noises**2))
+        noisy = replace(self, random=True, first_noise=noise * self.sizes, phase=Phase())
+        return replace(noisy, memory=self.memory | {"first_kept": 0 * noises})._afresh(1.0, noise)
+
     def _roughened(self, phase: Phase, forget: bool) -> Self:
         """The points that crowd about a kink would show no roughness, and their curvature is the kink's."""
         memory = self.memory | {name: np.zeros_like(self.memory[name]) for name in ("slope", "curvature")}
@@ -330,6 +351,11 @@ class Surrogate(Solver):
         """After a poor start, any gain is small beside the decrease. This holds it against the losses as they are."""
         gaining = progress.gain > tuned.STILL_GAINING * np.abs(self.memory["value"]).mean()
         return bool(gaining and _moved(problem, progress) > tuned.STILL_MOVING)
+
+
+def _floors(values: Floats, sizes: Floats) -> Floats:
+    """A column of the values below which a call stands for a failure."""
+    return np.asarray(values - tuned.HUGE * (np.abs(values) + sizes))[:, None]
 
 
 def _moved(problem: Problem, progress: Progress) -> float:
