@@ -42,5 +42,14 @@ class Method(ABC):
         """f_m at the models, given the solver's latest estimates."""
         return estimates
 
+    @property
+    def pending(self) -> float:
+        """What it expects its next round to gain of F, if it can tell."""
+        return 0.0
+
+    def valued(self, values: Floats, objective: float) -> Self:
+        """A check has found these values of f_m, and of F, at the models."""
+        return self
+
     def restart(self) -> Self:
         return self

@@ -15,11 +15,6 @@ CLEAR = 3  # standard errors
 # A loss may be rough and yet repeat its values, so a rise must also pass a share of the decrease, or of what is left.
 _RIPPLE, _RIPPLE_OF_THE_REST = 0.02, 0.2
 LEAST_CALLS = 3  # the fewest among which a stray value stands out
-_BUDGET_FOR_A_CALL = 400  # so that all checks take about 2% of the budget
-
-
-def calls_for(budget: int) -> int:
-    return max(LEAST_CALLS, budget // _BUDGET_FOR_A_CALL)
 
 
 def excused(chance: ArrayLike, least: ArrayLike, objective: ArrayLike, decrease: ArrayLike) -> Floats:
@@ -76,7 +71,9 @@ class Checked:
         return not self.objective(penalty) <= theirs + chance
 
     def any_clearly_below(self, other: Self) -> bool:
-        """Whether some client's loss is lower than chance would make that of any of them."""
+        """Whether some client's loss is lower than chance would make that of any of them, or their mean is."""
+        if self.values.mean() + CLEAR * math.hypot(self.error, other.error) < other.values.mean():
+            return True
         bound = CLEAR + math.sqrt(2 * math.log(len(self.values))) / 2
         return bool(np.any(self.values + bound * np.hypot(self.errors, other.errors) < other.values))
 

@@ -54,8 +54,17 @@ class Newton(Method):
     def models(self) -> Floats:
         return self.result
 
+    @property
+    def pending(self) -> float:
+        return self.predicted / len(self.x) if self.shift else 0.0
+
     def values(self, estimates: Floats) -> Floats:
         return np.where(np.isnan(self.result_values), estimates, self.result_values)
+
+    def valued(self, values: Floats, objective: float) -> Self:
+        """What absent clients' models promised may be refuted, and must then not keep a better result out."""
+        refuted = math.isfinite(self.least) and values.sum() > self.result_values.sum()
+        return replace(self, result_values=values, least=objective * len(values)) if refuted else self
 
     def pose(self, problem: Problem, k: int, solver: Solver, stage: Stage) -> Subproblem:
         return Subproblem(self.centre, self.x, np.zeros_like(self.centre), solver.coupling(problem, stage))

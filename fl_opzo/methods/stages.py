@@ -1,12 +1,12 @@
 """How a budget is spread: over stages, over a stage's rounds, and over the clients that take part."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
-from fl_opzo.methods import checks
 from fl_opzo.problem.problem import Problem
 from fl_opzo.solvers.base import Pace, Solver, Stage
 
@@ -22,10 +22,9 @@ def after(
     smoothness: Floats | None,
     spent: int,
     done: int,
-    *,
-    checked: bool,
+    set_aside: Callable[[Stage], int],
 ) -> Stage:
-    """The next stage, after `spent` evaluations and `done` rounds. If it is `checked`, that takes some calls."""
+    """The next stage, after `spent` evaluations and `done` rounds. Some calls are `set_aside` for its check."""
     pace = solver.pace(problem)
     left = problem.budget - spent
     if last is None:
@@ -36,8 +35,8 @@ def after(
         index, count = last.index + 1, last.count
     bounds = (0.0, *pace.stages[-count:])
     share = int(left * (bounds[index + 1] - bounds[index]) / (1 - bounds[index]))
-    set_aside = checked * solver.check_calls(problem, Stage(index, count, share), checks.calls_for(problem.budget))
-    stage = Stage(index, count, max(share - set_aside, min(share, pace.least_allowance)))
+    work = share - set_aside(Stage(index, count, share))
+    stage = Stage(index, count, max(work, min(share, pace.least_allowance)))
     most = max(1, int(stage.evaluations / pace.least_allowance / problem.fraction))
     wanted = math.ceil(solver.rounds(problem, stage, smoothness) / problem.fraction)
     if problem.rounds is None:

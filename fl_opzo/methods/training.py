@@ -11,8 +11,9 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Ints, with_rows
 from fl_opzo.errors import InputError, RunError
-from fl_opzo.methods import METHODS, checks, shortfall, stages
+from fl_opzo.methods import METHODS, shortfall, stages
 from fl_opzo.methods.base import Method
+from fl_opzo.methods.checking import Checking
 from fl_opzo.methods.checks import Checked
 from fl_opzo.methods.fallback import Fallback
 from fl_opzo.problem.problem import Problem
@@ -92,19 +93,19 @@ class Training:
     def request(self) -> Request:
         """The calibration, a check, or a round: the method poses the subproblems, and the solver adds its orders."""
         problem, stage = self.problem, self.stage
-        if self.checking:
-            calls = self._calls_at_start or self._check_calls
-            models = problem.origins.copy() if self._calls_at_start else self.models
-            return Check.at(models, self.solver.check_shapes(calls), calls, problem.fold)
         if stage is None:
             orders = self.solver.calibration(problem)
             assert orders is not None
             return Calibrate(start=self.kept, round=0, **self._fields(orders))
+        if self.checking:
+            at_start = self._checks.calls_at_start(stage)
+            models, calls = (problem.origins.copy(), at_start) if at_start else (self.models, self._checks.calls(stage))
+            return Check.at(models, self.solver.check_shapes(calls), calls, problem.fold)
         posed = self._method.pose(problem, self.k + 1, self.solver, stage)
         pace = self.solver.pace(problem)
         allowance = stages.allowance(problem, pace, stage, self.k, self.stage_end - self.spent)
         orders = self.solver.orders(problem, stage, posed, allowance)
-        request = Solve(**vars(posed), round=self.round + 1, **self._fields(orders))
+        request = Solve(**vars(posed), round=self.round + 1, **self._fields(orders, self._checks.reserved(stage)))
         chosen = stages.participants(problem, self.round)
         chosen = chosen[request.allowance[chosen] >= pace.least_allowance]
         return request if len(chosen) == problem.clients else request.take(chosen)
@@ -118,16 +119,16 @@ class Training:
         spent[reply.clients] -= request.allowance - reply.evaluations
         if isinstance(request, Calibrate):
             return replace(self, spent=spent, bytes=self.bytes + sent)._calibrated(request, reply)
+        assert self.stage is not None
         if isinstance(request, Check):
             paid = replace(self, spent=spent, bytes=self.bytes + sent, checking=False)
-            return paid._checked(request, reply, at_start=bool(self._calls_at_start))
-        assert isinstance(request, Solve) and self.stage
+            return paid._checked(request, reply, at_start=bool(self._checks.calls_at_start(self.stage)))
+        assert isinstance(request, Solve)
         advanced = replace(self, spent=spent, bytes=self.bytes + sent, k=self.k + 1, round=self.round + 1)
         if len(reply.clients):
             advanced = advanced._solved(request, reply)
-        if advanced.k < self.stage.rounds and not advanced._exhausted and not advanced._last_chance:
-            return advanced
-        return advanced._checking()
+        over = advanced.k >= self.stage.rounds or advanced._exhausted or advanced._checks.is_last_chance(self.stage)
+        return advanced._to_check() if over else advanced
 
     def stopped(self, reason: str, *warnings: str) -> "Training":
         """The finished training, without the method's working arrays."""
@@ -143,7 +144,8 @@ class Training:
 
     def extended(self, budget: int, rounds: int | None) -> "Training":
         """This stopped training, going on to a larger budget, in so many more rounds."""
-        problem, noise = replace(self.problem, budget=budget, rounds=rounds and self.round + rounds), self._call_noise
+        problem = replace(self.problem, budget=budget, rounds=rounds and self.round + rounds)
+        noise = self._checks.noise
         best = None if noise is None else Checked.roughly(self.models, self.values, noise)
         return replace(self, best=best)._reopened(problem, self.models)
 
@@ -172,54 +174,25 @@ class Training:
         return self._method.smoothness(self.problem.penalty)
 
     @property
+    def _checks(self) -> Checking:
+        def in_doubt() -> bool:
+            return self.solver.in_doubt(self.problem, self._method.models, self.objective)
+
+        return Checking(self.problem, self.solver, self.spent, self.round, self.first_noise, in_doubt)
+
+    @property
     def _exhausted(self) -> bool:
         return bool(self.problem.budget - self.spent.min() < self.solver.pace(self.problem).least_allowance)
-
-    @property
-    def _call_noise(self) -> Floats | None:
-        """Of a check's calls, if the stages are checked."""
-        noise = self.solver.call_noise if self.first_values.size else None
-        return 0 * noise if noise is not None and self.solver.exact_checks else noise
-
-    @property
-    def _room(self) -> int:
-        """For checks. Rounds that were asked for come first."""
-        owed = max((self.problem.rounds or 0) - self.round, 0) * self.solver.pace(self.problem).least_allowance
-        return max(0, self.problem.budget - self.evaluations - owed)
-
-    @property
-    def _in_doubt(self) -> bool:
-        return self.solver.in_doubt(self.problem, self.models, self.objective)
-
-    @property
-    def _last_chance(self) -> bool:
-        """Whether the models are in doubt, and another round would leave too little to compare them with the start."""
-        spare = self._room - 2 * checks.LEAST_CALLS
-        least = self.solver.pace(self.problem).least_allowance
-        return self.problem.rounds is None and 0 <= spare < least and self._in_doubt
-
-    @property
-    def _check_calls(self) -> int:
-        assert self.stage is not None
-        calls = self.solver.check_calls(self.problem, self.stage, checks.calls_for(self.problem.budget))
-        due = self.first_values.size or (self._room >= 2 * checks.LEAST_CALLS and self._in_doubt)
-        return min(calls, self._room) if due else 0
-
-    @property
-    def _calls_at_start(self) -> int:
-        """A check of the start comes first if its values are unknown, or known less well than a check tells them."""
-        due = not self.first_values.size or (self.solver.exact_checks and self.first_noise.any())
-        return min(self._check_calls, self._room // 2) if due else 0
 
     @property
     def _start(self) -> Checked:
         return Checked.roughly(self.problem.origins.copy(), self.first_values, self.first_noise)
 
-    def _fields(self, orders: Orders) -> dict[str, Any]:
+    def _fields(self, orders: Orders, reserved: int = 0) -> dict[str, Any]:
         problem = self.problem
         return vars(orders) | {
             "clients": np.arange(problem.clients),
-            "allowance": np.minimum(orders.allowance, problem.budget - self.spent),
+            "allowance": np.minimum(orders.allowance, problem.budget - reserved - self.spent),
             "solver": self.solver.kind,
             "seed": problem.seed,
             "fold": problem.fold,
@@ -270,15 +243,16 @@ class Training:
         solved = replace(self, method=method, solver=solver, values=values, fallback=fallback)
         return replace(solved, objective=objective, first_objective=first)
 
-    def _checking(self) -> "Training":
-        return replace(self, checking=True) if self._check_calls else self._end_stage()
+    def _to_check(self) -> "Training":
+        assert self.stage is not None
+        return replace(self, checking=True) if self._checks.calls(self.stage) else self._end_stage()
 
     def _checked(self, request: Check, reply: Reply, *, at_start: bool) -> "Training":
         """Unless every client answered, the solver's estimates stand."""
         told = replace(self, solver=self.solver.checked(request, reply))
         if len(reply.clients) < self.problem.clients:
             return told._end_stage()
-        noise = told._call_noise
+        noise = told._checks.noise
         found = Checked.of(request.start, reply, np.zeros(self.problem.clients) if noise is None else noise)
         values = told.solver.believed(self.values, found.values, found.errors)
         checked = replace(found, values=values)
@@ -286,8 +260,9 @@ class Training:
         if not math.isfinite(objective):
             return told._end_stage(None if at_start else checked)
         if at_start:
-            return replace(told, first_values=values, first_noise=checked.noise, first_objective=objective)._checking()
-        return replace(told, values=values, objective=objective)._end_stage(checked)
+            return replace(told, first_values=values, first_noise=checked.noise, first_objective=objective)._to_check()
+        method = self._method.valued(values, objective)
+        return replace(told, method=method, values=values, objective=objective)._end_stage(checked)
 
     @property
     def _overtaxed(self) -> bool:
@@ -306,9 +281,8 @@ class Training:
 
     def _next_stage(self) -> "Training":
         spent = int(np.median(self.spent))
-        checked = self._call_noise is not None
         stage = stages.after(
-            self.stage, self.problem, self.solver, self._smoothness, spent, self.round, checked=checked
+            self.stage, self.problem, self.solver, self._smoothness, spent, self.round, self._checks.set_aside
         )
         return replace(
             self,
@@ -323,7 +297,8 @@ class Training:
         assert self.stage is not None
         decrease, gain = self.first_objective - self.objective, self.stage_objective - self.objective
         error = checked.error if checked else math.nan
-        progress = Progress(self.stage, self.kept, self._method.models, decrease, gain, self.objective, error)
+        method = self._method
+        progress = Progress(self.stage, self.kept, method.models, decrease, gain, self.objective, error, method.pending)
         review = self.solver.review(self.problem, progress)
         return replace(self, excess=review.excess)._after(progress, review, checked)
 

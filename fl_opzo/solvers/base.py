@@ -93,6 +93,7 @@ class Progress:
     gain: float = math.inf  # the part of it that this stage made
     objective: float = math.inf  # the estimated F at its end
     error: float = math.nan  # its standard error, if the models were checked
+    pending: float = 0.0  # what the method expects of another round
 
 
 @dataclass(frozen=True)

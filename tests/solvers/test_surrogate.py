@@ -56,6 +56,14 @@ def test_absent_clients_end_at_the_optimum_too(lam):
     assert problem.gap(problem.minimized(60, seed=0, fraction=0.5).models) < 1e-6
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_models_of_absent_clients_are_evaluated_before_they_are_returned(seed):
+    problem = problems.exponential(seed, clients=4, n=4, lam=math.inf, sigma=0)
+    result = problem.minimized(30, seed=seed, fraction=0.5)
+    assert result.history[-1]["objective"] == pytest.approx(problem.objective(result.models), rel=1e-6)
+    assert problem.gap(result.models) <= 1 and result.evaluations <= 30
+
+
 def test_noise_is_averaged_out_though_a_large_offset_hides_it():
     problem = small(clients=2, sigma=0.05, offset=1e4)
     result = problem.minimized(400, seed=0)

@@ -77,7 +77,8 @@ REPEATS_PART = 40  # a noisy point is evaluated once for every so many evaluatio
 STIFFEST = 1e6  # the pull, over the curvature, that stands for any larger λ
 CONDITION = 1e4  # the most that the frame evens out
 ROUNDS_A_STAGE, STAGE_GROWTH, LAST_STAGE = 8, 2**0.5, 0.15  # so a round adds a twentieth to the evaluations
-WORK_FOR_A_CHECK, LEAST_CHECKED = 9, 27  # the least calls of a stage that is checked: over the check's, and in all
+WORK_FOR_A_CHECK = 9  # times its calls. A shorter stage isn't checked.
+WORK_FOR_A_REPEAT = 27  # likewise, for the one call that repeats a rough loss's value
 LEAST_NOISE = 1e-6  # of the value; repeats that differ by less may only be rounded differently
 
 # Restarts, of a loss without noise

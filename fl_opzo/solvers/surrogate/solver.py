@@ -42,6 +42,7 @@ class Surrogate(Solver):
     first_values: Floats = empty()  # f_m at its start
     random: bool = False  # repeated evaluations differ
     first_noise: Floats = empty()  # by that deviation, where it was first seen
+    absences: bool = False  # some clients have missed a round, so their models may be where no call was made
     signals: Floats = empty()  # the most that earlier stages saw; a fit near the minimum may see none
     leashes: Floats = empty()  # the widest probes of clients that have gone astray before
     phase: Phase = field(default_factory=Phase)
@@ -144,17 +145,21 @@ class Surrogate(Solver):
         memory = {
             name: with_rows(rows, clients, news[name]) if name in news else rows for name, rows in self.memory.items()
         }
-        return replace(self, archives=tuple(archives), memory=memory), found["average_value"]
+        absences = self.absences or len(clients) < problem.clients
+        return replace(self, archives=tuple(archives), memory=memory, absences=absences), found["average_value"]
 
     @property
     def call_noise(self) -> Floats | None:
         return self.first_noise if self.first_noise.size else None
 
     def check_calls(self, problem: Problem, stage: Stage, usual: int) -> int:
-        """Without noise the result has been evaluated, and one call shows whether a rough loss is noisy after all."""
+        """Without noise one call tells whether a rough loss is noisy after all, or what absent clients' moves cost."""
         work = problem.budget if stage.index == stage.count - 1 else stage.evaluations
-        calls = usual if self.random else int(self.phase.stepped)
-        return calls * (work >= max(tuned.WORK_FOR_A_CHECK * calls, tuned.LEAST_CHECKED))
+        if self.random:
+            return usual * (work >= tuned.WORK_FOR_A_CHECK * usual)
+        if self.absences or problem.fraction < 1:
+            return int(work >= tuned.WORK_FOR_A_CHECK)
+        return int(self.phase.stepped and work >= tuned.WORK_FOR_A_REPEAT)
 
     def check_shapes(self, calls: int) -> Shapes:
         return REPEATS | {"values": (calls,)}
@@ -172,12 +177,14 @@ class Surrogate(Solver):
 
     def believed(self, own: Floats, values: Floats, errors: Floats) -> Floats:
         """A fit pools far more calls than a check, so its value stands unless the check refutes it."""
-        return np.where(np.abs(own - values) < tuned.REFUTED * errors, own, values) if self.random else own
+        if self.random:
+            return np.where(np.abs(own - values) < tuned.REFUTED * errors, own, values)
+        return np.where(self.absences & (values > _floors(own, self.sizes)[:, 0]), values, own)
 
-    def back_at(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self | None:
-        """Wide probes have misled the fit, so it begins anew with narrower ones."""
+    def back_at(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self:
+        """Under noise, wide probes have misled the fit, so it begins anew with narrower ones."""
         if not self.random:
-            return None
+            return self
         memory, ways = self.memory, np.linalg.norm((models - self._origins) @ self._frame(problem).inverse, axis=1)
         leashes = tuned.NARROW * np.minimum(self._leashes, np.maximum(np.minimum(memory["width"], ways), 1))
         noise = math.sqrt(np.mean((self.first_noise / self.sizes) ** 2))
@@ -199,7 +206,7 @@ class Surrogate(Solver):
             signal = bool(progress.decrease > (least if varied else tuned.SIGNAL) * error)
             # On a cone, the loss grows with the distance to the tip, and not with its square.
             on_cone = tuned.KINK_GAP * math.sqrt(max(left * progress.decrease, 0)) * memory["kinked"].mean()
-            left = max(left, float(on_cone))
+            left = max(left, float(on_cone), progress.pending)
             short = gained and left > tuned.SHORT * progress.decrease
             return Review(short=short, signal=signal, warnings=warnings, excess=left, noise=error)
         if self._converged(problem, progress):
