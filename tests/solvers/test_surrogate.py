@@ -105,6 +105,15 @@ def test_failures_by_chance_are_no_wall(code):
     assert warns(result, "failed")
 
 
+@pytest.mark.parametrize("code", [9999, 1e6, 1e10])
+@pytest.mark.parametrize("failing", [(0,), (0, 2), (1,), (3,), (6,), (9,)], ids=str)
+def test_a_huge_value_is_named_and_harmless_whichever_call_returns_it(failing, code):
+    calls = iter(range(10**6))
+    result = fl_opzo.minimize([lambda x: code if next(calls) in failing else bowl(x)], [0, 0], budget=200)
+    np.testing.assert_allclose(result.mean, [3, 2], atol=1e-3)
+    assert warns(result, "huge value")
+
+
 @pytest.mark.parametrize("sigma", [0, 0.1])
 def test_a_client_whose_loss_is_level_is_named(sigma):
     rng = np.random.default_rng(0)

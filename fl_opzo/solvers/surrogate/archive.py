@@ -115,14 +115,21 @@ class Archive:
 
     def ceiling(self, first: float, size: float) -> float:
         """The least value that stands for a failure."""
-        spread = float(size) + (float(first) - float(np.nanmin(self.values)))
-        repeated = self._repeated(self.values > first + tuned.STAND_IN * spread)
-        return float(repeated.min(initial=min(float(first) + tuned.HUGE * spread, sys.float_info.max)))
+        repeated = self._repeated(self.values > self._above(first, size, tuned.STAND_IN))
+        return float(repeated.min(initial=min(self._above(first, size, tuned.HUGE), sys.float_info.max)))
 
-    def has_stand_ins(self, ceiling: float) -> bool:
-        """A far probe may really be huge. A stand-in for a failure comes at two points, or at a good one by chance."""
-        above = self.values >= ceiling
-        return bool(self._repeated(above).size or np.isin(self.visits[above], self.visits[self.values < ceiling]).any())
+    def has_stand_ins(self, first: float, size: float) -> bool:
+        """A far probe may really be huge. A stand-in for a failure comes at two points, or at a good one by chance, or
+        is a number that people choose, such as 1e6 or 9999.
+        """
+        above = self.values > self._above(first, size, tuned.STAND_IN)
+        chosen = any(float(f"{value:.1g}") in (value, value + 1) for value in self.values[above & (self.values > 100)])
+        ceiling = self.ceiling(first, size)
+        shared = np.isin(self.visits[self.values >= ceiling], self.visits[self.values < ceiling])
+        return bool(chosen or self._repeated(above).size or shared.any())
+
+    def _above(self, first: float, size: float, times: float) -> float:
+        return float(first) + times * (float(size) + (float(first) - float(np.nanmin(self.values))))
 
     def scatter(self, ceiling: float, size: float) -> float:
         """The largest deviation of the good values at one point, in units of `size`."""

@@ -51,6 +51,8 @@ class _Calibration:
             if not self._random and self._loss.left > len(scale) + tuned.TIED_REPEATS:
                 self._value, self._noise = self._repeated(self._start, self._value)
                 self._random = self._noise > 0
+        if jump > tuned.STAND_IN * abs(self._value) > 0:  # one of its two values stood for a failure
+            jump = math.ulp(self._value)
         if jump == 0 and not self._random and lengths[~self._loss.grid.integer].any():
             # A loss that is only rounded to some digits counts as smooth.
             self._stairs = self._tried(self._beside(tuned.LONGER_NUDGE * nudge)) == self._value
@@ -86,7 +88,7 @@ class _Calibration:
             self._random = self._noise > 0
         jump = abs(beside - self._value)
         self._discrete = not 0 < jump < tuned.LONGER_NUDGE * tuned.NUDGE * (abs(self._value) or 1)
-        return jump if jump <= tuned.STAND_IN * abs(self._value) or not self._value else math.ulp(self._value)
+        return jump
 
     def _tried(self, x: Floats) -> float:
         values = (self._loss(x) for _ in range(tuned.START_TRIES))

@@ -251,11 +251,11 @@ class Surrogate(Solver):
     def remarks(self, names: Sequence[str]) -> list[str]:
         constant, huge, largest = [], [], -math.inf
         faint = self._faint if self.archives else ()
-        for name, archive, ceiling, only_noise in zip(names, self.archives, self._ceilings, faint, strict=False):
+        for m, (name, archive, only_noise) in enumerate(zip(names, self.archives, faint, strict=False)):
             values = archive.values[~np.isnan(archive.values)]
             if only_noise or (values == values[0]).all():
                 constant.append(name)
-            if archive.has_stand_ins(ceiling):
+            if archive.has_stand_ins(self.first_values[m], self.sizes[m]):
                 huge.append(name)
                 largest = max(largest, float(values.max()))
         remarks = [
