@@ -212,7 +212,9 @@ class Surrogate(Solver):
         if self._converged(problem, progress):
             return Review(shortfall=0.0, warnings=warnings)
         left = max(left * (not self.phase.stepped), progress.gain)
-        short = left > tuned.SHORT * progress.decrease or self._still_moving(problem, progress)
+        # The last stage is short, so its pace counts for a doubling of the budget.
+        ahead = max(left, progress.gain / -math.log2(1 - tuned.LAST_STAGE))
+        short = ahead > tuned.SHORT * progress.decrease or self._still_moving(problem, progress)
         return Review(short=gained and short, warnings=warnings, excess=left)
 
     def restart(self, problem: Problem, progress: Progress) -> Self:
