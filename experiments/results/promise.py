@@ -12,7 +12,7 @@ from experiments.promise.endings import Ending, report
 from experiments.promise.functions import Functions
 from experiments.promise.tables import Tables
 
-FIRST_SEED = 800_000
+FIRST_SEED = 900_000
 GENERATORS: dict[str, dict[str, Functions | Tables]] = {
     "unseen": {"functions": unseen_functions.FUNCTIONS, "tables": unseen_tables.TABLES},
     "familiar": {"functions": familiar_functions.FUNCTIONS, "tables": familiar_tables.TABLES},

@@ -52,6 +52,8 @@ def plan(
         solver = kind(settings.smoothing or 0.0, steps, settings.step)
     elif settings.schedule == "paper":
         assert settings.smoothing and settings.local_steps
+        if clients == 1 and penalty.anchor is None:
+            raise InputError("--schedule paper sets its steps by the penalty, which one client lacks. Leave it out.")
         solver = Fixed(settings.smoothing, settings.local_steps)
     elif solver.method and settings.method is None and penalty.graph is None:
         method = solver.method

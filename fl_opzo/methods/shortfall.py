@@ -75,7 +75,7 @@ def warnings(
 
     `late` is what the budget's second half gained, and `lost` the share of the decrease that was lost again.
     """
-    remedy = "Raise the budget"
+    remedy = "Raise the budget" + ", or ask for more rounds" * bool(problem.rounds)
     if starved:
         remedy = "Ask for more rounds" if problem.rounds else remedy
         if problem.penalty.graph is None:

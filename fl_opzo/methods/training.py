@@ -28,6 +28,7 @@ NO_SIGNAL, CALLBACK = "no_signal", "callback"
 _STARVED = 3  # a stage that wanted this many times its rounds is judged by the mean model's drift too
 _OVERTAXED, _OVERTAXED_IF_SCARCE = 8, 4  # a method's rounds, over its successor's, from which it hands over
 _HALF = 0.55  # of the budget, with room for calibration
+_WORTH_A_REVIEW = 1.25  # a raised budget, over the earlier one
 _SUCCESSORS_STAGES = 2  # the fewest that are worth handing over
 
 
@@ -56,6 +57,7 @@ class Training:
     checking: bool = False  # the stage's rounds are done, and its check isn't
     best: Checked | None = None  # of the earlier stages
     midway: float = math.nan  # the objective at the last restart within about half of the budget
+    standing: tuple[str, ...] = ()  # the warnings from before the budget was raised by too little to refute them
 
     @classmethod
     def begin(cls, problem: Problem, solver: Solver) -> "Training":
@@ -139,7 +141,9 @@ class Training:
         """This new training, begun at the models with all that an earlier one of the same losses has learned."""
         problem = replace(self.problem, budget=budget, rounds=rounds)
         first = earlier.first_objective - earlier.problem.penalty_at_start + problem.penalty_at_start
-        begun = replace(earlier, spent=self.spent, round=0, bytes=0, first_objective=first, midway=math.nan)
+        begun = replace(
+            earlier, spent=self.spent, round=0, bytes=0, first_objective=first, midway=math.nan, standing=()
+        )
         return begun._reopened(problem, models)
 
     def extended(self, budget: int, rounds: int | None) -> "Training":
@@ -147,7 +151,8 @@ class Training:
         problem = replace(self.problem, budget=budget, rounds=rounds and self.round + rounds)
         noise = self._checks.noise
         best = None if noise is None else Checked.roughly(self.models, self.values, noise)
-        return replace(self, best=best)._reopened(problem, self.models)
+        standing = self.warnings if budget < _WORTH_A_REVIEW * self.problem.budget else ()
+        return replace(self, best=best, standing=standing)._reopened(problem, self.models)
 
     def _reopened(self, problem: Problem, models: Floats) -> "Training":
         if self.stage is None:  # its losses are constant
@@ -239,7 +244,9 @@ class Training:
                 f"The run diverged in round {self.round}: the objective is no longer finite. Check that the loss is "
                 "bounded below or give a domain; with a schedule of your own, take more or shorter steps."
             )
-        first = objective if math.isnan(self.first_objective) else self.first_objective
+        first = self.first_objective
+        if math.isnan(first):
+            first = solver.first_estimate + problem.penalty_at_start
         solved = replace(self, method=method, solver=solver, values=values, fallback=fallback)
         return replace(solved, objective=objective, first_objective=first)
 
@@ -255,13 +262,15 @@ class Training:
         noise = told._checks.noise
         found = Checked.of(request.start, reply, np.zeros(self.problem.clients) if noise is None else noise)
         values = told.solver.believed(self.values, found.values, found.errors)
-        checked = replace(found, values=values)
+        models, values = told.solver.rescued(self.problem, found.models, values)
+        checked = replace(found, models=models, values=values)
         objective = checked.objective(self.problem.penalty)
         if not math.isfinite(objective):
             return told._end_stage(None if at_start else checked)
         if at_start:
             return replace(told, first_values=values, first_noise=checked.noise, first_objective=objective)._to_check()
-        method = self._method.valued(values, objective)
+        same = np.array_equal(models, found.models)
+        method = self._method.valued(values, objective) if same else self._method.at(models)
         return replace(told, method=method, values=values, objective=objective)._end_stage(checked)
 
     @property
@@ -313,7 +322,7 @@ class Training:
         )
         review = shortfall.with_drift(review, problem, progress) if starved else review
         failed = checked is not None and not math.isfinite(checked.values.sum())
-        converged = not failed and shortfall.has_converged(review, problem, progress)
+        converged = not (failed or self.standing) and shortfall.has_converged(review, problem, progress)
         if not converged and self.stage.index < self.stage.count - 1 and not self._exhausted:
             return self._restarted(progress, checked)
 
@@ -334,7 +343,7 @@ class Training:
             astray = checked and checked.is_clearly_above(self._start, problem.penalty)
             return self._at_the_start(reason, shortfall.ASTRAY) if astray else self._without_signal()
         said = shortfall.warnings(review, problem, progress, self.midway - self.objective, starved=starved, lost=lost)
-        return ended.stopped(reason, *said)
+        return ended.stopped(reason, *(said or self.standing))
 
     def _restarted(self, progress: Progress, checked: Checked | None) -> "Training":
         problem, solver = self.problem, self.solver.restart(self.problem, progress)

@@ -39,7 +39,14 @@ class Screening(Oracle, Protocol):
 
     def expect(self, size: float, *, strictly: bool = False) -> None: ...
 
+    def disowns(self, value: float, size: float) -> bool: ...
+
     def repeated(self, x: Floats, count: int) -> list[float]: ...
+
+
+def looks_chosen(value: float) -> bool:
+    """Whether it is a number that people give a failure, such as 1e6 or 9999."""
+    return abs(value) > 100 and float(f"{abs(value):.1g}") in (abs(value), abs(value) + 1)
 
 
 @record
@@ -167,6 +174,11 @@ class Solver(ABC):
         return math.nan
 
     @property
+    def first_estimate(self) -> float:
+        """The mean of f_m at the start, from a solver that doesn't calibrate."""
+        return math.nan
+
+    @property
     def call_noise(self) -> Floats | None:
         """The deviation of one evaluation, for each client. With it, the training checks its stages' models."""
         return None
@@ -187,6 +199,10 @@ class Solver(ABC):
     def believed(self, own: Floats, values: Floats, errors: Floats) -> Floats:
         """Each f_m at the models, from its own estimates and a check's values."""
         return values
+
+    def rescued(self, problem: Problem, models: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """The same, but for other models and their values where a check has failed, if it knows any."""
+        return models, values
 
     def retreat(self) -> Self:
         """The objective has clearly risen, and the training goes back to its last good models."""

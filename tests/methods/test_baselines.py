@@ -150,3 +150,28 @@ def test_steps_that_go_astray_within_the_first_round_return_the_start(rounds, of
     options = {"method": "fedzo", "step": 50, "smoothing": R, "local_steps": 20, "rounds": rounds, "budget": 800}
     result = fl_opzo.minimize(losses, np.zeros(3), lam=math.inf, **options)
     assert not result.models.any() and "the start is returned" in result.warnings[-1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("method", "lam"), [("mirror-descent", 1), ("fedzo", math.inf)])
+def test_huge_values_are_failures(method, lam, seed):
+    rng = np.random.default_rng(seed)
+    losses = [lambda x, loss=loss: 1e10 if rng.random() < 0.1 else loss(x) for loss in Recorded().losses]
+    result = fl_opzo.minimize(losses, np.zeros(3), lam=lam, method=method, budget=1000)
+    assert np.sum((result.models - optimum(lam)) ** 2) < 0.02 * np.sum(optimum(lam) ** 2)
+    assert "1e+10, a huge value" in result.warnings[-1]
+
+
+@pytest.mark.parametrize(("method", "lam"), [("mirror-descent", 1), ("fedzo", math.inf)])
+def test_steps_that_are_too_short_are_reported(method, lam):
+    result = fl_opzo.minimize(Recorded().losses, np.zeros(3), lam=lam, method=method, step=1e-4, budget=1000)
+    assert "still moving" in result.warnings[0]
+
+
+def test_the_paper_schedule_returns_the_start_after_an_explosion_that_it_has_no_calls_to_check():
+    options = {"schedule": "paper", "smoothing": R, "local_steps": 20, "rounds": 5, "budget": 200}
+    result = fl_opzo.minimize(Recorded().losses, np.zeros(3), lam=0.05, **options)
+    assert not result.models.any() and "the start is returned" in result.warnings[0]
+    assert result.history[-1]["objective"] == pytest.approx(CURVATURES @ (CENTRES**2).sum(axis=1) / 8, rel=0.02)
+    with pytest.raises(ValueError, match="one client"):
+        fl_opzo.minimize(Recorded().losses[:1], np.zeros(3), **options)

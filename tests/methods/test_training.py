@@ -99,6 +99,11 @@ def test_the_tail_of_a_skewed_noise_is_no_failure():
     assert len(guard.repeated(np.zeros(1), 2000)) == 2000 and not guard.failures
 
 
+def test_a_huge_value_stands_out_among_two():
+    values = iter([1e10, 0.3])
+    assert Guard(lambda x: next(values), 2).repeated(np.zeros(1), 2) == [0.3]
+
+
 def test_the_largest_float_forbids_as_infinity_does():
     def models(forbidden):
         return minimize([lambda x: forbidden if x[0] > 2 else bowl(x)] * 2).models
@@ -132,6 +137,12 @@ def test_a_poor_start_hides_no_shortfall():
     result = minimize([lambda x: np.arange(1, 11) @ (x - 1) ** 2], np.full(10, 1e6), budget=1000)
     assert 1 < np.abs(result.models - 1).max() < 1e4
     assert said(result, "fallen short")
+
+
+def test_a_budget_that_is_hardly_raised_keeps_the_warning(tmp_path):
+    for budget in (100, 101, 105):
+        result = minimize([lambda x: np.sum((x - 1) ** 2)] * 4, np.zeros(10), budget=budget, fraction=0.5, out=tmp_path)
+        assert result.stop_reason == "budget_spent" and said(result, "fallen short")
 
 
 def two_sites(n):

@@ -97,6 +97,21 @@ def test_steps_slide_along_a_wall(forbidden):
     assert warns(result, "failed")
 
 
+@pytest.mark.parametrize("forbidden", [math.nan, 1e10])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_minimum_beside_a_wall_is_kept(forbidden, seed):
+    rng = np.random.default_rng(seed)
+    losses = [lambda x: forbidden if x[0] > 1.01 else np.sum((x - 1) ** 2) + 0.05 * rng.normal()] * 2
+    models = fl_opzo.minimize(losses, [0, 0], budget=80, seed=seed).models
+    assert (models[:, 0] <= 1.01).all() and np.abs(models - 1).max() < 0.3
+
+
+def test_clients_that_never_had_a_round_are_not_called_level():
+    problem = small(clients=10, sigma=0.05)
+    result = problem.minimized(80, seed=0, fraction=0.1, rounds=5)
+    assert warns(result, "more rounds") and not warns(result, "the same at every point")
+
+
 @pytest.mark.parametrize("code", [math.nan, 1e10, -1e10])
 def test_failures_by_chance_are_no_wall(code):
     rng = np.random.default_rng(1)

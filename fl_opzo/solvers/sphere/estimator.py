@@ -7,7 +7,7 @@ with the one before, so a loss may keep its batch. Calibration is a slide that m
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from fl_opzo.arrays import Arrays, Floats, Ints, Words
 from fl_opzo.errors import InputError
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import MalformedError
-from fl_opzo.solvers.base import Found, Oracle, Orders
+from fl_opzo.solvers.base import Found, Oracle, Orders, Screening, looks_chosen
 from fl_opzo.solvers.compiled import compiled, inlined
 from fl_opzo.solvers.draws import draw_direction
 from fl_opzo.solvers.messages import Reply, Shapes, Solve, SolverRequest
@@ -104,11 +104,36 @@ def scratch_for(n: int) -> Floats:
     return np.zeros((5, max(n, len(_SIDES))))
 
 
+class _Screened:
+    """Keeps out the huge numbers that stand for failures. The values of a run that diverges pass, to be seen."""
+
+    def __init__(self, oracle: Screening, size: float) -> None:
+        self._oracle, self._size, self._last = oracle, size, 0.0
+        oracle.expect(size)
+
+    def __call__(self, x: Floats) -> float:
+        value, last = self._oracle(x), self._last
+        if looks_chosen(value):
+            return math.nan if self._oracle.disowns(value, self._size) else self._kept(value)
+        if math.isinf(self._size) and not math.isnan(value):
+            self._size = abs(value)
+            self._oracle.expect(self._size)
+        self._last = 0.0
+        return math.nan if self._oracle.disowns(last, abs(value)) else value
+
+    def _kept(self, value: float) -> float:
+        """Before any size is known, the next value tells."""
+        self._last = value if math.isinf(self._size) else 0.0
+        return value
+
+
 def on_sphere(oracle: Oracle, stream: Words, request: SolverRequest, row: int) -> Found:
     """Calibrate or solve over a Python function. A probe outside the domain is moved onto it."""
     domain, own, n = request.domain, request.take(slice(row, row + 1)), request.start.shape[1]
 
-    def evaluate(loss: Oracle, x: Floats, compared: bool) -> float:
+    screened = _Screened(cast(Screening, oracle), float(request.shared.get("usual", math.inf)))
+
+    def evaluate(loss: _Screened, x: Floats, compared: bool) -> float:
         return loss(domain.project(x) if domain else x)
 
     def project(u: Floats, reach: float) -> None:
@@ -118,7 +143,7 @@ def on_sphere(oracle: Oracle, stream: Words, request: SolverRequest, row: int) -
             stay_within(u, reach)
 
     reply = own.blank_reply()
-    slide(evaluate, project, oracle, stream, Block.of(own, reply, n), 0, scratch_for(n))
+    slide(evaluate, project, screened, stream, Block.of(own, reply, n), 0, scratch_for(n))
     return {name: array[0] for name, array in reply.found.items()}
 
 

@@ -16,6 +16,8 @@ from fl_opzo.solvers.sphere import constants as tuned
 from fl_opzo.solvers.sphere.estimator import calibration_at, centred, on_sphere, orders_for
 
 _CLEAR = 3  # standard errors
+_RISEN, _EXPLODED = 0.5, 100  # unchecked rises that return the start, over its level: with constant steps or not
+_FALLING = 0.05  # the share of the decrease by which the latest values may lie below their running mean
 
 
 @record
@@ -34,6 +36,9 @@ class Fixed(Solver):
     first_value: float = math.nan  # the clients' mean value in round 1
     value: float = 0.0  # and over all rounds, weighted as OPZOSA weighs them
     at_start: float = math.nan  # f's level at the start, as the probes see it
+    first_pair: float = math.nan  # the clients' mean of their first two calls
+    recent: float = math.nan  # like `value`, but of the last eighth of the rounds or so
+    scatter: float = 0.0  # the most that noise moves a round's mean value by
 
     def calibration(self, problem: Problem) -> Orders | None:
         needed = 2 * self.local_steps * (problem.rounds or 1)
@@ -62,20 +67,31 @@ class Fixed(Solver):
         allowance, inertia = np.minimum(allowance, 2 * self.local_steps), 1 / self.step if self.step else 0.0
         wanted = dict.fromkeys(("last", "average"), problem.start.shape)
         wanted |= {"first": (2,)} if math.isnan(self.first_value) else {}
-        return orders_for(problem, allowance, wanted, smoothing=self.smoothing, inertia=inertia)
+        orders = orders_for(problem, allowance, wanted, smoothing=self.smoothing, inertia=inertia)
+        usual = abs(self._level) + abs(self.value)  # beside which a site knows a huge value
+        return orders if math.isnan(usual) else replace(orders, shared={"usual": np.array(usual)})
 
     def learn(self, problem: Problem, request: Solve, reply: Reply) -> tuple[Self, Floats]:
         """Only calibration measures τ, so these values are the probes' own."""
         values = reply.found["value"]
+        failed = (values == 0) & (reply.failures > 0)  # no step had both of its values
+        values = np.where(failed, values[~failed].mean() if not failed.all() else self.value, values)
         latest = float(values.mean())
+        differences = 2 * self.smoothing * np.sqrt(reply.found["spread"]) / problem.start.size  # of f⁺ and f⁻
+        error = math.hypot(*differences) / (2 * len(values))  # of one pair's mean, at most
         if math.isnan(self.first_value):
             # Round 1 may diverge itself, so its mean counts only as far as its first two calls bear it out.
-            first = reply.found["first"]
-            differences = 2 * self.smoothing * np.sqrt(reply.found["spread"]) / problem.start.size
-            chance = _CLEAR * math.hypot(*differences) / (2 * len(first))
-            at_start = float(np.fmax(self.at_start, np.clip(latest, first.mean() - chance, first.mean() + chance)))
-            return replace(self, first_value=latest, value=latest, at_start=at_start), values
-        return replace(self, value=self.value + 2 / (request.round + 1) * (latest - self.value)), values
+            first, chance = float(reply.found["first"][~failed].mean()) if not failed.all() else 0.0, _CLEAR * error
+            at_start = float(np.fmax(self.at_start, np.clip(latest, first - chance, first + chance)))
+            begun = replace(self, first_value=latest, value=latest, recent=latest, at_start=at_start)
+            return replace(begun, first_pair=first, scatter=error / math.sqrt(self.local_steps)), values
+        share = 2 / (request.round + 1)
+        return replace(
+            self,
+            value=self.value + share * (latest - self.value),
+            recent=self.recent + 8 / (request.round + 7) * (latest - self.recent),
+            scatter=math.hypot(math.sqrt(1 - share) * self.scatter, math.sqrt(share / self.local_steps) * error),
+        ), values
 
     def in_doubt(self, problem: Problem, models: Floats, objective: float) -> bool:
         return self._rise(problem, models, objective) > 0
@@ -85,18 +101,26 @@ class Fixed(Solver):
             return Review()
         rise = self._rise(problem, progress.after, progress.objective)
         # Constant steps stay near the result, so their values speak for it. The paper's scatter far more.
-        worse = bool(self.step) and rise > abs(self._level) / 2
+        worse = rise > abs(self._level) * (_RISEN if self.step else _EXPLODED)
         worse = worse or progress.decrease < -_CLEAR * math.sqrt(2) * progress.error
         if not (worse or rise > 0):
-            return Review()
+            return Review(short=bool(self.step) and self._is_falling(progress.stage.rounds))
         remedy = "Lower --step" if self.step else "Raise --local-steps or --smoothing, or use --schedule auto"
         outcome = "diverged, and the start is returned" if worse else "diverged"
         warning = f"The objective rose, so the run may have fallen short or {outcome}. {remedy}."
         return Review(signal=not worse, warnings=(warning,))
 
     @property
+    def first_estimate(self) -> float:
+        return self.first_pair
+
+    @property
     def _level(self) -> float:
         return self.first_value if math.isnan(self.at_start) else self.at_start
+
+    def _is_falling(self, rounds: int) -> bool:
+        chance = _CLEAR * self.scatter * math.sqrt(min(2 / rounds, 1 / 9))
+        return self.value - self.recent > chance + _FALLING * abs(self._level - self.recent)
 
     def _rise(self, problem: Problem, models: Floats, latest: float) -> float:
         """Of the objective since the start, in the latest round and over all of them."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from fl_opzo.arrays import Arrays, Bools, Floats, Ints
 from fl_opzo.records import record
-from fl_opzo.solvers.base import Found, Oracle, Screening
+from fl_opzo.solvers.base import Found, Oracle, Screening, looks_chosen
 from fl_opzo.solvers.messages import Shapes
 from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate.grid import Grid
@@ -120,10 +120,10 @@ class Archive:
 
     def has_stand_ins(self, first: float, size: float) -> bool:
         """A far probe may really be huge. A stand-in for a failure comes at two points, or at a good one by chance, or
-        is a number that people choose, such as 1e6 or 9999.
+        looks chosen.
         """
         above = self.values > self._above(first, size, tuned.STAND_IN)
-        chosen = any(float(f"{value:.1g}") in (value, value + 1) for value in self.values[above & (self.values > 100)])
+        chosen = any(map(looks_chosen, self.values[above]))
         ceiling = self.ceiling(first, size)
         shared = np.isin(self.visits[self.values >= ceiling], self.visits[self.values < ceiling])
         return bool(chosen or self._repeated(above).size or shared.any())

@@ -181,6 +181,17 @@ class Surrogate(Solver):
             return np.where(np.abs(own - values) < tuned.REFUTED * errors, own, values)
         return np.where(self.absences & (values > _floors(own, self.sizes)[:, 0]), values, own)
 
+    def rescued(self, problem: Problem, models: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """A noisy loss's fitted minimum may lie beyond a wall. The nearest point that gave a value takes its place."""
+        failed = np.flatnonzero(~(values < self._ceilings) & np.isfinite(problem.penalty.lam).all())
+        models, values, frame = models.copy(), values.copy(), self._frame(problem)
+        for m in failed:
+            table = self.archives[m].table(self._ceilings[m], self.sizes[m])
+            distances = np.linalg.norm((table.points - models[m]) @ frame.inverse, axis=1)
+            nearest = np.argmin(np.where(table.counts, distances, math.inf))
+            models[m], values[m] = table.points[nearest], table.means[nearest] * self.sizes[m]
+        return models, values
+
     def back_at(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self:
         """Under noise, wide probes have misled the fit, so it begins anew with narrower ones."""
         if not self.random:
@@ -207,7 +218,7 @@ class Surrogate(Solver):
             # On a cone, the loss grows with the distance to the tip, and not with its square.
             on_cone = tuned.KINK_GAP * math.sqrt(max(left * progress.decrease, 0)) * memory["kinked"].mean()
             left = max(left, float(on_cone), progress.pending)
-            short = gained and left > tuned.SHORT * progress.decrease
+            short = gained and (left > tuned.SHORT * progress.decrease or not self._served.all())
             return Review(short=short, signal=signal, warnings=warnings, excess=left, noise=error)
         if self._converged(problem, progress):
             return Review(shortfall=0.0, warnings=warnings)
@@ -296,10 +307,17 @@ class Surrogate(Solver):
         return np.asarray(self.sizes * np.exp(self.memory["log_variances"][:, NOISE] / 2) * self.random)
 
     @property
+    def _served(self) -> Bools:
+        """The clients that have had a round."""
+        return np.asarray(self.memory["signal"] != 0)
+
+    @property
     def _faint(self) -> Bools:
         """The clients whose values show nothing but noise."""
         level = np.abs(self.first_values - self.memory["value"]) < tuned.SIGNAL * self._noises
-        return np.asarray(level & (self.memory["signal"] < tuned.SIGNAL / 2) & (self._signals < tuned.SIGNAL))
+        return np.asarray(
+            level & self._served & (self.memory["signal"] < tuned.SIGNAL / 2) & (self._signals < tuned.SIGNAL)
+        )
 
     @property
     def _stationary(self) -> bool:

@@ -60,7 +60,8 @@ def wall(good: Floats, failed: Floats) -> Wall | None:
     if not len(failed):
         return None
     good, failed = (points[np.argsort(np.linalg.norm(points, axis=1), kind="stable")] for points in (good, failed))
-    unit, count = float(np.linalg.norm(failed[len(failed) // 2])) + 1e-300, tuned.WALL_POINTS * good.shape[1]
+    unit = float(np.linalg.norm(failed[len(failed) // 2]) or np.linalg.norm(good[-1])) + 1e-300
+    count = tuned.WALL_POINTS * good.shape[1]
     while count > 1:
         inner, outer = good[: 2 * count], failed[:count]
         sides = np.repeat([1.0, -1.0], [len(inner), len(outer)])[:, None]

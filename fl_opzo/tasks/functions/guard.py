@@ -90,13 +90,20 @@ class Guard:
         """The values of so many calls at one point, less the failures, and those that are huge beside most others."""
         self.expect(math.inf)
         values = [value for value in (self(x) for _ in range(count)) if not math.isnan(value)]
-        if len(values) < 3:
+        if len(values) < 2:
             return values
         size = statistics.median_low(map(abs, values))
         for value in values:
             if _is_huge(value, size):
                 self._note_returned(value)
         return [value for value in values if not _is_huge(value, size)]
+
+    def disowns(self, value: float, size: float) -> bool:
+        """Whether a value that it has let pass is huge beside this size, and so was a failure after all."""
+        if huge := _is_huge(value, size):
+            self.expect(size)
+            self._note_returned(value)
+        return huge
 
     def draw(self, rng: np.random.Generator) -> None:
         if self.seeded:

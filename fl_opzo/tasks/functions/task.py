@@ -95,9 +95,13 @@ class FunctionTask(Task):
         lam = np.full(space.start.size, lams.lam) if space.scale is None else lams.lam / space.scale**2
         penalty = Penalty(lam, space.graph if math.isfinite(lams.lam) else None)
         clients, solver = len(space.clients), solver_for(settings, space)
-        return plan(
-            settings, solver, clients, space.start, penalty, domain=space.domain, scale=space.scale, starts=space.starts
-        )
+        where: dict[str, Any] = {"domain": space.domain, "scale": space.scale, "starts": space.starts}
+        try:
+            return plan(settings, solver, clients, space.start, penalty, **where)
+        except InputError as error:
+            if not self.trial_calls:  # the same plan was accepted before the trial
+                raise
+            raise InputError(f"{error} Add {self.trial_calls} for the calls that timed the losses.") from None
 
     def candidates(self, tried: Mapping[Lams, Candidate]) -> Iterator[Pass]:
         if "search" in self.steps_begun:
