@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from fl_opzo.arrays import Bools, Floats
 from fl_opzo.problem.penalty import Penalty
 from fl_opzo.records import record
+from fl_opzo.solvers.base import CLEAR
 from fl_opzo.solvers.messages import Reply
 
-CLEAR = 3  # standard errors
 # A loss may be rough and yet repeat its values, so a rise must also pass a share of the decrease, or of what is left.
 _RIPPLE, _RIPPLE_OF_THE_REST = 0.02, 0.2
 LEAST_CALLS = 3  # the fewest among which a stray value stands out

@@ -9,9 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_opzo.methods.checks import CLEAR
 from fl_opzo.problem.problem import Problem
-from fl_opzo.solvers.base import Progress, Review
+from fl_opzo.solvers.base import CLEAR, Progress, Review
 
 NO_SIGNAL = (
     "No signal: the losses changed no more than their noise, so the start is returned and no gain is claimed. Check "

@@ -19,6 +19,8 @@ from fl_opzo.solvers.messages import REPEATS, Calibrate, Check, Reply, Shapes, S
 
 Found = Mapping[str, Any]  # one client's row of each array that the request wanted
 
+CLEAR = 3  # standard errors, by which a difference of values is no chance
+
 
 class Oracle(Protocol):
     """One client's loss. It answers NaN when an evaluation fails, or once its allowance of calls is spent."""

@@ -10,12 +10,11 @@ from fl_opzo.arrays import Floats, Ints
 from fl_opzo.errors import InputError
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
-from fl_opzo.solvers.base import Orders, Pace, Progress, Review, Solver, Stage, Subproblem
+from fl_opzo.solvers.base import CLEAR, Orders, Pace, Progress, Review, Solver, Stage, Subproblem
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 from fl_opzo.solvers.sphere import constants as tuned
 from fl_opzo.solvers.sphere.estimator import calibration_at, centred, on_sphere, orders_for
 
-_CLEAR = 3  # standard errors
 _RISEN, _EXPLODED = 0.5, 100  # unchecked rises that return the start, over its level: with constant steps or not
 _FALLING = 0.05  # the share of the decrease by which the latest values may lie below their running mean
 
@@ -81,7 +80,7 @@ class Fixed(Solver):
         error = math.hypot(*differences) / (2 * len(values))  # of one pair's mean, at most
         if math.isnan(self.first_value):
             # Round 1 may diverge itself, so its mean counts only as far as its first two calls bear it out.
-            first, chance = float(reply.found["first"][~failed].mean()) if not failed.all() else 0.0, _CLEAR * error
+            first, chance = float(reply.found["first"][~failed].mean()) if not failed.all() else 0.0, CLEAR * error
             at_start = float(np.fmax(self.at_start, np.clip(latest, first - chance, first + chance)))
             begun = replace(self, first_value=latest, value=latest, recent=latest, at_start=at_start)
             return replace(begun, first_pair=first, scatter=error / math.sqrt(self.local_steps)), values
@@ -97,12 +96,12 @@ class Fixed(Solver):
         return self._rise(problem, models, objective) > 0
 
     def review(self, problem: Problem, progress: Progress) -> Review:
-        if progress.decrease > _CLEAR * math.sqrt(2) * progress.error:
+        if progress.decrease > CLEAR * math.sqrt(2) * progress.error:
             return Review()
         rise = self._rise(problem, progress.after, progress.objective)
         # Constant steps stay near the result, so their values speak for it. The paper's scatter far more.
         worse = rise > abs(self._level) * (_RISEN if self.step else _EXPLODED)
-        worse = worse or progress.decrease < -_CLEAR * math.sqrt(2) * progress.error
+        worse = worse or progress.decrease < -CLEAR * math.sqrt(2) * progress.error
         if not (worse or rise > 0):
             return Review(short=bool(self.step) and self._is_falling(progress.stage.rounds))
         remedy = "Lower --step" if self.step else "Raise --local-steps or --smoothing, or use --schedule auto"
@@ -119,7 +118,7 @@ class Fixed(Solver):
         return self.first_value if math.isnan(self.at_start) else self.at_start
 
     def _is_falling(self, rounds: int) -> bool:
-        chance = _CLEAR * self.scatter * math.sqrt(min(2 / rounds, 1 / 9))
+        chance = CLEAR * self.scatter * math.sqrt(min(2 / rounds, 1 / 9))
         return self.value - self.recent > chance + _FALLING * abs(self._level - self.recent)
 
     def _rise(self, problem: Problem, models: Floats, latest: float) -> float:

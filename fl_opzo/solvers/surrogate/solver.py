@@ -133,9 +133,7 @@ class Surrogate(Solver):
         return Orders(allowance, own, search.shapes(int(allowance.max()), n), shared)
 
     def learn(self, problem: Problem, request: Solve, reply: Reply) -> tuple[Self, Floats]:
-        found, clients, archives = reply.found, reply.clients, list(self.archives)
-        for row, (client, calls) in enumerate(zip(clients, reply.evaluations, strict=True)):
-            archives[client] = archives[client].plus(found, row, calls)
+        found, clients = reply.found, reply.clients
         stationary = found["left"] < tuned.STATIONARY * self.sizes[clients] * found["radius"]
         news = found | {
             "stationary": np.maximum(self.memory["stationary"][clients], stationary),
@@ -146,7 +144,7 @@ class Surrogate(Solver):
             name: with_rows(rows, clients, news[name]) if name in news else rows for name, rows in self.memory.items()
         }
         absences = self.absences or len(clients) < problem.clients
-        return replace(self, archives=tuple(archives), memory=memory, absences=absences), found["average_value"]
+        return replace(self._archiving(reply, found), memory=memory, absences=absences), found["average_value"]
 
     @property
     def call_noise(self) -> Floats | None:
@@ -165,14 +163,11 @@ class Surrogate(Solver):
         return REPEATS | {"values": (calls,)}
 
     def checked(self, request: Check, reply: Reply) -> Self:
-        archives, each = list(self.archives), reply.found["values"]
+        each = reply.found["values"]
         points = np.repeat(request.start[:, None], each.shape[1], axis=1)
         failed = np.arange(each.shape[1]) >= reply.found["calls"][:, None]
         failed |= each < _floors(self.memory["value"], self.sizes)[reply.clients]
-        found = {"points": points, "values": each, "failed": failed}
-        for row, (client, calls) in enumerate(zip(reply.clients, reply.evaluations, strict=True)):
-            archives[client] = archives[client].plus(found, row, calls)
-        told = replace(self, archives=tuple(archives))
+        told = self._archiving(reply, {"points": points, "values": each, "failed": failed})
         return told if self.random else told._noisy_if_seen()
 
     def believed(self, own: Floats, values: Floats, errors: Floats) -> Floats:
@@ -183,10 +178,11 @@ class Surrogate(Solver):
 
     def rescued(self, problem: Problem, models: Floats, values: Floats) -> tuple[Floats, Floats]:
         """A noisy loss's fitted minimum may lie beyond a wall. The nearest point that gave a value takes its place."""
-        failed = np.flatnonzero(~(values < self._ceilings) & np.isfinite(problem.penalty.lam).all())
+        ceilings = self._ceilings
+        failed = np.flatnonzero(~(values < ceilings) & np.isfinite(problem.penalty.lam).all())
         models, values, frame = models.copy(), values.copy(), self._frame(problem)
         for m in failed:
-            table = self.archives[m].table(self._ceilings[m], self.sizes[m])
+            table = self.archives[m].table(ceilings[m], self.sizes[m])
             distances = np.linalg.norm((table.points - models[m]) @ frame.inverse, axis=1)
             nearest = np.argmin(np.where(table.counts, distances, math.inf))
             models[m], values[m] = table.points[nearest], table.means[nearest] * self.sizes[m]
@@ -322,6 +318,13 @@ class Surrogate(Solver):
     @property
     def _stationary(self) -> bool:
         return bool(self.memory["stationary"].all())
+
+    def _archiving(self, reply: Reply, found: Arrays) -> Self:
+        """With the reply's calls, of which `found` has the points, the values and the failures."""
+        archives = list(self.archives)
+        for row, (client, calls) in enumerate(zip(reply.clients, reply.evaluations, strict=True)):
+            archives[client] = archives[client].plus(found, row, calls)
+        return replace(self, archives=tuple(archives))
 
     def _flags(self, n: int) -> Arrays:
         return {name: np.zeros(n) + (getattr(self.grid, name) if self.grid else 0) for name in ("integer", "log")}
