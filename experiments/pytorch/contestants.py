@@ -18,6 +18,7 @@ from experiments.pytorch.images import BATCH, LAM, Examples, Federation
 from fl_opzo.arrays import Floats
 
 _ROUNDS, _SMOOTHING = 50, 1e-3
+_DITTO_ROUNDS, _DITTO_PULL = 20, 0.5
 
 # From a module, the vector that its parameters are views of, and a batch, at the cost of two passes.
 Slope = Callable[[nn.Module, Tensor, Examples], Tensor]
@@ -84,6 +85,30 @@ def local_steps(
     return [_flattened(module, own)[0] for own in models]
 
 
+def ditto(step: float, federation: Federation, budget: int, seed: int) -> list[nn.Module]:
+    """Li et al. (2021): FedAvg, and beside it a personal model that is pulled to its result. Norms train as usual."""
+    torch.manual_seed(seed)
+    shared = copy.deepcopy(federation.model).train()
+    personal = [copy.deepcopy(shared) for _ in federation.training]
+
+    def train(module: nn.Module, examples: Examples, pull: float) -> nn.Module:
+        optimizer = torch.optim.SGD(module.parameters(), step, momentum=0.5)
+        for rows in torch.randint(len(examples[1]), (budget // 4 // _DITTO_ROUNDS, BATCH)):
+            optimizer.zero_grad()
+            apart = parameters_to_vector(module.parameters()) - parameters_to_vector(shared.parameters()).detach()
+            loss = cross_entropy(module(examples[0][rows]), examples[1][rows]) + pull / 2 * apart.square().sum()
+            torch.autograd.backward(loss)
+            optimizer.step()
+        return module
+
+    for _ in range(_DITTO_ROUNDS):
+        states = [train(copy.deepcopy(shared), examples, 0.0).state_dict() for examples in federation.training]
+        for module, examples in zip(personal, federation.training, strict=True):
+            train(module, examples, _DITTO_PULL)
+        shared.load_state_dict({name: sum(state[name] for state in states) / len(states) for name in states[0]})
+    return [module.eval() for module in personal]
+
+
 def _flattened(model: nn.Module, values: Tensor | None = None) -> tuple[nn.Module, Tensor]:
     module = copy.deepcopy(model)
     x = (parameters_to_vector(module.parameters()) if values is None else values).detach().clone()
@@ -101,4 +126,5 @@ PEERS: dict[str, tuple[Callable[[float, Federation, int, int], list[nn.Module]],
     "MeZO": (partial(local_steps, mezo_slope, LAM), 0.004),
     "FedZO": (partial(local_steps, mezo_slope, math.inf), 0.008),
     "backpropagation": (partial(local_steps, gradient, LAM), 0.5),
+    "Ditto": (ditto, 0.05),
 }

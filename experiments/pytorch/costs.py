@@ -1,4 +1,4 @@
-"""Time for a pass against a plain MeZO loop, and memory as the clients grow."""
+"""Time for a pass against a plain MeZO loop, for a frozen body and for a round on Ray; and memory as the clients grow."""
 
 import argparse
 import os
@@ -7,8 +7,12 @@ import sys
 import tempfile
 import time
 import warnings
+from contextlib import nullcontext
 from functools import partial
+from importlib import import_module
 from pathlib import Path
+from typing import Any, cast
+from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -16,10 +20,12 @@ import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
+import fl_opzo.torch
 from experiments.common.showing import print_table
 from experiments.pytorch.contestants import OURS, PEERS, Training
 from experiments.pytorch.images import PROBLEMS, hidden_layer
 from fl_opzo.runs.folder import read_summary
+from fl_opzo.tasks.modules.oracle import Wired
 
 _CLIENTS = "BENCHMARK_CLIENTS"  # in the environment of a measured run
 
@@ -62,6 +68,45 @@ def print_times(tiny: bool) -> None:
     print_table(["", "µs of CPU a pass", "against MeZO"], rows)
 
 
+def print_body_times() -> None:
+    """A frozen ResNet-50, which it downloads with transformers, under a head: 2 clients, 100 passes and 270 images."""
+    body = import_module("transformers").AutoModel.from_pretrained("microsoft/resnet-50").requires_grad_(False)
+
+    class Net(nn.Module):
+        def __init__(self) -> None:
+            super().__init__()
+            self.body, self.head = body, nn.Linear(2048, 10)
+
+        def forward(self, x: torch.Tensor) -> Any:
+            return self.head(self.body(nn.functional.interpolate(x, 32).expand(-1, 3, -1, -1)).pooler_output.flatten(1))
+
+    datasets = [(x[:135], y[:135]) for x, y in PROBLEMS[2].federation(0, 2).training]
+    seconds = []
+    for patches in (nullcontext(), patch.object(Wired, "entries", return_value=[])):
+        with patches:
+            began = time.process_time()
+            fl_opzo.torch.fit(Net(), datasets, budget=100, holdout=0)
+            seconds.append(time.process_time() - began)
+    print_table(
+        ["s of CPU", "without remembering", "ratio"], [[f"{x:.1f}" for x in (*seconds, seconds[1] / seconds[0])]]
+    )
+
+
+def print_round_times() -> None:
+    """100 clients with 79,510 parameters."""
+    os.environ[_CLIENTS] = "100"
+
+    def seconds(passes: int, **options: Any) -> float:
+        ends: list[float] = []
+        options |= {"holdout": 0, "rounds": 8, "callback": lambda report: ends.append(time.perf_counter())}
+        fl_opzo.torch.fit(*images(), budget=25 + 8 * passes, **options)
+        return float(np.median(np.diff(ends)))
+
+    rows = [(passes, seconds(passes), seconds(passes, engine="ray", workers=2)) for passes in (25, 100)]
+    cells = [[passes, *(f"{x:.2f}" for x in (local, ray, ray / local))] for passes, local, ray in rows]
+    print_table(["passes a round", "s in one process", "s on two Ray workers", "ratio"], cells)
+
+
 def measured(task: str, clients: int, *options: str) -> list[object]:
     """Memory is the peak of the proportional set sizes, summed over all of the run's processes."""
     with tempfile.TemporaryDirectory() as folder:
@@ -85,12 +130,13 @@ def measured(task: str, clients: int, *options: str) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="the times alone, on a small problem")
-    parser.add_argument("part", nargs="?", choices=["time", "ray", "transformer"], default="time")
+    parser.add_argument("part", nargs="?", choices=["time", "body", "rounds", "ray", "transformer"], default="time")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "The run may have fallen short")
-    if arguments.part == "time":
-        print_times(arguments.tiny)
+    timings = {"time": partial(print_times, arguments.tiny), "body": print_body_times, "rounds": print_round_times}
+    if timing := cast(Any, timings.get(arguments.part)):
+        timing()
         return
     if arguments.part == "ray":
         rows = [measured("images", clients, "--budget", "64", "--engine", "ray") for clients in (2, 100)]

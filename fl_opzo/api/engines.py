@@ -48,4 +48,6 @@ class _Here:
 
     def meet(self, settings: Settings, expected: Sequence[str]) -> Roster:
         self.site = open_site(settings)
+        if resuming := getattr(self.site, "resuming", None):
+            resuming(expected)
         return Roster.of(self.site)

@@ -40,6 +40,12 @@ def _resume(values: dict[str, Any]) -> None:
         engines.resume(run, values, display)
 
 
+def _compare(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.compare import compare
+
+    compare([*map(Path, values["data"])], Path(values["out"]) if "out" in values else None)
+
+
 def _ask(values: dict[str, Any]) -> None:
     from fl_opzo.cli.study import ask
 
@@ -118,6 +124,7 @@ COMMANDS: dict[str, Callable[[dict[str, Any]], None]] = {
     "tune": _tune,
     "predict": _predict,
     "resume": _resume,
+    "compare": _compare,
     "ask": _ask,
     "tell": _tell,
     "partition": _partition,

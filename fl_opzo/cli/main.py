@@ -66,7 +66,8 @@ def _parse(arguments: Sequence[str]) -> dict[str, Any]:
     namespace, rest = top.parse_known_args(joined)
     values = vars(namespace)
     if rest and (
-        any(part.startswith("-") for part in rest) or values["command"] not in ("check", "fit", "tune", "predict")
+        any(part.startswith("-") for part in rest)
+        or values["command"] not in ("check", "fit", "tune", "predict", "compare")
     ):
         raise InputError(f"Unknown arguments: {' '.join(rest)}. See fl-opzo {values['command']} --help.")
     if data := [*values.pop("data", []), *rest]:

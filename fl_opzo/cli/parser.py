@@ -83,6 +83,10 @@ def build() -> argparse.ArgumentParser:
         defaults=False,
     )
 
+    compare = command("compare", "a table of finished runs, with a row for each group that differs only by seed")
+    compare.add_argument("data", nargs="+", metavar="RUN", help="their folders")
+    compare.add_argument("--out", metavar="FILE", help=".csv, .md, .tex, or .html with curves (default: print CSV)")
+
     ask = command("ask", "print the trials that a study wants measured, as CSV")
     ask.add_argument("run", metavar="RUN", help="the study's folder, which the first call creates")
     _add(ask, "options (the first call's are kept; --budget can grow once it is done)", _STUDY)

@@ -5,6 +5,7 @@ import contextlib
 import csv
 import functools
 import gzip
+import io
 import itertools
 import json
 import lzma
@@ -44,6 +45,11 @@ def protect(cell: object) -> object:
 def write_csv(frame: "pd.DataFrame", path: str | Path) -> None:
     """Write UTF-8 with floats that read back exactly."""
     _write(Path(path), lambda file: _delimited(frame, file, ","))
+
+
+def csv_text(frame: "pd.DataFrame") -> str:
+    _delimited(frame, file := io.BytesIO(), ",")
+    return file.getvalue().decode()
 
 
 def write_table(frame: "pd.DataFrame", path: Path, numeric: Collection[str] = ()) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from flwr.app import ArrayRecord, Message
 
-from fl_opzo.arrays import Arrays, Floats
+from fl_opzo.arrays import Floats
 from fl_opzo.errors import RunError, listing
 from fl_opzo.flower import arrays, delivery, privacy
 from fl_opzo.flower.log import logger
@@ -81,7 +81,7 @@ class RunAdapter:
             raise privacy.changed_arrays(server_round)
 
     def mean(self, training: Training) -> ArrayRecord:
-        trained: Arrays = self._split(self.run.task.shown(training.mean[None])[0])
+        trained = self._split(training.mean) if self._split else {"mean": self.run.task.shown(training.mean[None])[0]}
         self._returned = arrays.updated(self._initial, trained)
         return arrays.record_of(self._returned)
 

@@ -1,6 +1,7 @@
 """Flower's one global ArrayRecord, which here holds the start and then the mean model."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord
@@ -11,7 +12,13 @@ from fl_opzo.problem.domains import Box, Domain
 
 
 def numbers_of(record: ArrayRecord) -> Arrays:
-    return {key: array.numpy() for key, array in record.items()}
+    return {key: _numbers(array) for key, array in record.items()}
+
+
+def _numbers(array: Array) -> Any:
+    """NumPy reads bfloat16 back as raw bytes. They are the upper half of a float32."""
+    numbers = array.numpy()
+    return (numbers.view(np.uint16).astype(np.uint32) << 16).view(np.float32) if array.dtype == "bfloat16" else numbers
 
 
 def flat(arrays: Arrays) -> Floats:

@@ -35,16 +35,16 @@ _opened: dict[tuple[int, int | None, str], Opened] = {}
 
 
 def client_app(
-    load: Callable[[Context], Losses | tuple[Any, ...]] | None = None,
+    load: Callable[[Context], Mapping[str, Any] | tuple[Any, ...]] | None = None,
     validation: Callable[[Context], Losses] | None = None,
     on_model: OnModel | None = None,
     mods: Iterable[Mod] = (),
 ) -> ClientApp:
     """A ClientApp for OPZOSA. Without `load`, a node serves the `data`, `problem` or `task` of its node config.
 
-    load: context -> the node's losses by client name, or a PyTorch (model, datasets by client name[, loss]). It runs
-        once for each node and process. A deployed node starts a new process for every message, so noise must not come
-        from a generator with a fixed seed.
+    load: context -> the node's losses by client name, or a PyTorch (model, datasets by client name[, loss]), or a
+        dict of those, `test` and `collate`. It runs once for each node and process. A deployed node starts a new
+        process for every message, so noise must not come from a generator with a fixed seed.
     validation: like `load`, for held-out losses. They answer federated evaluation, and choose λ.
     on_model: (context, name, x), called at the node with each of its clients' final model as a flat vector.
     mods: Flower's mods. They see every message, whose record `config` has the server's train or evaluate config.
@@ -132,13 +132,18 @@ def _loaded(
     from fl_opzo.tasks.functions.site import FunctionSite, named_losses
 
     losses = load(context)
-    if isinstance(losses, tuple) and len(losses) in (2, 3) and hasattr(losses[0], "named_parameters"):
-        from fl_opzo.tasks.modules.site import ModuleSite
+    first = (
+        losses[0]
+        if isinstance(losses, tuple) and losses
+        else isinstance(losses, Mapping) and "datasets" in losses and losses.get("model")
+    )
+    if hasattr(first, "named_parameters"):
+        from fl_opzo.tasks.modules.site import Given, ModuleSite
 
         if validation:
             raise InputError("A PyTorch model is validated on its held-out examples. Leave validation out.")
-        settings = parse(Settings, options)
-        return (ModuleSite.loaded(losses, settings.holdout, settings.seed) if losses[1] != {} else None), 0
+        settings, given = parse(Settings, options), Given.of(losses, "The loader")
+        return (ModuleSite.loaded(given, settings.holdout, settings.seed) if given.datasets != {} else None), 0
     held_out = validation(context) if validation else {}
     for what, found in (("The loader", losses), ("validation", held_out)):
         if not isinstance(found, Mapping):

@@ -1,14 +1,12 @@
 """What a node gets once the run is over: its own clients' models, and nothing about any other."""
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
 from fl_opzo.arrays import Arrays, Ints
 from fl_opzo.flower.records import Delivery, FromNode
 from fl_opzo.records import pack
-from fl_opzo.runs.folder import MODEL_FILES
 from fl_opzo.runs.keeping import files_of
 from fl_opzo.runs.run import Run
 
@@ -17,11 +15,11 @@ def packer(run: Run) -> Callable[[Ints, FromNode], Delivery]:
     """Makes the delivery for the clients at some places, as their node asked for it."""
     outcome = run.outcome
 
-    every = cache(lambda: list(outcome.files()) if outcome.files else [])
+    paths = list(outcome.files)
 
     def files(places: Ints, node: FromNode) -> Arrays:
         if outcome.files:
-            return {f"{MODEL_FILES}/{every()[m][0]}": np.frombuffer(every()[m][1], np.uint8) for m in places}
+            return {paths[m]: np.frombuffer(outcome.files[paths[m]].content(), np.uint8) for m in places}
         model = outcome.model and outcome.model.select(places, node.fingerprint)
         return files_of(outcome.models[places], outcome.columns, node.clients, model)
 

@@ -17,7 +17,7 @@ from fl_opzo.flower.records import Delivery, FromNode, ToNode
 from fl_opzo.problem.names import in_order
 from fl_opzo.records import MalformedError, pack, unpack
 from fl_opzo.settings.options import Settings
-from fl_opzo.solvers.messages import Check, Reply, Request, Score, joined
+from fl_opzo.solvers.messages import Check, Glance, Reply, Request, Score, joined
 from fl_opzo.tasks import TASKS, site_options
 from fl_opzo.tasks.base import Roster
 
@@ -131,7 +131,7 @@ class Nodes:
         """
         kind = MessageType.EVALUATE if isinstance(requests[0], Score) else MessageType.TRAIN
         self._requests, self._sent, messages, packed = requests, {}, [], pack(setup)
-        self._optional = optional
+        self._optional = optional = optional or isinstance(requests[0], Glance)
         training = requests[0].is_round or all(isinstance(request, Check) for request in requests)
         needed = 0.0 if optional else self._settings.quorum if training else 1.0
         for holder in self._present([request.clients for request in requests], needed):

@@ -1,12 +1,10 @@
 """How a Strategy comes by its nodes and its run, once it has a Grid."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord
 from flwr.serverapp import Grid
 
@@ -27,10 +25,11 @@ from fl_opzo.tasks.functions.space import Space, meaning_of
 from fl_opzo.tasks.functions.task import FunctionTask
 from fl_opzo.tasks.modules.task import ModuleTask
 
+_STATE = "ArrayRecord(model.state_dict()), after model.float() for bfloat16, or ArrayRecord() for the nodes' own start"
 _BUDGET = 10_000  # as minimize's
-_FOR_MODULES_ALONE = ("batch", "holdout", "perturb", "layer_lams")
+_FOR_MODULES_ALONE = ("batch", "holdout", "perturb", "layer_lams", "gradients")
 
-Split = Callable[[Floats], Arrays]  # a model, under the names of the initial arrays
+Split = Callable[[Floats], Arrays]  # a model as it is trained, under the names of the initial arrays
 _Made = tuple[Task, dict[str, Any], Split]  # with the arguments that no option can name
 
 
@@ -52,7 +51,7 @@ class Start(NamedTuple):
 class Opened(NamedTuple):
     nodes: Nodes
     run: Run
-    split: Split = lambda x: {"mean": x}
+    split: Split | None = None  # without one, a model is one array
     warnings: Sequence[str] = ()
 
 
@@ -80,8 +79,6 @@ class FromArrays:
         """The defaults depend on the nodes' task. Until it is known, the options that were given tell."""
         modules = task == ModuleTask.kind if task else not self.options.keys().isdisjoint(_FOR_MODULES_ALONE)
         usual = FOR_MODULES | {"task": "python:call"} if modules else {"budget": _BUDGET}
-        if "lams" in self.options:
-            usual.pop("lam", None)
         return parse(Settings, {**usual, **self.options, **more}, prefix="").checked()
 
     def open(self, grid: Grid, start: Start) -> Opened:
@@ -108,7 +105,8 @@ class FromArrays:
         meaning = meaning if meaning.declared else Meaning.joined(site.meaning for site in roster.descriptions)
         space = Space.of(roster.clients, arrays.flat(initial), domain, self.scale, self.graph, meaning)
         task = FunctionTask(settings, space, [name for site in roster.descriptions for name in site.validated])
-        return task, space.arguments, arrays.splitter(initial)
+        split = arrays.splitter(initial)
+        return task, space.arguments, lambda x: split(task.shown(x[None])[0])
 
     def _modules(self, settings: Settings, roster: Roster, initial: Arrays) -> _Made:
         """Without initial arrays, the first node's module is the start."""
@@ -119,19 +117,20 @@ class FromArrays:
             if name not in initial or initial[name].shape != shape:
                 raise InputError(
                     f"The initial arrays have no {name!r} of shape {shape}, which the nodes' model trains. Pass "
-                    "ArrayRecord(model.state_dict())."
+                    f"{_STATE}."
                 )
+            if initial[name].dtype.kind != "f":
+                raise InputError(f"The initial array {name!r} holds no real numbers. Pass {_STATE}.")
         x0 = arrays.flat({name: initial[name] for name in module.shapes} if initial else {})
         if initial:
             roster = replace(roster, descriptions=[replace(module, start=x0.astype(module.start.dtype)), *others])
-        ends = np.cumsum([math.prod(shape) for shape in module.shapes.values()])[:-1]
+        task = ModuleTask(settings, roster)
 
         def split(x: Floats) -> Arrays:
-            parts = zip(module.shapes.items(), np.split(x, ends), strict=True)
-            named = {name: part.reshape(shape) for (name, shape), part in parts}
+            named: Arrays = task.setup.tensors(x)
             return named | {alias: named[name] for alias, name in module.aliases.items()}
 
-        return ModuleTask(settings, roster), {"x0": x0}, split
+        return task, {"x0": x0}, split
 
 
 @dataclass(frozen=True)

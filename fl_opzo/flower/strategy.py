@@ -31,6 +31,7 @@ class MoreOptions(TypedDict, total=False):
     batch: int
     holdout: float
     perturb: str
+    gradients: bool
     paired: bool
 
 

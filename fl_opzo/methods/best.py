@@ -21,7 +21,10 @@ class Evaluated:
     values: Values  # infinite where no call gave one
 
     def objective(self, problem: Problem) -> float:
-        return float(self.values.means.mean()) + problem.penalty.value(self.models) / problem.clients
+        """The penalty's value is kept, since large models make it the costliest part of the server's round."""
+        if (known := vars(self).get("_penalty", (None, 0.0)))[0] is not problem.penalty:
+            known = vars(self)["_penalty"] = problem.penalty, problem.penalty.value(self.models)
+        return float(self.values.means.mean() + known[1] / problem.clients)
 
     def with_rows(self, other: "Evaluated", taken: Bools) -> "Evaluated":
         if taken.all() or not taken.any():
@@ -56,8 +59,17 @@ class Best:
         most = np.maximum(2 * CLEAR * other_error, np.abs(theirs) + decrease)
         return new.with_rows(kept, ~(rise <= np.fmin(CLEAR * np.hypot(error, other_error), most) + margin))
 
+    def doubted(self) -> "Best":
+        """After going back. The kept values were chosen for being low, so later rounds might never match them."""
+        if self.kept is None:
+            return self
+        means, errors = self.kept.values.means, self.kept.values.errors
+        return replace(self, kept=Evaluated(self.kept.models, Values(means + errors, 2 * errors)))
+
     def _at_start(self, problem: Problem) -> Evaluated:
-        return Evaluated(problem.origins, self.start)
+        start = Evaluated(problem.origins, self.start)
+        vars(start)["_penalty"] = problem.penalty, problem.penalty_at_start * problem.clients
+        return start
 
 
 def clearly_below(one: Values, other: Values) -> Bools:

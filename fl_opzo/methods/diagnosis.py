@@ -219,7 +219,9 @@ def _against_divergence(plan: Plan) -> str:
         return "Raise --local-steps or --smoothing, or use --schedule auto"
     if plan.task == FUNCTIONS:
         return "Give a smaller scale, or a Box"
-    return "Raise the batch size, or lower λ" if plan.task == MODULES or plan.settings.batch else "Lower λ"
+    if plan.task == MODULES:
+        return "Raise the batch size" + ", or use gradients=True if the loss has them" * (not plan.settings.gradients)
+    return "Raise the batch size, or lower λ" if plan.settings.batch else "Lower λ"
 
 
 def _some(names: Sequence[str], chosen: Bools | Floats) -> str:

@@ -46,7 +46,8 @@ class Plan:
             penalty = Penalty(np.zeros_like(penalty.lam))  # it is zero anyway, and λ must not slow the steps
         if penalty.own_centres:  # one far client could make all that the others have left look negligible
             more["tolerance"] = 0.0
-        starts = starts if np.isfinite(penalty.lam).all() else None  # one shared model starts at their mean
+        if starts is not None and (np.isinf(penalty.lam).all() or np.ptp(starts[:, np.isinf(penalty.lam)], 0).any()):
+            starts = None  # what is shared starts at their mean
         more |= {"rounds": settings.rounds, "fraction": settings.fraction, "seed": settings.seed}
         return Problem(clients, start, penalty, settings.budget, starts=starts, **more)
 

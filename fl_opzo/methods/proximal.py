@@ -25,6 +25,7 @@ from fl_opzo.solvers.messages import Reply, Solve, of_rows
 
 _MOST_MOMENTUM = 0.7  # beyond it, the clients' disagreement makes the mean overshoot
 _MOSTLY_SHARED = 0.1  # β/λ. A larger one reaches 1 before the steps have fallen to nothing.
+_LOOSENING = (0.5, 0.8)  # the shares of the rounds between which a tighter pull falls to λ
 _DUAL_STEP = 0.5  # of ADMM's, so that h_m averages several rounds' noise
 
 
@@ -45,14 +46,18 @@ class Proximal(Method):
         return self.x
 
     def pose(self, problem: Problem, k: int, solver: Solver, stage: Stage) -> Subproblem:
-        beta = np.minimum(problem.penalty.lam, solver.coupling(problem, stage)).astype(self.x.dtype)
+        spent = (stage.index + k / stage.rounds) / stage.count
+        tightening = solver.pace(problem).tightening ** float(np.interp(spent, _LOOSENING, (1, 0)))
+        beta = np.minimum(tightening * problem.penalty.lam, solver.coupling(problem, stage)).astype(self.x.dtype)
+        if problem.penalty.anchor is not None:  # a centre that stands still leaves the server nothing to do
+            beta = np.where(np.isfinite(problem.penalty.lam), problem.penalty.lam, beta)
         start = problem.inside(self.x + self.push)
         return Subproblem(centre=problem.penalty.centres(start), start=start, h=self.h, beta=beta)
 
     def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:
         penalty, present, reached = problem.penalty, len(reply.clients), reply.last.mean(axis=0)
         lam = penalty.lam
-        own = np.divide(request.beta, lam, out=np.ones_like(request.beta), where=lam > 0)
+        own = np.divide(request.beta, lam, out=np.ones_like(request.beta), where=lam > request.beta)
         x = with_rows(self.x, reply.clients, reply.last)
         # The part of a model that is shared moves as far as those present went, however many were absent.
         mean = penalty.centres(x)

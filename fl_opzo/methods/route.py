@@ -8,6 +8,7 @@ from fl_opzo.settings.options import AUTO, PS, SURROGATE, Settings
 
 TABLES, FUNCTIONS, MODULES = "tables", "functions", "modules"
 PRIVATE = "private"  # both the solver and the method of a private run
+GRADIENTS = "gradients"  # the reference for modules
 STANDARDIZED, FIXED, ADAPTIVE, DESCENT = "standardized", "fixed", "adaptive", "descent"  # the solvers that `ps` names
 
 _FEW, _MOST_FOR_A_SURROGATE = 20, 50  # parameters. A fit's time grows as their cube.
@@ -22,6 +23,7 @@ _NAMES = {
     FIXED: "PS with fixed steps",
     ADAPTIVE: "PS with a learned metric",
     DESCENT: "PS with measured step sizes",
+    GRADIENTS: "Backpropagation",
     "opzosa": "OPZOSA",
     "admm": "ADMM",
     "newton": "Newton's method on the mean",
@@ -59,7 +61,7 @@ class Route:
     @property
     def option(self) -> str:
         """The value of the option `solver` that stands for it."""
-        return self.solver if self.solver in (SURROGATE, PRIVATE) else PS
+        return self.solver if self.solver in (SURROGATE, PRIVATE, GRADIENTS) else PS
 
 
 PRIVATE_ROUTE = Route(
@@ -79,12 +81,14 @@ def route(settings: Settings, facts: Facts) -> Route:
 
 def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
     n, budget = facts.parameters, settings.budget
+    if settings.gradients:
+        return GRADIENTS, "it was asked for, as the reference"
+    if facts.task == MODULES:
+        return DESCENT, "the model is a PyTorch module"
     if settings.traits.baseline or settings.schedule != AUTO:
         return FIXED, "a baseline takes them" if settings.traits.baseline else "the paper's schedule was named"
     if facts.task == TABLES:
         return STANDARDIZED, "the losses are a table's"
-    if facts.task == MODULES:
-        return DESCENT, "the model is a PyTorch module"
     obstacles = {
         "paired calls": settings.paired,
         "a graph": settings.graph,
@@ -122,7 +126,9 @@ def _method(settings: Settings, facts: Facts, solver: str) -> tuple[str, str]:
         return named or "opzosa", "it was named" if named else "that schedule is its own"
     if solver == SURROGATE:
         return "newton", "it uses the clients' quadratic models"
-    if solver == DESCENT and not (named or facts.graph):
+    if settings.traits.baseline and named:
+        return named, "it was named"
+    if solver in (DESCENT, GRADIENTS) and not (named or facts.graph):
         return "proximal", "it needs no convex loss"
     if facts.own_centres:
         if facts.infinite:

@@ -300,7 +300,7 @@ class Training:
             if pace.judged_by_round:
                 chosen = best.chosen(problem, visited, by_round=True)
                 if chosen is not visited and (back := self._with(solver=solver)._retreated(chosen, visited)):
-                    return back
+                    return back._with(best=best.doubted())
                 best = best.offered(problem, Evaluated(self._method.models, visited.values), by_round=True)
         if not math.isfinite(objective):
             raise RunError(

@@ -7,6 +7,7 @@ The x_m may be trained in turned coordinates, along whose axes unequal λs no lo
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -56,9 +57,13 @@ class Penalty:
 
     def value(self, models: Floats) -> float:
         if self.anchor is None and not self.own_centres:
-            models = models - models[0]  # so that equal models cost nothing at any λ, however their mean is rounded
-        offsets = models - self.centres(models)
-        return 0.5 * float(np.sum((self.gradient(models) if self.graph else self._pulls(offsets)) * offsets))
+            offsets = models - models[0]  # so that equal models cost nothing at any λ, however their mean is rounded
+            offsets -= offsets.mean(axis=0)
+        else:
+            offsets = models - self.centres(models)
+        if self.graph or self.basis is not None:
+            return 0.5 * float(np.sum((self.gradient(offsets) if self.graph else self._pulls(offsets)) * offsets))
+        return 0.5 * float(np.einsum("mj,mj->j", offsets, offsets) @ self._finite)
 
     def by_client(self, models: Floats, centres: Floats) -> Floats:
         """Each client's term, with the centres held still."""
@@ -85,6 +90,6 @@ class Penalty:
     def _pulls(self, offsets: Floats) -> Floats:
         return self._finite * offsets if self.basis is None else (offsets @ self.basis * self._finite) @ self.basis.T
 
-    @property
+    @cached_property
     def _finite(self) -> Floats:
         return np.where(np.isfinite(self.lam), self.lam, 0.0)

@@ -1,6 +1,7 @@
 """What one training is asked to solve, and with what means."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Problem:
         """Each client's x₀, as a view that can't be written to."""
         return np.broadcast_to(self.start if self.starts is None else self.starts, (self.clients, self.start.size))
 
-    @property
+    @cached_property
     def penalty_at_start(self) -> float:
         """Its part of F there."""
         equal = self.starts is None and not self.penalty.own_centres

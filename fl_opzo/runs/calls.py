@@ -9,7 +9,7 @@ from typing import Any
 
 from fl_opzo.runs import format1
 from fl_opzo.runs.checkpoint import CALL
-from fl_opzo.runs.folder import HISTORY_COLUMNS, PATH, RunFolder, is_run, read_summary
+from fl_opzo.runs.folder import HELD_OUT_COLUMNS, HISTORY_COLUMNS, PATH, RunFolder, is_run, read_summary
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.run import CENTRES, Run, config_of, fingerprint_of, own_centres
 from fl_opzo.tasks.base import Roster, Task
@@ -46,10 +46,14 @@ def run_for(task: Task, roster: Roster, arguments: Mapping[str, object], observe
         return run
 
 
-def named_history(rows: Sequence[Sequence[Any]]) -> list[dict[str, float]]:
-    return [
-        {name: kind(x) for name, kind, x in zip(HISTORY_COLUMNS, _HISTORY_KINDS, row, strict=False)} for row in rows
-    ]
+def named_history(rows: Sequence[Sequence[Any]]) -> list[dict[str, Any]]:
+    def named(row: Sequence[Any]) -> dict[str, Any]:
+        held_out = zip(HELD_OUT_COLUMNS[:-1], row[len(HISTORY_COLUMNS) :], strict=False)
+        return {name: kind(x) for name, kind, x in zip(HISTORY_COLUMNS, _HISTORY_KINDS, row, strict=False)} | {
+            name: None if x in (None, "") else float(x) for name, x in held_out
+        }
+
+    return [named(row) for row in rows]
 
 
 def stored_path(home: Path) -> list[dict[str, Any]]:

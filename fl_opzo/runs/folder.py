@@ -5,6 +5,7 @@ import csv
 import io
 import json
 import os
+import re
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ from fl_opzo.errors import InputError, RunError
 from fl_opzo.files import scratch_of, sync, write_whole
 from fl_opzo.runs.checkpoint import Checkpoint
 from fl_opzo.runs.storage import DamagedError, read_record, require_format, write_record
+from fl_opzo.tasks.verdict import ALONE
 
 T = TypeVar("T")
 
@@ -26,11 +28,12 @@ T = TypeVar("T")
 SUMMARY, CONFIG, HISTORY, MODEL, REPORT = "summary.json", "config.toml", "history.csv", "model.npz", "report.html"
 MODELS, CLIENTS, PATH = "models.csv", "clients.csv", "path.csv"
 POPULATION, ERRORS = "population.csv", "errors.csv"  # if the summary has a population
-MODEL_FILES = "models"  # a folder, in place of MODELS. The summary lists its files.
+MODEL_FILES = "models"  # a folder, in place of MODELS. The summary lists its files, and the `other_files` of tensors.
 CHECKPOINT, PREVIOUS = "checkpoint.npz", "checkpoint-previous.npz"
 EVALUATIONS, STUDY, TOLD, ASKED = "evaluations.csv", "study.npz", "told.jsonl", "asked.json"
 LOCK = ".lock"
 HISTORY_COLUMNS = ("lam", "round", "evaluations", "bytes", "objective", "stage", "lam_intercept", "fold")
+HELD_OUT_COLUMNS = ("held_out_loss", "held_out_accuracy", "candidate")  # follow those, for a task that is watched
 
 # The summary comes last: a run is finished once it is there.
 _RESULTS = (MODEL, MODELS, CLIENTS, PATH, EVALUATIONS)
@@ -71,9 +74,7 @@ def read_model(run: Path, expected: type[T]) -> T:
     if summary is None:
         raise InputError(f"{run} holds no run. Name a folder that fit or tune wrote.")
     if "model_files" in summary:
-        raise InputError(
-            f"{run} trained a PyTorch model, which predicts in Python. Load a file from its models folder."
-        )
+        raise InputError(f"{run} trained a PyTorch model, which predicts in Python. Open it with fl_opzo.torch.load.")
     if summary.get("rows") is None:
         raise InputError(f"{run} optimized functions, not a table, so it predicts nothing. See its models.csv.")
     try:
@@ -207,11 +208,14 @@ class RunFolder:
         kept = history.read_bytes()[: checkpoint.history_bytes] if history.exists() else b""
         write_whole(history, kept[: kept.rfind(b"\n") + 1])
 
-    def append_history(self, rows: Iterable[Sequence[object]]) -> int:
-        """Returns the file's new length."""
-        with (self.path / HISTORY).open("ab") as file:
-            text = io.StringIO()
-            csv.writer(text, lineterminator="\n").writerows([*([] if file.tell() else [HISTORY_COLUMNS]), *rows])
+    def append_history(self, rows: Iterable[Sequence[object]], columns: Sequence[str] = HISTORY_COLUMNS) -> int:
+        """Returns the file's new length. A file that was begun with fewer columns keeps to those."""
+        with (self.path / HISTORY).open("a+b") as file:
+            file.seek(0)
+            header, text = file.readline(), io.StringIO()
+            rows = [row[: header.count(b",") + 1] for row in rows] if header else [columns, *rows]
+            csv.writer(text, lineterminator="\n").writerows(rows)
+            file.seek(0, os.SEEK_END)
             file.write(text.getvalue().encode())
             return file.tell()
 
@@ -256,8 +260,9 @@ class RunFolder:
     def _clear(path: Path) -> None:
         for name in reversed(_files_of(path)):
             (path / name).unlink(missing_ok=True)
-        with contextlib.suppress(OSError):  # it stays if it holds the user's files
-            (path / MODEL_FILES).rmdir()
+        for name in (MODEL_FILES, ALONE):
+            with contextlib.suppress(OSError):  # it stays if it holds the user's files
+                (path / name).rmdir()
 
     def _lock(self, path: Path) -> None:
         lock = FileLock(path / LOCK, blocking=False, thread_local=False)
@@ -268,10 +273,16 @@ class RunFolder:
             raise InputError(f"{path} is in use by another process. Wait for it, or name another folder.") from None
 
 
+def tensor_files(summary: Mapping[str, Any]) -> list[str]:
+    """Of a PyTorch run, by their paths in its folder, which they can't leave."""
+    named = [*(f"{MODEL_FILES}/{name}" for name in summary.get("model_files", ())), *summary.get("other_files", ())]
+    return [name for name in named if re.fullmatch(rf"(({MODEL_FILES}|{ALONE})/)?[^/\\]*\.safetensors", name)]
+
+
 def _files_of(path: Path) -> list[str]:
     summary = read_summary(path) or {}
     learned = [POPULATION, ERRORS] * bool(summary.get("population"))
-    return [*(f"{MODEL_FILES}/{Path(name).name}" for name in summary.get("model_files", ())), *learned, *FILES]
+    return [*tensor_files(summary), *learned, *FILES]
 
 
 def _has_checkpoint(path: Path) -> bool:

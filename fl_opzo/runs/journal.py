@@ -13,12 +13,13 @@ from fl_opzo.methods.diagnosis import Cause, fell_short
 from fl_opzo.methods.training import CALLBACK, Training
 from fl_opzo.problem.archive import Archive
 from fl_opzo.runs.checkpoint import Checkpoint, Costs
-from fl_opzo.runs.folder import RunFolder
+from fl_opzo.runs.folder import HELD_OUT_COLUMNS, HISTORY_COLUMNS, RunFolder
 from fl_opzo.settings.lams import Lams
 from fl_opzo.solvers.messages import Calibrate, Check, Reply, Request, Solve
-from fl_opzo.tasks.base import Candidate, SearchTask, Steps
+from fl_opzo.tasks.base import Candidate, Glancing, SearchTask, Steps
 
 _SECONDS_BETWEEN_SAVES = 2.0
+_GLANCES = 20  # at the held-out scores, in a training
 _WORK_FOR_EACH_SAVE = 25  # times the seconds that the last save took, so that saving costs 4% at most
 
 
@@ -67,12 +68,15 @@ class Journal:
         self.state, self.observer, self._folder = state, observer, folder
         self.history: list[Sequence[Any]] = []  # only without a folder
         self.latest: Training | None = None  # the first of the trainings that had the latest round
+        self._glance: Glancing | None = None
         self._saved, self._save_at = state, time.monotonic() + _SECONDS_BETWEEN_SAVES
 
     def trial(self, task: SearchTask) -> Steps[int]:
+        self._glance = task.glance
         if (calls := self.state.trial_calls) is None:
             calls = yield from task.trial(self.observer.notice)
             self.state = replace(self.state, trial_calls=calls, basis=task.basis)
+        task.tried(self.state.basis)
         return calls
 
     def step(
@@ -94,7 +98,7 @@ class Journal:
                 if next(iter(active.values())).due is Solve:
                     yield ()  # the engine says when the round is posed
                 requests = {place: one.request() for place, one in active.items()}
-                self._advance(jobs, requests, (yield list(requests.values())))
+                yield from self._advance(jobs, requests, (yield list(requests.values())))
             scored = tuple((yield from score(self.state.trainings)))
             self.state = replace(self.state, results=self.state.results | {name: scored}, step="", trainings=())
             self._save_if_due()
@@ -144,7 +148,7 @@ class Journal:
         uncalibrated = {place: one for place, one in active.items() if one.due is Calibrate}
         return uncalibrated or dict(sorted(active.items(), key=lambda item: item[1].due is Check))
 
-    def _advance(self, jobs: Sequence[Job], requests: dict[int, Request], replies: Sequence[Reply]) -> None:
+    def _advance(self, jobs: Sequence[Job], requests: dict[int, Request], replies: Sequence[Reply]) -> Steps[None]:
         state, trainings = self.state, list(self.state.trainings)
         faults = state.faults.after(list(requests.values()), replies, state.identity.clients)
         for (place, request), reply in zip(requests.items(), replies, strict=True):
@@ -152,8 +156,13 @@ class Journal:
         pairs = [(jobs[place], state.trainings[place], trainings[place]) for place in requests]
         slid = [(job, after) for job, before, after in pairs if after.rounds_closed > before.rounds_closed]
         rows = [_history_row(job, training) for job, training in slid]
+        if self._glance:
+            due = [after for _, before, after in pairs if _is_worth_a_glance(before, after)]
+            seen = dict(zip(due, (yield from self._glance(due)) if due else (), strict=True))
+            scores = ([seen.get(training, {}).get(name) for name in ("loss", "accuracy")] for _, training in slid)
+            rows = [(*row, *own, str(job.lams)) for row, own, (job, _) in zip(rows, scores, slid, strict=True)]
         if self._folder:
-            length = self._folder.append_history(rows)
+            length = self._folder.append_history(rows, HISTORY_COLUMNS + HELD_OUT_COLUMNS * bool(self._glance))
         else:
             length = 0
             self.history += rows
@@ -179,6 +188,10 @@ def _history_row(job: Job, training: Training) -> Sequence[Any]:
     fold = training.problem.fold + 1 or None
     cost = (training.round, training.evaluations, training.bytes)
     return job.lam_of(training), *cost, training.objective, job.stage, dict(job.lams.groups).get("intercept"), fold
+
+
+def _is_worth_a_glance(before: Training, after: Training) -> bool:
+    return after.round > before.round and int(_GLANCES * _done(after)) > int(_GLANCES * _done(before))
 
 
 def _done(training: Training) -> float:

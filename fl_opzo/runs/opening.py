@@ -43,8 +43,6 @@ def settings_from(values: dict[str, Any], config: str | None = None) -> Settings
     parse(Settings, values)
     given = stored | with_absolute_inputs(values)
     usual = next((dict(entry.defaults) for entry in TASKS.values() if given.get(entry.option)), {})
-    if given.get("lams"):
-        usual.pop("lam", None)
     return parse(Settings, usual | given).checked()
 
 

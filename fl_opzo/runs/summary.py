@@ -79,9 +79,9 @@ def write(folder: files.RunFolder, outcome: Outcome, summary: dict[str, Any], cl
     tables = {files.MODELS: models, files.CLIENTS: pd.DataFrame({"client": clients, **outcome.by_client})}
     if outcome.files:
         del tables[files.MODELS]
-        (folder.path / files.MODEL_FILES).mkdir(exist_ok=True)
-        for name, content in outcome.files():
-            write_whole(folder.path / files.MODEL_FILES / name, content)
+        for name, file in outcome.files.items():
+            (folder.path / name).parent.mkdir(exist_ok=True)
+            write_whole(folder.path / name, file.content())
     if outcome.path:
         tables[files.PATH] = pd.DataFrame(outcome.path)
     if outcome.population:

@@ -58,8 +58,9 @@ _share = number("a share above 0 and at most 1", lambda x: 0 < x <= 1)
 
 
 USUAL_DELTA = 1e-5
-ONLY_FOR_MODULES = ("layer-lams", "perturb")
-FOR_MODULES: dict[str, Any] = {"lam": 0.03, "budget": 2000, "batch": 16}  # the defaults with --task
+ONLY_FOR_MODULES = ("layer-lams", "perturb", "gradients")
+FOR_MODULES: dict[str, Any] = {"budget": 2000, "batch": 16}  # the defaults with --task
+MODULES_LAM = 0.03
 
 
 def _lam(value: object) -> float:
@@ -144,6 +145,9 @@ class RunOptions:
     )
     perturb: str = option(
         AUTO, choice(AUTO, "outputs", "weights"), "auto|outputs|weights", "with --task: what the probes change"
+    )
+    gradients: bool = option(
+        False, switch, "", "with --task: the reference, which backpropagates; a step is two passes"
     )
     paired: bool = option(False, switch, "", "the losses take a seed, which is the same for calls that are compared")
     budget: int = option(20_000, whole(1), "N", "evaluations for each client and each model, calibration included")
@@ -261,7 +265,7 @@ class Settings(PrivacyOptions, RunOptions, ModelOptions, DataOptions):
         """These settings with the defaults that depend on others filled in, unless some contradict each other."""
         lam = AUTO if self.tuning else self.lam
         if lam is None:
-            lam = LEARN if self.epsilon else 1.0 if self.traits.personal else math.inf
+            lam = LEARN if self.epsilon else math.inf if not self.traits.personal else MODULES_LAM if self.task else 1.0
         settled = replace(
             self,
             lam=lam,
@@ -328,8 +332,20 @@ def _contradictions(s: Settings) -> list[tuple[object, str]]:
         (s.paired and (paper or baseline), "--paired needs --schedule auto, and no baseline as its --method."),
         (s.task and s.solver == SURROGATE, "The surrogate solver can't train a module. Leave --solver out."),
         (s.task and foreign, f"--{''.join(foreign[:1])} doesn't work with --task. Leave it out."),
-        (s.task and (paper or baseline), "--task needs --schedule auto, and no baseline as its --method."),
-        (not s.task and (s.layer_lams or s.perturb != AUTO), "--layer-lams and --perturb need --task."),
+        (s.task and (paper or method.one_step), "--task needs --schedule auto, and a --method of many steps a round."),
+        (
+            s.task and (s.step or s.smoothing or s.local_steps),
+            "A PyTorch model's steps are measured. Leave --step, --smoothing and --local-steps out.",
+        ),
+        (
+            s.task and baseline and (s.gradients or s.perturb == "outputs"),
+            f"{name} perturbs the weights. For one shared model by other means, set λ to inf and leave the method out.",
+        ),
+        (s.gradients and s.perturb != AUTO, "--gradients perturbs nothing. Leave --perturb out."),
+        (
+            not s.task and (s.layer_lams or s.perturb != AUTO or s.gradients),
+            "--layer-lams, --perturb and --gradients need --task.",
+        ),
         (
             s.solver == SURROGATE and (s.data or s.task),
             "The surrogate solver is for functions and programs. Leave --solver out.",

@@ -105,6 +105,7 @@ class Pace:
     check_calls: int | None = None  # None for the usual number
     work_for_a_check: int = 0  # times its calls. A shorter stage isn't checked.
     exact_checks: bool = False  # the sites can tell a loss without noise, if only now and then
+    tightening: float = 1.0  # the pull over λ, while the steps are long
 
 
 @dataclass(frozen=True)

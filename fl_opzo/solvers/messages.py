@@ -129,6 +129,13 @@ class Score(Request):
 
 
 @record
+class Glance(Score):
+    """In mid-run, so whoever is absent isn't waited for."""
+
+    kind = "glance"
+
+
+@record
 class Check(Request):
     """Evaluate the training losses at the models, and change nothing."""
 
@@ -237,7 +244,7 @@ class Solve(SolverRequest):
         return super()._rows(rows) | {"centre": of_rows(self.centre, rows), "h": of_rows(self.h, rows)}
 
 
-AnyRequest = Annotated[Request, Kinds(Trial, Score, Check, Differences, Release, Calibrate, Solve)]
+AnyRequest = Annotated[Request, Kinds(Trial, Score, Glance, Check, Differences, Release, Calibrate, Solve)]
 
 
 def of_rows(array: Floats, rows: Ints | slice | int) -> Floats:
@@ -253,9 +260,15 @@ def joined(replies: Sequence[Reply]) -> Reply:
     """One reply in the order of clients, so that no sum depends on who answered first."""
     if len(replies) == 1:
         return replies[0]
-    clients, evaluations, failures = (
-        np.concatenate([getattr(reply, name) for reply in replies]) for name in ("clients", "evaluations", "failures")
-    )
+    clients = np.sort(np.concatenate([reply.clients for reply in replies]))
+
+    def merged(parts: list[Array]) -> Array:
+        whole = np.empty((len(clients), *parts[0].shape[1:]), parts[0].dtype)
+        for reply, part in zip(replies, parts, strict=True):
+            whole[clients.searchsorted(reply.clients)] = part
+        return whole
+
+    evaluations, failures = (merged([getattr(one, name) for one in replies]) for name in ("evaluations", "failures"))
     causes = {name: cause for reply in replies for name, cause in reply.causes.items()}
-    found = {name: np.concatenate([reply.found[name] for reply in replies]) for name in replies[0].found}
-    return Reply(clients, evaluations, failures, causes, found).take(np.argsort(clients))
+    found = {name: merged([reply.found[name] for reply in replies]) for name in replies[0].found}
+    return Reply(clients, evaluations, failures, causes, found)

@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 from fl_opzo.arrays import Arrays, Floats
 from fl_opzo.methods.training import Training
@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 # Work that needs the sites: it yields requests, is sent a reply for each, and returns its result.
 Steps = Generator[Sequence[Request], Sequence[Reply], T]
+# The metrics of several trainings in mid-run, from one exchange at most, whoever is absent.
+Glancing = Callable[[Sequence[Training]], Steps[list[dict[str, float]]]]
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,12 @@ class Choice:
     tried: Mapping[Lams, Candidate]
 
 
+class ModelFile(Protocol):
+    def tensors(self) -> Arrays: ...
+
+    def content(self) -> bytes: ...
+
+
 @dataclass(frozen=True)
 class Outcome:
     final: Training
@@ -85,8 +93,8 @@ class Outcome:
     model: Any = None  # the record that `predict` reads; its `select` gives one site's share
     evaluations: Sequence[tuple[Floats, Floats]] = ()  # each client's points and their values, if they were kept
     population: Population | None = None  # in the units of `models`, if λ was learned
-    # Makes a named file for each model, in place of models.csv. `models` then has their distances from the mean.
-    files: Callable[[], Iterable[tuple[str, bytes]]] | None = None
+    # In place of models.csv, by their paths in the folder, the clients' first. `models` has distances from the mean.
+    files: Mapping[str, "ModelFile"] = field(default_factory=dict)
 
 
 class Task(ABC):
@@ -126,12 +134,16 @@ class SearchTask(Task):
     folds: ClassVar[Sequence[int]] = (ALL_ROWS,)  # a candidate is trained once on each
 
     notices: Sequence[str] = ()
+    glance: Glancing | None = None  # if the history has held-out scores
     steps_begun: Collection[str] = ()  # the names in a resumed run's checkpoint
 
     def trial(self, notice: Callable[[str], None]) -> Steps[int]:
         """Try the losses before any training. Returns the calls that it cost. It may add to `setup` and `basis`."""
         yield from ()
         return 0
+
+    def tried(self, basis: Columns) -> None:
+        """The trial is over, in this process or an earlier one, and left this basis."""
 
     @abstractmethod
     def lams(self, lam: float | None = None) -> Lams:

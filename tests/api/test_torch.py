@@ -16,7 +16,7 @@ from torch.utils.data import Subset, TensorDataset  # noqa: E402
 
 import fl_opzo.torch  # noqa: E402
 from fl_opzo.cli.main import main  # noqa: E402
-from fl_opzo.tasks.modules.site import ModuleSite  # noqa: E402
+from fl_opzo.tasks.modules.site import Given, ModuleSite  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run may have fallen short")
 
@@ -83,7 +83,7 @@ def test_a_share_of_a_site_opens_only_its_own_data_sets():
             opened.append(name)
             return DATA
 
-    share = ModuleSite(model(), Lazy(), None, 0.2, 0).select(["b"])
+    share = ModuleSite(Given(model(), Lazy()), 0.2, 0).select(["b"])
     assert share.describe().clients == ("b",) and len(share.fingerprint) == 2 and opened == ["b"]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from flwr.app import ArrayRecord
+from flwr.app import Array, ArrayRecord
 
 from fl_opzo.flower import OPZOSA
 from tests.flower.cases import summary
@@ -80,3 +80,28 @@ def test_a_deployed_site_keeps_its_own_files(tmp_path):
         kept = {path.name: path.read_bytes() for path in (tmp_path / site / "models").iterdir()}
         files = [tmp_path / "run" / "models" / f"{name}.safetensors" for name in names]
         assert kept == {path.name: path.read_bytes() for path in files}
+
+
+def test_a_start_in_half_precision_is_read_and_one_of_whole_numbers_refused():
+    state = network().bfloat16().state_dict()
+    bits = {name: x.view(torch.int16).numpy() for name, x in state.items() if x.is_floating_point()}
+    with pytest.raises(ValueError, match=r"no real numbers.*model.float\(\)"):
+        OPZOSA().start(nodes(), ArrayRecord({name: Array(x) for name, x in bits.items()}))
+    raw = {name: Array("bfloat16", x.shape, "numpy.ndarray", Array(x.view("V2")).data) for name, x in bits.items()}
+    wide = ArrayRecord({name: state[name].float() for name in bits})
+    ends = [
+        OPZOSA(budget=60).start(nodes(), start, 2).arrays.to_torch_state_dict() for start in (ArrayRecord(raw), wide)
+    ]
+    torch.testing.assert_close(dict(ends[0]), dict(ends[1]))
+
+
+def test_a_loader_may_give_test_sets_and_the_reference_runs_on_nodes():
+    def load(context):
+        model, datasets = task(context.node_config["clients"])
+        return {"model": model, "datasets": datasets, "test": datasets}
+
+    strategy = OPZOSA(budget=200, gradients=True, holdout=0)
+    result = strategy.start(
+        FakeGrid([{"clients": "ac"}, {"clients": "b"}], load), ArrayRecord(network().state_dict()), 12
+    )
+    assert "180 test examples" in strategy.verdict and result.evaluate_metrics_clientapp[12]["accuracy"] > 0.85

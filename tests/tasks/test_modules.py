@@ -50,14 +50,19 @@ def accuracy(result, datasets):
 
 
 @pytest.mark.parametrize(
-    ("lam", "perturb"), [(0, "auto"), (0.5, "auto"), (0.5, "weights"), (1e4, "auto"), (math.inf, "auto")]
+    ("lam", "options"),
+    [
+        *((lam, {}) for lam in (0, 0.5, 1e4, math.inf)),
+        *((lam, {"gradients": True}) for lam in (0, 0.5, math.inf)),
+        (0.5, {"perturb": "weights"}),
+    ],
 )
-def test_least_squares_ends_at_the_exact_optimum(lam, perturb):
+def test_least_squares_ends_at_the_exact_optimum(lam, options):
     inputs, slopes = torch.randn(3, 32, 4), torch.randn(4) + torch.randn(3, 4)
     targets = torch.einsum("mij,mj->mi", inputs, slopes)
     datasets = [TensorDataset(*pair) for pair in zip(inputs, targets, strict=True)]
     model = nn.Linear(4, 1, bias=False)
-    result = fl_opzo.torch.fit(model, datasets, squared, lam, budget=1000, batch=32, holdout=0, perturb=perturb)
+    result = fl_opzo.torch.fit(model, datasets, squared, lam, budget=1000, batch=32, holdout=0, **options)
 
     hessian = torch.block_diag(*(x.T @ x / 32 for x in inputs)).double()
     pull = min(lam, 1e9) * torch.kron(torch.eye(3).double() - 1 / 3, torch.eye(4).double())
@@ -77,6 +82,7 @@ class Mixture(nn.Module):
         self.second, self.head = nn.Linear(4, 4, bias=False), nn.Linear(18, 3)
         self.gain, self.twice, self.read = nn.Parameter(torch.ones(4)), nn.Linear(4, 4), nn.Linear(4, 4)
         self.flat.weight.requires_grad_(False)
+        self.batch.running_var.fill_(1.1)
 
     def forward(self, tokens):
         x = self.second(self.norm(self.table(tokens)).transpose(0, 1)).transpose(0, 1)
@@ -113,6 +119,28 @@ def test_each_estimator_averages_to_the_gradient():
     assert np.median(margins) < 0.5  # or the bounds would allow anything
 
 
+@pytest.mark.parametrize("layer", [lambda: nn.Conv1d(2, 3, 2), lambda: nn.GroupNorm(1, 2)])
+def test_noise_in_the_span_of_many_positions_averages_to_the_gradient(layer):
+    model, x = nn.Sequential(layer(), nn.Tanh()), torch.randn(8, 2, 40)
+    net, rng = Network(model, lambda o, y: (o - y).square().mean((1, 2))), np.random.default_rng(0)
+    client = Examples("a", (x, model(x).detach().roll(1, 2) + 1), 0, 0)
+    net.value(model(x), client.batch(np.arange(8))[1]).mean().backward()
+    with net.running():
+        setup = ModuleSetup(
+            {n: tuple(p.shape) for n, p in net.parameters.items()}, inspected(net, client).layers, 8, True
+        )
+        start, exact = (
+            setup.vector({name: of(p).numpy() for name, p in model.named_parameters()}, np.dtype(np.float32))
+            for of in (lambda p: p.detach(), lambda p: p.grad)
+        )
+        passes = Passes(wired := Wired(net, setup), client, 10**6)
+        passes.draw(rng)
+        with wired.hooked():
+            part = estimator(0, setup.blocks()[0][0], 0.003, Region(None, np.ones(1, np.float32)))
+            found = part.direction(Batch(passes, rng, start, *passes.look(start, [0])), 400)[0].ravel()
+    assert np.linalg.norm(found - exact) < 0.15 * np.linalg.norm(exact)
+
+
 def test_the_digits_example_learns_without_autograd_and_within_its_budget():
     model, datasets = digits.task(4)
     before, random_state, passes = copy.deepcopy(model.state_dict()), torch.get_rng_state(), []
@@ -132,7 +160,6 @@ def test_the_digits_example_learns_without_autograd_and_within_its_budget():
 def test_every_trainable_parameter_moves_and_nothing_else():
     model, data = Mixture(), TensorDataset(torch.randint(7, (40, 4)), torch.randint(3, (40,)))
     model.batch.num_batches_tracked.fill_(7)
-    model.batch.running_var.fill_(1.1)
     trained = fl_opzo.torch.fit(model, [data], budget=400, holdout=0).model(0)
     moved = {name for name, value in trained.state_dict().items() if not torch.equal(value, model.state_dict()[name])}
     assert moved == {name for name, parameter in model.named_parameters() if parameter.requires_grad}
@@ -206,6 +233,7 @@ def test_tune_costs_four_fits_and_finds_that_clients_who_disagree_need_their_own
     model, passes = nn.Linear(6, 3), []
     model.register_forward_hook(lambda *_: passes.append(1))
     result = fl_opzo.torch.tune(model, datasets, budget=200)
-    assert len(result.path) == 4 and len(passes) <= 4 * 3 * 200
+    scorings = sum(row["held_out_loss"] is not None for row in result.history) + 4 + 4  # to choose, and to compare
+    assert len(result.path) == 4 and len(passes) - 3 * scorings <= 4 * 3 * 200
     assert result.lam < 0.1 and "Against one shared model" in result.verdict and "a clear gain" in result.verdict
     assert result.path[0]["accuracy"] > 0.9 > 0.7 > result.path[-1]["accuracy"]

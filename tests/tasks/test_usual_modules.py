@@ -1,7 +1,9 @@
 """Modules and data as people have them. A returned model, called as its user would, must have the loss we report."""
 
 import copy
+import random
 import warnings
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -114,6 +116,7 @@ class Merging(nn.Linear):
     [
         lambda: Rebinding(4, 3),
         Merging,
+        lambda: Merging().eval(),
         lambda: torch.jit.script(nn.Linear(4, 3)),
         lambda: prune.l1_unstructured(nn.Linear(4, 3), "bias", 1),
         lambda: nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3, track_running_stats=False)),  # 17 are held out
@@ -202,16 +205,105 @@ def named(*classes):
 
 
 @pytest.mark.parametrize(
-    ("norm", "other", "words"),
+    ("other", "words"),
     [
-        (nn.BatchNorm1d, named("cat"), "batch norm '0' has no statistics"),
-        (nn.Identity, (255 * X, Y), "inputs of 'b' are about 2"),
-        (nn.Identity, Subset(named("dog"), range(50)), "'dog' is 1 at 'a', and 0 at 'b'"),
-        (nn.Identity, named("cat", "dog", "eel"), None),
+        ((255 * X, Y), "inputs of 'b' are about 2"),
+        (Subset(named("dog"), range(50)), "'dog' is 1 at 'a', and 0 at 'b'"),
+        (named("cat", "dog", "eel"), None),
     ],
 )
-def test_clients_that_disagree_and_unset_statistics_get_a_warning(norm, other, words):
+def test_clients_that_disagree_get_a_warning(other, words):
     with warnings.catch_warnings(action="ignore"):
-        result = fit(nn.Sequential(norm(4), nn.Linear(4, 3)), {"a": named("cat", "dog"), "b": other}, budget=40)
+        result = fit(nn.Linear(4, 3), {"a": named("cat", "dog"), "b": other}, budget=40)
     cautions = [text for text in result.warnings if "fallen short" not in text]
     assert (words in "".join(cautions)) if words else not cautions
+
+
+@pytest.mark.filterwarnings("ignore:The inputs of")
+@pytest.mark.parametrize(("squared", "inputs", "targets"), [(False, 255, 1), (True, 255, 1), (True, 1, 255)])
+def test_a_client_in_other_units_leaves_the_others_alone(squared, inputs, targets):
+    model, y = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 3)), X[:, :3] if squared else Y
+    loss = (lambda o, y: (o - y).square().sum(1)) if squared else partial(functional.cross_entropy, reduction="none")
+    usual, found = (
+        loss(fit(model, [(X, y), (X, y), odd], loss, 0, 400, holdout=0).model(0)(X), y).mean()
+        for odd in ((X, y), (inputs * X, targets * y))
+    )
+    assert found < usual + 0.05 * loss(model(X), y).mean()
+
+
+@pytest.mark.parametrize("script", [False, True])
+def test_each_client_estimates_the_statistics_that_a_norm_lacks(script, tmp_path):
+    model = nn.Sequential(nn.BatchNorm1d(5, momentum=0.01), nn.Linear(5, 3))
+    raw = [functional.pad(X * torch.tensor([1e4, 50, 0.1, 1]) + level, (0, 1), value=7.0) for level in (30, 900)]
+    result = fit(torch.jit.script(model) if script else model, [(x, Y) for x in raw], budget=500, out=tmp_path / "run")
+    for m, x in enumerate(raw):
+        assert not model.load_state_dict(load_file(tmp_path / f"run/models/{m}.safetensors"), strict=False)[1]
+        norm = model.eval()[0]
+        assert ((norm.running_mean - x.mean(0)).abs() <= 0.3 * x.std(0) + 1e-3).all()
+        torch.testing.assert_close(norm.running_var[:4], x.var(0)[:4], rtol=0.5, atol=0)
+        assert torch.equal(model(x), result.model(m)(x)) and (model(x).argmax(1) == Y).float().mean() > 0.85
+
+
+def test_one_shared_model_has_the_statistics_of_all_clients_together():
+    model, sites = nn.Sequential(nn.BatchNorm1d(4), nn.Linear(4, 3)), [(X + shift, Y) for shift in (0, 10)]
+    result = fit(model, sites, lam=float("inf"), budget=300)
+    torch.testing.assert_close(result.model(0).state_dict(), result.model(1).state_dict())
+    torch.testing.assert_close(result.model()[0].running_var, torch.cat([X, X + 10]).var(0), rtol=0.2, atol=0)
+
+
+class Caching(nn.Linear):
+    """After so many calls, it keeps the weight that it has then."""
+
+    def __init__(self, patience):
+        super().__init__(4, 3)
+        self.patience, self.kept = patience, None
+
+    def forward(self, inputs):
+        self.patience -= 1
+        if self.kept is None or self.patience >= 0:
+            self.kept = self.weight.clone()
+        return functional.linear(inputs, self.kept, self.bias)
+
+
+def test_a_model_whose_passes_miss_the_weights_is_refused_or_else_warned_of():
+    with pytest.raises(ValueError, match="keeps something between calls"):
+        fit(Caching(0), [(X, Y)])
+    with pytest.warns(UserWarning, match="fresh copy with the trained weights"):
+        fit(Caching(30), [(X, Y)], budget=300)
+
+
+def test_a_model_with_noise_of_its_own_is_not_taken_for_one_with_a_cache():
+    model, rng = nn.Linear(4, 3), random.Random(0)
+    model.register_forward_hook(lambda module, given, outputs: outputs * (1 + 0.002 * rng.gauss()))
+    result = fit(model, [(X, Y)], budget=200)
+    assert not [text for text in result.warnings if "fresh copy" in text]
+
+
+def test_a_loss_that_reads_the_callers_weights_gets_a_warning():
+    model = nn.Linear(4, 3)
+    with pytest.warns(UserWarning, match="reads parameters of the model that was passed"):
+        fit(model, [(X, Y)], lambda o, y: functional.cross_entropy(o, y) + model.weight.norm(), budget=60)
+
+
+def test_training_that_cannot_gain_does_no_harm_and_says_so():
+    model, inputs = nn.Linear(30, 200), torch.randn(2000, 30)
+    labels = torch.multinomial(model(inputs).softmax(1), 1)[:, 0]  # so the start is the best model there is
+    with pytest.warns(UserWarning, match="next to nothing.*start is returned.*gradients=True"):
+        result = fit(model, [(inputs, labels)], budget=300, batch=4, holdout=0)
+    assert torch.equal(result.model(0).weight, model.weight) and result.evaluations <= 300
+
+
+def test_models_that_are_worse_than_the_start_on_held_out_examples_get_a_warning():
+    inputs, labels = torch.randn(150, 200), torch.randint(2, (150,))
+    with pytest.warns(UserWarning, match="is worse than the start's"):
+        fit(nn.Linear(200, 2), [(inputs, labels)], budget=400, holdout=0.5, gradients=True)
+
+
+def test_a_hugging_face_set_keeps_double_precision():
+    datasets, seen = pytest.importorskip("datasets"), set()
+    table = datasets.Dataset.from_dict({"x": [[1e9 + 1, 0.5]] * 9, "row": range(9), "label": [0] * 9})
+    model = nn.Linear(2, 2).double()
+    model.register_forward_pre_hook(lambda module, given: seen.update(given[0][:, 0].tolist()))
+    with warnings.catch_warnings(action="ignore"):
+        fit(model, [table.with_format(None, ["x", "label"])], budget=40)
+    assert seen == {1e9 + 1}

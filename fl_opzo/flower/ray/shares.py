@@ -14,6 +14,7 @@ from ray.exceptions import RayActorError, RayError
 from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.flower.ray import cluster
 from fl_opzo.flower.ray.quiet import set_variables
+from fl_opzo.methods.route import MODULES
 from fl_opzo.solvers.messages import Reply, Request, joined
 from fl_opzo.tasks.site import Site
 
@@ -71,12 +72,12 @@ class _Keeper:
         self._pickled = site
         self._site: Site | None = None
 
-    def call(self, method: str, arguments: bytes) -> bytes:
+    def call(self, method: str, arguments: bytes | tuple[Any, ...]) -> Any:
         try:
             self._site = self._site or self._load()
-            return pickle.dumps(getattr(self._site, method)(*pickle.loads(arguments)))
+            return getattr(self._site, method)(*pickle.loads(arguments) if isinstance(arguments, bytes) else arguments)
         except (InputError, RunError) as error:
-            return pickle.dumps(error)
+            return error
 
     def _load(self) -> Any:
         try:
@@ -89,7 +90,10 @@ class _Keeper:
 
 
 class _Kept:
-    """A site that lives in a `_Keeper`. It asks for one client at a time, so that a crash has a name."""
+    """A site that lives in a `_Keeper`. It asks for one client at a time, so that a crash has a name.
+
+    A module's clients share their code, and their arrays are large: they go all at once, read-only and without a copy.
+    """
 
     def __init__(self, site: Site, variables: Mapping[str, str | None], place: object) -> None:
         self.task, self.Setup, self.clients, self.fingerprint = site.task, site.Setup, site.clients, site.fingerprint
@@ -97,19 +101,22 @@ class _Kept:
         self._keeper = keeper.options(num_cpus=0, scheduling_strategy=place).remote(_pickled(site), variables)
 
     def describe(self) -> Any:
-        return self._call(self.clients, "describe")
+        return self._call(self.clients, "describe", ())
 
     def answer(self, setup: Any, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
+        if self.task == MODULES:
+            return list(self._call(self.clients, "answer", (setup, requests)))
         parts = [[request.take(slice(0, 0)).blank_reply()] for request in requests]
         for place in np.unique(np.concatenate([request.clients for request in requests])):
             own = [request.take(np.flatnonzero(request.clients == place)) for request in requests]
-            for found, reply in zip(parts, self._call([self.clients[place]], "answer", setup, own), strict=True):
+            replies = self._call([self.clients[place]], "answer", pickle.dumps((setup, own)))
+            for found, reply in zip(parts, replies, strict=True):
                 found.append(reply)
         return [joined(found) for found in parts]
 
-    def _call(self, clients: Sequence[str], method: str, *arguments: Any) -> Any:
+    def _call(self, clients: Sequence[str], method: str, arguments: bytes | tuple[Any, ...]) -> Any:
         try:
-            result = pickle.loads(ray.get(self._keeper.call.remote(method, pickle.dumps(arguments))))
+            result = ray.get(self._keeper.call.remote(method, arguments))
         except RayActorError:
             raise RunError(
                 f"Client {listing(clients)}: the process that runs its loss died. The loss may have crashed, exited "

@@ -1,14 +1,13 @@
 """report.html: one file that needs no network. Its charts are plain SVG, which costs no plotting library's start-up."""
 
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 import pandas as pd
 
 from fl_opzo.problem.population import Population
+from fl_opzo.runs.comparison import final_rounds
 from fl_opzo.runs.report import charts, forest, tables
-from fl_opzo.runs.report.text import number, readable
+from fl_opzo.runs.report.pages import page
 from fl_opzo.runs.wording import result_lines
 
 
@@ -21,16 +20,9 @@ def render(
     population: Population | None = None,
 ) -> str:
     """From the run folder's summary and tables. The page stays small however many clients and features there are."""
-    environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(lambda name: (files(__name__) / name).read_text(encoding="utf-8")),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(number=number, readable=readable)
     score = summary["score"]["name"] if summary["score"] else "training loss"
-    return environment.get_template("page.html.jinja").render(
+    return page(
+        "page.html.jinja",
         summary=summary,
         score=score,
         facts=result_lines(summary),
@@ -43,5 +35,5 @@ def render(
         models=tables.models(models),
         forests=forest.panels(population, models) if population else [],
         population=population and tables.population(population, models.columns[1:].tolist()),
-        convergence=charts.convergence(history, float(summary["lam"])),
+        convergence=charts.convergence(final_rounds(history, summary)),
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fl_opzo.arrays import Floats
+from fl_opzo.runs.comparison import CURVES
 from fl_opzo.runs.report.axes import Axis, span
 from fl_opzo.runs.report.text import number, readable
 from fl_opzo.settings.lams import with_intercept
@@ -137,16 +138,15 @@ def spreads(models: pd.DataFrame) -> list[Spread]:
     return found
 
 
-def convergence(history: pd.DataFrame, lam: float) -> Chart | None:
-    """Of the chosen models. A black box's are those of its search."""
-    final = history["stage"] == "final"
-    rounds = history[final if final.any() else history["lam"] == lam]
-    rounds = rounds[np.isfinite(rounds["objective"].astype(float))]
-    if rounds.empty:
-        return None
+def convergence(rounds: pd.DataFrame) -> list[Chart]:
+    known = {name: rounds[np.isfinite(rounds[name].astype(float))] for name in CURVES if name in rounds}
+    return [_curve(own, name) for name, own in known.items() if not own.empty]
+
+
+def _curve(rounds: pd.DataFrame, name: str) -> Chart:
     rounds = rounds.iloc[np.unique(np.geomspace(1, len(rounds), _MOST_POINTS).round().astype(int)) - 1]
-    spent, objective = np.maximum(rounds["evaluations"], 1), rounds["objective"]
-    x, y = Axis.counts("Evaluations for each client", spent), Axis.linear("Training objective", objective)
-    line = list(zip(x.places(spent), y.places(objective), strict=True))
+    spent, values = np.maximum(rounds["evaluations"], 1), rounds[name]
+    x, y = Axis.counts("Evaluations for each client", spent), Axis.linear(CURVES[name], values)
+    line = list(zip(x.places(spent), y.places(values), strict=True))
     notes = ["The objective is estimated from values that training paid for anyway, so it has their noise."]
-    return Chart(x, y, [Dot(*line[-1], "", number(objective.iloc[-1], 6))], line, (), notes)
+    return Chart(x, y, [Dot(*line[-1], "", number(values.iloc[-1], 6))], line, (), notes * (name == "objective"))

@@ -16,6 +16,7 @@ class Kind(IntEnum):
     DENSE = 1  # outputs = matrix · inputs, at each position; a bias is a column, whose input is 1
     SCALE = 2  # each unit has its own inputs, as in a normalization layer
     EMBEDDING = 3  # an index chooses a row
+    GRADIENT = 4  # any parameters, in the reference that backpropagates
 
 
 class Block(NamedTuple):
@@ -41,7 +42,8 @@ def blocks_of(layout: Ints) -> list[Block]:
 class Seen(NamedTuple):
     """What a layer was given in a pass."""
 
-    inputs: Array  # (examples, positions) of indices, then the columns if DENSE, or the rows and columns if SCALE
+    # (examples, positions) of indices, then the columns if DENSE, or the rows and columns if SCALE. Or the GRADIENT.
+    inputs: Array
     magnitude: float  # the root mean square of its outputs
 
 
@@ -49,7 +51,7 @@ class LayerOracle(Oracle, Protocol):
     """An oracle with a loss for each example of its batch. Each call is one pass, and answers NaN when it fails."""
 
     def look(self, x: Floats, blocks: Collection[int]) -> tuple[Floats, dict[int, Seen]]:
-        """The examples' losses, and the inputs of those of the blocks that were used."""
+        """The examples' losses, and the inputs of those of the blocks that were used. A gradient takes two passes."""
 
     def shake(self, examples: Ints, block: int, noise: Floats) -> Floats:
         """The losses of some of the examples at the last x, with noise added to a block's outputs.

@@ -107,14 +107,16 @@ class Outputs(Estimator):
             return None
         inputs, magnitude = batch.seen[self.index]
         magnitude = magnitude or 1.0  # a layer that starts at zero has no scale yet
-        shape, smoothing, count = (probes, *self._noise_shape(inputs)), self.smoothing * magnitude, len(inputs)
+        span, smoothing, count = self._span(inputs), self.smoothing * magnitude, len(inputs)
+        shape = (probes, *(self._noise_shape(inputs) if span is None else (count, span.shape[-1], self.block.rows)))
         if self.smoothing < _WIDE:
             (examples, weights), z = batch.sample(probes), signs(batch.rng, shape, batch.x)
         else:
             examples, weights = np.tile(np.arange(count), (probes, 1)), np.full((probes, count), 1 / count)
             z = batch.rng.standard_normal(shape).astype(batch.x.dtype)
         oracle = cast(LayerOracle, batch.oracle)
-        shaken = [oracle.shake(some, self.index, noise) for some, noise in zip(examples, smoothing * z, strict=True)]
+        noises = smoothing * z if span is None else self._along(span[examples], smoothing * z)
+        shaken = [oracle.shake(some, self.index, noise) for some, noise in zip(examples, noises, strict=True)]
         changes = shaken - batch.losses[examples]
         failed = np.isnan(changes[:, 0])
         done, changes[failed] = probes - int(np.count_nonzero(failed)), 0
@@ -125,11 +127,28 @@ class Outputs(Estimator):
         shares = np.zeros((count, examples.size), z.dtype)
         shares[examples.ravel(), np.arange(examples.size)] = (changes * weights).ravel() / (smoothing * done)
         slopes = (shares @ z.reshape(examples.size, -1)).reshape(shape[1:])  # of the batch's loss, by each output
+        if span is not None:
+            slopes = self._along(span, slopes * (span.shape[-1] / span.shape[-2]))
         direction, moved = self._by_weights(slopes, inputs)
         return direction, math.sqrt(float(np.vdot(moved, moved)) / moved.size) / magnitude
 
     def _noise_shape(self, inputs: Array) -> tuple[int, ...]:
         return (*inputs.shape[:2], self.block.rows)
+
+    def _span(self, inputs: Array) -> Floats | None:
+        """Where an example has many more positions than a unit has weights, noise is drawn only where those can move
+        the outputs. These are orthogonal columns for that, whose rows have a mean square length of 1."""
+        if inputs.ndim < 3 or inputs.shape[1] < 2 * inputs.shape[-1]:
+            return None
+        x = np.moveaxis(inputs, 1, -2)
+        positions, columns = x.shape[-2:]
+        gram = (x.mT @ x).astype(np.float64)
+        gram += (_LEAST_DAMPING * np.diagonal(gram, 0, -2, -1) + 1e-30)[..., None] * np.eye(columns)
+        inverse = np.linalg.inv(np.linalg.cholesky(gram)) * math.sqrt(positions / columns)
+        return np.asarray(x @ inverse.mT.astype(x.dtype))
+
+    def _along(self, span: Floats, z: Floats) -> Floats:
+        return span @ z
 
     @abstractmethod
     def _by_weights(self, slopes: Floats, inputs: Array) -> tuple[Floats, Floats]:
@@ -164,9 +183,13 @@ class Dense(Outputs):
 
 
 class Scale(Outputs):
+    def _along(self, span: Floats, z: Floats) -> Floats:
+        return np.asarray((span @ z.mT[..., None])[..., 0].mT)
+
     def _by_weights(self, slopes: Floats, inputs: Array) -> tuple[Floats, Floats]:
-        direction = np.einsum("epu,epuc->uc", slopes, inputs)
-        return direction, np.einsum("uc,epuc->epu", direction, inputs)
+        rows = inputs.reshape(-1, *inputs.shape[2:]).swapaxes(0, 1)
+        direction = slopes.reshape(-1, len(rows)).T[:, None] @ rows
+        return direction[:, 0], rows @ direction.mT
 
 
 class Embedding(Outputs):
@@ -180,8 +203,30 @@ class Embedding(Outputs):
         return direction, direction[inputs] * used[..., None]
 
 
+class Exact(Estimator):
+    """The reference: the true gradient. Much as in RMSprop, P = μ/(μ + its recent size), where μ is the mean size."""
+
+    _squares: Floats | None = None
+    _scales: Floats | float = 1.0
+
+    def direction(self, batch: Batch, probes: int) -> tuple[Floats, float] | None:
+        gradient = batch.seen[self.index].inputs
+        self.probes += 1
+        self.changes += bool(gradient.any())
+        if self._squares is None:
+            self._squares = np.zeros_like(gradient)
+        self._squares += (gradient * gradient - self._squares) / self.probes
+        sizes = np.sqrt(self._squares)
+        if (floor := float(sizes.mean())) > 0:
+            self._scales = floor / (floor + sizes)
+        direction = self.preconditioned(gradient)
+        return direction, math.sqrt(float(np.vdot(direction, direction)) / direction.size)
+
+    def preconditioned(self, force: Floats) -> Floats:
+        return force * self._scales
+
+
 def estimator(index: int, block: Block, smoothing: float, region: Region) -> Estimator:
-    layers: dict[int, type[Outputs]] = {Kind.DENSE: Dense, Kind.SCALE: Scale, Kind.EMBEDDING: Embedding}
-    if block.kind in layers:
-        return layers[block.kind](index, block, smoothing)
-    return Weights(index, block, smoothing, region)
+    if block.kind == Kind.WEIGHTS:
+        return Weights(index, block, smoothing, region)
+    return (Dense, Scale, Embedding, Exact)[block.kind - Kind.DENSE](index, block, smoothing)

@@ -8,14 +8,16 @@ import numpy as np
 from fl_opzo.arrays import Arrays, Bools, Floats, Ints, Words, with_rows
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
-from fl_opzo.solvers.base import Found, Oracle, Orders, Solver, Stage, Subproblem, Values
+from fl_opzo.solvers.base import Found, Oracle, Orders, Pace, Solver, Stage, Subproblem, Values
 from fl_opzo.solvers.descent.annealed import CAP, FALL, MEMORY, ROOM, SHARE, Annealed, finite
 from fl_opzo.solvers.descent.blocks import Kind
 from fl_opzo.solvers.descent.region import Region, units
 from fl_opzo.solvers.descent.steps import MEASURES, PASSES_A_STEP, PROBES, Round
 from fl_opzo.solvers.messages import Calibrate, Reply, Shapes, Solve
 
-_CALIBRATION = 12  # passes
+_CALIBRATION = (4, 12)  # passes: the fewest, and the usual number
+_TIGHTENING = 10
+STEEP = 8  # times the median client's first slopes
 _FIRST_REACH = 3  # a block's first steps go this many times as far as its probes
 # Of a step, against its layer's outputs, and for the last layer. The others have plateaus, where parabolas allow any.
 _MOST_REACH = (0.12, 1.0)
@@ -43,8 +45,10 @@ class Paired(Annealed):
     curvature: Floats = empty()
     gain: Floats = empty()  # of a recent step, to first order
     reach: Floats = empty()  # of each client's recent steps of η = 1, as a root mean square
-    caution: float = 1.0  # the share of `SHARE` that is taken, halved at each retreat
+    caution: float = 1.0  # the share of `SHARE` and `_MOST_REACH` that is taken. Each retreat cuts it more.
     inward: Floats = empty()  # see `Round._inward`
+    drawn: Floats = empty()  # the batches that each client has had
+    steep: Bools = empty()  # the clients whose inputs or first slopes dwarf the others': no say in the step sizes
 
     @classmethod
     def over(cls, layout: Ints, clients: int, smoothing: Floats, finest: Floats, widest: Floats) -> Self:
@@ -64,7 +68,7 @@ class Paired(Annealed):
 
     @classmethod
     def least_budget(cls, rounds: int) -> int:
-        return _CALIBRATION + rounds * cls.least_round
+        return _CALIBRATION[0] + rounds * cls.least_round
 
     @staticmethod
     def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int) -> Found:
@@ -78,23 +82,30 @@ class Paired(Annealed):
             return finite(Round(oracle, np.random.default_rng(stream), request, row).solve(request, row), request)
 
     def calibration(self, problem: Problem) -> Orders:
-        return self._orders(problem, np.full(problem.clients, _CALIBRATION), {}, 0.0)
+        passes = np.clip(problem.budget - (problem.rounds or 1) * self.least_round, *_CALIBRATION)
+        return self._orders(problem, np.full(problem.clients, passes), {}, 0.0)
 
     def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> tuple[Solver, Values]:
         solver, start = self.begun(problem, reply)
-        return solver._adapted(problem, reply), start
+        slopes = reply.found["reach"] / np.sqrt(np.maximum(reply.found["steps"], 1))
+        return replace(solver, steep=~self._voting | _steep(slopes))._adapted(problem, reply), start
+
+    def pace(self, problem: Problem) -> Pace:
+        """Noisy steps take clients' hidden layers to features of their own, which a weak pull can't undo."""
+        deep = len(self.layout) > 1 and problem.penalty.anchor is None
+        return replace(super().pace(problem), tightening=_TIGHTENING if deep else 1.0)
 
     def orders(self, problem: Problem, stage: Stage, posed: Subproblem, allowance: Ints) -> Orders:
         return self._orders(problem, allowance, {"last": posed.start.shape[1:], "inward": (2,)}, self._rate(stage))
 
     def learn(self, problem: Problem, request: Solve, reply: Reply) -> tuple[Solver, Values]:
-        inward = MEMORY * self.inward + reply.found["inward"].sum(axis=0, dtype=np.float64)
+        inward = MEMORY * self.inward + reply.found["inward"][self._voting[reply.clients]].sum(axis=0, dtype=float)
         solver = replace(self._valued(reply)._adapted(problem, reply), inward=inward)
         return solver, solver._latest(reply)
 
     def retreat(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self:
         forgotten = np.zeros_like(self.slope)
-        slower = replace(self, step=self.step / FALL, caution=self.caution / 2)
+        slower = replace(self, step=self.step / FALL, caution=self.caution**2 / 2)
         return replace(slower, slope=forgotten, curvature=forgotten)
 
     @property
@@ -103,8 +114,21 @@ class Paired(Annealed):
 
     @property
     def _weights(self) -> Ints:
-        """1 for a block whose weights are perturbed, and 0 for a layer."""
-        return np.asarray(self.layout[:, 0] == Kind.WEIGHTS, np.int64)
+        """1 for a block of any weights, and 0 for a layer."""
+        return np.isin(self.layout[:, 0], (Kind.WEIGHTS, Kind.GRADIENT)).astype(np.int64)
+
+    @property
+    def _drawn(self) -> Floats:
+        return self.drawn if self.drawn.size else np.zeros(len(self.reach))
+
+    @property
+    def _exact(self) -> bool:
+        """The reference's directions have no noise but their batch's."""
+        return bool(self.layout[0, 0] == Kind.GRADIENT)
+
+    @property
+    def _voting(self) -> Bools:
+        return ~self.steep if self.steep.size else np.ones(len(self.reach), bool)
 
     @property
     def _last(self) -> Ints:
@@ -114,7 +138,14 @@ class Paired(Annealed):
     @property
     def _usual(self) -> Floats:
         """The reach of a step of η = 1, over the clients that have felt a slope."""
-        return np.asarray(np.linalg.norm(self.reach, axis=0) / np.sqrt(np.maximum((self.reach > 0).sum(axis=0), 1)))
+        reach = self.reach[self._voting]
+        return np.asarray(np.linalg.norm(reach, axis=0) / np.sqrt(np.maximum((reach > 0).sum(axis=0), 1)))
+
+    @property
+    def _steps(self) -> Floats:
+        """Each client's η. A steep one's steps reach no farther than the others'."""
+        shares = np.divide(self._usual, self.reach, out=np.ones_like(self.reach), where=self.reach > self._usual)
+        return np.asarray(self.step * np.where(self._voting[:, None], 1.0, shares))
 
     @property
     def _attention(self) -> Floats:
@@ -125,9 +156,10 @@ class Paired(Annealed):
         return attention / float(attention.sum())
 
     def _travel(self, problem: Problem) -> Floats:
-        by_block = self.step * np.minimum(1, PROBES * self._attention) / PASSES_A_STEP
-        travel: Floats = np.repeat(by_block, self.layout[:, 2] * self.layout[:, 3]) * units(problem) ** 2
-        return travel
+        passes = PASSES_A_STEP - (PROBES - 1) * self._exact
+        by_block = self.step * np.minimum(1, PROBES * self._attention) / passes
+        travel = np.repeat(by_block, self.layout[:, 2] * self.layout[:, 3])
+        return np.asarray(np.pad(travel, (0, problem.start.size - travel.size)) * units(problem) ** 2)
 
     def _orders(self, problem: Problem, allowance: Ints, wanted: Shapes, rate: float) -> Orders:
         rise, fall = self.inward
@@ -135,23 +167,26 @@ class Paired(Annealed):
             "layout": self.layout,
             "unit": units(problem),
             "smoothing": self.smoothing,
-            "step": self.step,
             "rate": np.array([rate]),
             "attention": self._attention,
             "untested": (self.step > 0) & (self.slope <= 0) & (self.smoothing == self.finest),
             "shrinkage": np.array([_SHRINKAGE * np.clip(1 - rise / fall, 0, 1) if fall > 0 else 0.0]),
         }
         wanted = wanted | dict.fromkeys(MEASURES, self.step.shape) | {"values": (3,)}
-        return Orders(allowance, {"cap": CAP * self.reach} | ({"size": self._sizes} if rate else {}), wanted, shared)
+        own = {"cap": CAP * self.reach, "step": self._steps, "drawn": self._drawn} | (
+            {"size": self._sizes} if rate else {}
+        )
+        return Orders(allowance, own, wanted, shared)
 
     def _adapted(self, problem: Problem, reply: Reply) -> Self:
         found = {name: reply.found[name].astype(np.float64) for name in MEASURES}
         fresh, known = found["reach"] / np.sqrt(np.maximum(found["steps"], 1)), self.reach[reply.clients]
         weight = np.where(known > 0, found["steps"] / (found["steps"] + PROBES), 1.0)
         reach = with_rows(self.reach, reply.clients, np.hypot(np.sqrt(weight) * fresh, np.sqrt(1 - weight) * known))
-        total = {name: rows.sum(axis=0) for name, rows in found.items()}
+        drawn = with_rows(self._drawn, reply.clients, self._drawn[reply.clients] + reply.found["values"][:, 0])
+        total = {name: rows[self._voting[reply.clients]].sum(axis=0) for name, rows in found.items()}
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            return replace(self, reach=reach)._pooled(total)._stepped(problem, total)._smoothed(total)
+            return replace(self, reach=reach, drawn=drawn)._pooled(total)._stepped(problem, total)._smoothed(total)
 
     def _pooled(self, total: Arrays) -> Self:
         """Each round's parabolas count by their number, not their size, so that one wild round is soon forgotten."""
@@ -168,7 +203,8 @@ class Paired(Annealed):
 
     def _stepped(self, problem: Problem, total: Arrays) -> Self:
         usual, weights = self._usual, self._weights
-        best = np.where(self.curvature > 0, self.caution * SHARE * self.slope / self.curvature, np.inf)
+        share = 1.0 if self._exact else SHARE
+        best = np.where(self.curvature > 0, self.caution * share * self.slope / self.curvature, np.inf)
         best = np.where(self.slope < 0, self.step / 2, best)
         # Without a new parabola, a step size only goes on growing toward what the earlier ones asked for.
         best = np.where(
@@ -180,9 +216,8 @@ class Paired(Annealed):
         step = np.clip(best, self.step / FALL, self.step * np.take(_GROWTH, weights))
         step = np.where((step == 0) & (usual > 0), _FIRST_REACH * self.smoothing / usual, step)
         room = Region(problem.domain, units(problem)).room(problem.start.size)
-        return replace(
-            self, step=np.minimum(step, np.where(weights, ROOM * room, np.take(_MOST_REACH, self._last)) / usual)
-        )
+        farthest = np.where(weights, ROOM * room, self.caution * np.take(_MOST_REACH, self._last))
+        return replace(self, step=np.minimum(step, farthest / usual))
 
     def _smoothed(self, total: Arrays) -> Self:
         wanted = self._weights * _PROBE_TO_STEP * self.step * self._usual
@@ -190,3 +225,11 @@ class Paired(Annealed):
         unfelt = total["changes"] < np.take(_CHANGING, self._weights) * total["probes"]
         smoothing = np.clip(np.where(unfelt, _WIDENING * self.smoothing, smoothing), self.finest, self.widest)
         return replace(self, smoothing=np.where(total["probes"] > 0, smoothing, self.smoothing))
+
+
+def _steep(slopes: Floats) -> Bools:
+    """From each client's slope in each block, or 0 where it has felt none."""
+    felt = slopes > 0
+    logs = np.log(np.where(felt, slopes, 1.0))
+    usual = [np.quantile(logs[own, block], 0.5, method="lower") if own.any() else 0 for block, own in enumerate(felt.T)]
+    return np.asarray(((logs - usual) * felt).sum(axis=1) > np.log(STEEP) * felt.sum(axis=1))

@@ -36,11 +36,11 @@ MEASURES = ("steps", "reach", "probes", "changes", "parabolas", "slope", "curvat
 class _Pull:
     """A block's steps. The subproblem's own slope changes slowly, so a weak one is gathered over several of them."""
 
-    def __init__(self, part: Estimator, request: Solve, row: int, region: Region) -> None:
+    def __init__(self, part: Estimator, request: Solve, row: int, region: Region, step: float) -> None:
         arrays = (of_rows(request.centre, row), of_rows(request.h, row), request.beta)
         self._part, (self._centre, self._h, self._beta) = part, map(part.block.of, arrays)
         self._stiffness = float((self._beta * region.unit**2).max())
-        self._rate = float(request.shared["step"][part.index] * request.shared["rate"][0])
+        self._rate = step * float(request.shared["rate"][0])
         self._any, self._owed = bool(self._stiffness or self._h.any()), 0.0
         self._most = 0.0 if request.domain else _GATHERED  # a projection must see the whole step
 
@@ -67,7 +67,7 @@ class Round:
         self._layered = any(part.block.kind != Kind.WEIGHTS for part in self._estimators)
         self._sums = {name: np.zeros(len(self._estimators)) for name in MEASURES}
         self._attention = request.shared["attention"][:-1].cumsum()
-        self._untested = request.shared["untested"]
+        self._untested, self._steps = request.shared["untested"], request.own["step"][row].tolist()
         self._values: list[float] = []
         self._u = request.start[row].copy()
 
@@ -81,11 +81,12 @@ class Round:
     def solve(self, request: Solve, row: int) -> Found:
         u, centre, h, beta = self._u, of_rows(request.centre, row), of_rows(request.h, row), request.beta
         apart, shrinkage = (u - centre) * (beta > 0), float(self._shared["shrinkage"][0])
+        apart[self._estimators[-1].block.span.stop :] = 0  # no step moves what lies beyond the blocks
         if shrinkage:
             u[:] = self._region.inside(u - shrinkage * apart)
             apart *= 1 - shrinkage
         inward = self._inward(apart, h + beta * apart, self._survey())
-        pulls = [_Pull(part, request, row, self._region) for part in self._estimators]
+        pulls = [_Pull(part, request, row, self._region, self._steps[part.index]) for part in self._estimators]
         sound, failed = u.copy(), 0
         while self._left > 1 and failed < _PATIENCE:
             chosen = self._chosen()
@@ -182,7 +183,7 @@ class Round:
 
     def _parabola(self, batch: Batch, part: Estimator, direction: Floats) -> None:
         step = np.zeros_like(self._u)
-        part.block.of(step)[:] = float(self._shared["step"][part.index]) * direction
+        part.block.of(step)[:] = self._steps[part.index] * direction
         if not step.any():
             return
         centre, factor = self._region.fit(batch.x, step)

@@ -1,7 +1,7 @@
 """Data sets as people have them, as something with an index and a function that makes a batch of its examples."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,8 +16,17 @@ Collate = Callable[[list[Any]], Any]
 _PLAIN_SAMPLERS = (data.SequentialSampler, data.RandomSampler, data.SubsetRandomSampler)
 
 
-def indexed(dataset: Any, collate: Collate | None) -> tuple[Any, Collate | None]:
+class Form(NamedTuple):
+    """What batches should be like."""
+
+    collate: Collate | None = None
+    padding: int = 0  # the token
+    precise: bool = False  # the module computes in double precision
+
+
+def indexed(dataset: Any, form: Form) -> tuple[Any, Collate | None]:
     """Raises ValueError, with the remedy."""
+    collate = form.collate
     if isinstance(dataset, data.DataLoader):
         dataset, own = _of_loader(dataset)
         collate = own or collate
@@ -32,13 +41,16 @@ def indexed(dataset: Any, collate: Collate | None) -> tuple[Any, Collate | None]
         raise ValueError(f"its data is a {type(dataset).__name__}. Give a Dataset that has a length and an index.")
     if not len(dataset):
         raise ValueError("its data set is empty. Give it examples, or leave the client out.")
-    return dataset if collate else _as_tensors(dataset), collate
+    return dataset if collate else _as_tensors(dataset, precise=form.precise), collate
 
 
 def batch_of(examples: list[Any], padding: int) -> Any:
     """Tokenized texts are padded on the right, with a mask, and with labels that are ignored."""
-    if not (isinstance(examples[0], Mapping) and "input_ids" in examples[0]):
+    if not isinstance(examples[0], Mapping):
         return data.default_collate(examples)
+    if "input_ids" not in examples[0]:  # torch would make a list of columns from a list of numbers
+        lists = [key for key, x in examples[0].items() if isinstance(x, list) and _is_real(x)]
+        return data.default_collate([dict(one) | {key: np.array(one[key]) for key in lists} for one in examples])
     lengths = [np.shape(example["input_ids"]) for example in examples]
     if len(set(lengths)) > 1:
         masks = ({"attention_mask": torch.ones(length, dtype=torch.int64)} for length in lengths)
@@ -74,10 +86,18 @@ def _of_loader(loader: data.DataLoader[Any]) -> tuple[Any, Collate | None]:
     return dataset, None if usual else loader.collate_fn
 
 
-def _as_tensors(dataset: Any) -> Any:
-    """Hugging Face's sets give lists, unless they are told otherwise."""
+def _as_tensors(dataset: Any, *, precise: bool) -> Any:
+    """Hugging Face's sets give lists, unless they are told otherwise. Their tensors have single precision."""
     if type(dataset) is data.Subset:
-        return data.Subset(_as_tensors(dataset.dataset), dataset.indices)
-    if hasattr(dataset, "with_format") and dataset.format["type"] in (None, "numpy"):
-        return dataset.with_format("torch", columns=dataset.format["columns"])
-    return dataset
+        return data.Subset(_as_tensors(dataset.dataset, precise=precise), dataset.indices)
+    if not (hasattr(dataset, "with_format") and dataset.format["type"] in (None, "numpy")):
+        return dataset
+    columns = dataset.format["columns"]
+    rounded = [name for name in columns if not (precise and "double" in str(dataset.data.schema.field(name).type))]
+    if rounded == columns:
+        return dataset.with_format("torch", columns)
+    return dataset.with_format(None).select_columns(columns).with_format("torch", rounded, output_all_columns=True)
+
+
+def _is_real(x: Any) -> bool:
+    return _is_real(x[0]) if isinstance(x, list) and x else isinstance(x, float)

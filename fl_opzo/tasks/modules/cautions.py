@@ -11,21 +11,27 @@ _OTHER_UNITS = 20  # times the median client's inputs
 
 
 def cautions(sites: Sequence[ModuleDescription]) -> Iterator[str]:
-    if unset := sites[0].unset_norms:
+    if any(site.reads_original for site in sites):
         yield (
-            f"The batch norm {listing(unset)} has no statistics, and training doesn't change them, so it normalizes "
-            "nothing. Call the model once in train mode on typical inputs first, or use GroupNorm or LayerNorm."
+            "The loss or a hook reads parameters of the model that was passed. Copies of it are trained, so those stay "
+            "at the start. If that is a penalty on the weights, compute it in the model's forward, and return it."
         )
     yield from _classes(sites)
-    sizes = {name: size for site in sites for name, size in site.magnitudes.items() if 0 < size < np.inf}
-    usual = np.sort([*sizes.values(), np.inf])[(len(sizes) - 1) // 2]
-    if odd := sorted(name for name, size in sizes.items() if max(size / usual, usual / size) > _OTHER_UNITS):
-        factor = sizes[odd[0]] / usual
+    sizes = relative_sizes(sites)
+    if odd := sorted(name for name, size in sizes.items() if max(size, 1 / size) > _OTHER_UNITS):
+        factor = sizes[odd[0]]
         yield (
             f"The inputs of {listing(odd)} are about {max(factor, 1 / factor):.0f} times "
-            f"{'larger' if factor > 1 else 'smaller'} than other clients'. All share their step sizes, so this can "
-            "spoil every model, even at λ = 0. Scale all inputs alike."
+            f"{'larger' if factor > 1 else 'smaller'} than other clients'. Such a client learns less, and its "
+            "model doesn't fit with theirs. Scale all inputs alike."
         )
+
+
+def relative_sizes(sites: Sequence[ModuleDescription]) -> dict[str, float]:
+    """Of each data set's real inputs, against the median one's."""
+    sizes = {name: size for site in sites for name, size in site.magnitudes.items() if 0 < size < np.inf}
+    usual = float(np.sort([*sizes.values(), np.inf])[(len(sizes) - 1) // 2])
+    return {name: size / usual for name, size in sizes.items()}
 
 
 def _classes(sites: Sequence[ModuleDescription]) -> Iterator[str]:

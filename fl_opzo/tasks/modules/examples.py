@@ -13,7 +13,7 @@ from torch.utils.data import Subset, TensorDataset
 from fl_opzo.arrays import Ints
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import random_keys
-from fl_opzo.tasks.modules.batching import Collate, batch_of, class_names, indexed
+from fl_opzo.tasks.modules.batching import Form, batch_of, class_names, indexed
 
 _TARGET_KEYS = ("label", "labels", "target", "targets", "y")
 _DIGESTED = 8  # examples that stand for a data set when a run is resumed
@@ -22,20 +22,31 @@ _MEASURED = 32
 Opener = Callable[[], Any]
 
 
-def openers(datasets: Any) -> dict[str, Opener]:
+def natural_ids(datasets: Any) -> dict[str, str]:
+    """A Partitioner's own names for its partitions, by their numbers. Both must lead to the same ones."""
+    if not (hasattr(datasets, "load_partition") and hasattr(datasets, "num_partitions")):  # which makes the ids
+        return {}
+    ids = {str(number): str(name) for number, name in getattr(datasets, "partition_id_to_natural_id", {}).items()}
+    return (
+        ids if len(set(ids.values())) == len(ids) and all(ids.get(name, name) == name for name in ids.values()) else {}
+    )
+
+
+def openers(datasets: Any, what: str = "datasets") -> dict[str, Opener]:
     """By the client's name. Nothing is looked up yet, so that a lazy collection opens only what a node needs."""
     if hasattr(datasets, "load_partition") and hasattr(datasets, "num_partitions"):
-        return {str(m): partial(datasets.load_partition, m) for m in range(datasets.num_partitions)}
+        ids = natural_ids(datasets)
+        return {ids.get(str(m), str(m)): partial(datasets.load_partition, m) for m in range(datasets.num_partitions)}
     if not isinstance(datasets, Mapping | Sequence | Iterator) or isinstance(datasets, str):
         raise InputError(
-            f"datasets is a {type(datasets).__name__}. Give a list with a Dataset for each client, a dict of them by "
+            f"{what} is a {type(datasets).__name__}. Give a list with a Dataset for each client, a dict of them by "
             "name, or a Partitioner. For one client, pass [dataset]."
         )
     datasets = list(datasets) if isinstance(datasets, Iterator) else datasets
     keys = list(datasets) if isinstance(datasets, Mapping) else range(len(datasets))
     named: dict[str, Opener] = {str(key): partial(getitem, datasets, key) for key in keys}
     if not named or len(named) < len(keys):
-        raise InputError("datasets needs at least one client, and names that differ as text.")
+        raise InputError(f"{what} needs at least one client, and names that differ as text.")
     return named
 
 
@@ -64,45 +75,53 @@ def taken(batch: Any, rows: Ints) -> Any:
 class Examples:
     """One client's. Which are held out follows from the seed and the client's name."""
 
-    def __init__(
-        self, name: str, dataset: Any, holdout: float, seed: int, collate: Collate | None = None, padding: int = 0
-    ) -> None:
-        self.name, self._padding = name, padding
+    def __init__(self, name: str, dataset: Any, holdout: float, seed: int, form: Form | None = None) -> None:
+        """A test set has a `holdout` of 1."""
+        form = form or Form()
+        self.name, self._padding, self._tested = name, form.padding, holdout == 1
         try:
-            self._dataset, self._collate = indexed(dataset, collate)
+            self._dataset, self._collate = indexed(dataset, form)
         except ValueError as error:
             raise self.refusal(str(error)) from None
         order = np.random.default_rng(random_keys(seed, [name], "holdout")).permutation(len(self._dataset))
-        count = min(round(holdout * len(order)), len(order) - 1)
+        count = min(round(holdout * len(order)), len(order) - (not self._tested))
         self.held_out, self.training = order[:count], order[count:]
 
     def refusal(self, text: str) -> InputError:
-        return InputError(f"Client {self.name!r}: {text}")
+        return InputError(f"{'The test set of client' if self._tested else 'Client'} {self.name!r}: {text}")
 
     @property
     def in_memory(self) -> bool:
-        return type(self._unwrapped(self.training[:1])[0]) is TensorDataset and not self._collate
+        return type(self._unwrapped(self.held_out[:0])[0]) is TensorDataset and not self._collate
 
     @property
     def class_names(self) -> tuple[str, ...]:
         """By their numbers. One that the data set doesn't name is empty."""
-        names = {number: name for name, number in class_names(self._unwrapped(self.training[:1])[0]).items()}
+        names = {number: name for name, number in class_names(self._unwrapped(self.held_out[:0])[0]).items()}
         return tuple(names.get(number, "") for number in range(max(names, default=-1) + 1))
 
     @property
     def magnitude(self) -> float:
         """The root mean square of a few examples' real inputs, or 0 if they have none."""
-        inputs = leaves(self.batch(self.training[:_MEASURED])[0])
+        inputs = leaves(self.batch((self.held_out if self._tested else self.training)[:_MEASURED])[0])
         real = [x.ravel().double() for x in inputs if isinstance(x, torch.Tensor) and x.is_floating_point()]
         return float(torch.cat(real).square().nanmean().sqrt()) if real else 0.0
 
-    @cached_property
+    @property
     def digest(self) -> str:
         """Of its length and a few examples. Inputs that change from one reading to the next are left out."""
+        return digest_of([len(self._dataset), *self._steady_parts])
+
+    @property
+    def is_steady(self) -> bool:
+        return len(self._steady_parts) == 2
+
+    @cached_property
+    def _steady_parts(self) -> list[str]:
         rows = np.linspace(0, len(self._dataset) - 1, _DIGESTED).astype(np.int64)
-        first, second = ([digest_of(leaves(part)) for part in self.batch(rows)] for _ in range(2))
-        steady = [one for one, other in zip(first, second, strict=True) if one == other]
-        return digest_of([len(self._dataset), *steady])
+        with torch.random.fork_rng([]):
+            first, second = ([digest_of(leaves(part)) for part in self.batch(rows)] for _ in range(2))
+        return [one for one, other in zip(first, second, strict=True) if one == other]
 
     def batch(self, rows: Ints) -> tuple[Any, Any]:
         """Inputs and targets."""
@@ -157,7 +176,7 @@ def _is_text(part: object) -> bool:
     return type(part) is str or type(part) is bytes
 
 
-def leaves(batch: Any) -> list[object]:
-    found: list[object] = []
+def leaves(batch: Any) -> list[Any]:
+    found: list[Any] = []
     mapped(found.append, batch)
     return found

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from fl_opzo.arrays import Floats
 from fl_opzo.solvers.descent.blocks import Kind
 from fl_opzo.tasks.modules import layers
 from fl_opzo.tasks.modules.broadcasts import Broadcasts
-from fl_opzo.tasks.modules.examples import Examples, mapped, taken
+from fl_opzo.tasks.modules.examples import Examples, leaves, mapped, taken
 from fl_opzo.tasks.modules.losses import IGNORED_LABEL, classes_of
 from fl_opzo.tasks.modules.network import Network, shape_of
 from fl_opzo.tasks.modules.records import Layer
@@ -32,23 +32,17 @@ class Findings:
     obstacle: str
     each_example: bool
     classes: int  # 0 unless the outputs are scores for whole-number labels
+    mixing: bool = False  # it is known that an example's loss depends on more than that example
+    reads_original: bool = False
 
 
 def inspected(network: Network, client: Examples) -> Findings:
     for count in _BATCHES:
-        findings, mixing = _inspected(network, client, count)
+        with _Reads(network.callers) as reads:
+            findings, mixing = _inspected(network, client, count)
         if not mixing:
             break
-    return findings
-
-
-def unset_norms(module: nn.Module) -> tuple[str, ...]:
-    """The batch norms whose statistics are still the initial ones."""
-    return tuple(
-        name
-        for name, one in module.named_modules()
-        if isinstance(variances := getattr(one, "running_var", None), Tensor) and (variances == 1).all()
-    )
+    return replace(findings, mixing=mixing, reads_original=reads.seen)
 
 
 def check_labels(client: Examples, classes: int) -> None:
@@ -122,8 +116,8 @@ def _check_distributions(client: Examples, logits: Any, targets: Any) -> None:
 
 
 def _mixing(network: Network, client: Examples, batch: Any, found: tuple[Layer, ...], losses: Any) -> bool:
-    """Rotate the batch, and shake its first example in every layer. No other example's loss may change."""
-    count, order = len(losses), np.roll(np.arange(len(losses)), 1)
+    """Move the examples on by one, behind another first one that is shaken in every layer. None's loss may change."""
+    count, order = len(losses), np.maximum(np.arange(len(losses)) - 1, 0)
 
     def shake(layer: Layer, module: nn.Module, given: Any, outputs: Tensor) -> Tensor:
         shaken = outputs.movedim(layer.axis, 0).clone(memory_format=torch.contiguous_format)
@@ -137,9 +131,24 @@ def _mixing(network: Network, client: Examples, batch: Any, found: tuple[Layer, 
         inputs, targets = taken(batch, order)
         network.reseed(0)
         again = network.losses(client, network.outputs(client, inputs, targets), targets, count)
-    precision = max(torch.finfo(p.dtype).eps for p in network.parameters.values())
+    precision = network.precision
     tolerance = min(_ROUNDING * precision, precision**0.5) * (1 + np.nan_to_num(np.abs(losses)).max())
     return bool((np.abs(again - losses[order])[1:] > tolerance).any())
+
+
+class _Reads(TorchFunctionMode):
+    """Watches for a use of some tensors, which are known by their ids."""
+
+    def __init__(self, tensors: set[int]) -> None:
+        super().__init__()
+        self._tensors, self.seen = tensors, False
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.seen |= isinstance(result, Tensor) and not self._tensors.isdisjoint(map(id, leaves([args, kwargs or {}])))
+        return result
 
 
 class _Uses(TorchFunctionMode):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -64,6 +65,14 @@ def inputs_of(layer: nn.Module, rule: Rule, x: Tensor, axis: int, examples: int)
     if not _trains(layer, "weight"):
         return x.new_ones(*x.shape[:-1], 1)
     return functional.pad(x, (0, 1), value=1.0) if _trains(layer, "bias") else x.clone()
+
+
+def of_examples(outputs: Tensor, axis: int, examples: Tensor) -> Tensor:
+    """For as many examples as the outputs have. Their positions may share the axis with them."""
+    index = examples.to(outputs.device)
+    if outputs.shape[axis] == len(index):
+        return outputs.index_select(axis, index)
+    return torch.unflatten(outputs, axis, (len(index), -1)).index_select(axis, index).flatten(axis, axis + 1)
 
 
 def with_noise(rule: Rule, outputs: Tensor, axis: int, noise: Tensor) -> Tensor:

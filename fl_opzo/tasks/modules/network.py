@@ -4,16 +4,16 @@ import contextlib
 import inspect
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Arrays, Floats
 from fl_opzo.errors import InputError, listing
-from fl_opzo.tasks.modules.copies import working_copy
+from fl_opzo.tasks.modules.copies import assign, trained_copy, unmerged_copy, working_copy
 from fl_opzo.tasks.modules.examples import Examples, digest_of, mapped
 from fl_opzo.tasks.modules.losses import (
     Pairing,
@@ -41,9 +41,12 @@ class Network:
         if any(map(nn.parameter.is_lazy, model.parameters())):
             raise InputError("The model has lazy parameters without a shape. Call it once on a batch first.")
         try:
-            self.module, self.loss = working_copy(model), loss  # without one, cross-entropy
+            self.original = unmerged_copy(model)  # which no pass runs on
+            self.module, self.loss = working_copy(self.original), loss  # without one, cross-entropy
         except Exception as error:
             raise InputError(f"The model can't be copied: {error}. It must work with copy.deepcopy.") from error
+        self.given_loss, self.passes = loss, 0
+        self.callers = {id(p) for p in model.parameters() if p.requires_grad}
         self.pairing: Pairing = as_given if loss else as_labels
         self._labels: bool | None = None  # whether `forward` gets the targets
         self.parameters = {name: p for name, p in self.module.named_parameters() if p.requires_grad and p.numel()}
@@ -55,9 +58,31 @@ class Network:
         first, *_ = every = list(self.parameters.values())
         self.device, self._size = first.device, sum(p.numel() for p in self.module.parameters())
         self.dtype = torch.float64 if any(p.dtype == torch.float64 for p in every) else torch.float32  # of the vector
+        self.precision = max(torch.finfo(p.dtype).eps for p in every)
         self._input_dtype = next(p.dtype for p in self.module.parameters() if p.is_floating_point())
         self.start = torch.cat([p.detach().to("cpu", self.dtype).ravel() for p in every]).numpy()
         self.digest = digest_of(part for pair in self.module.state_dict().items() for part in pair)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Frozen parameters would travel twice, since pickling doesn't know that they share their memory."""
+        return vars(self) | {"module": None, "parameters": list(self.parameters)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, module=working_copy(state["original"]), callers=set())
+        self.parameters = {name: p for name, p in self.module.named_parameters() if name in state["parameters"]}
+
+    def delivered(self, values: Arrays) -> Self:
+        """With the module that the user would get for these values."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), module=trained_copy(self.original, values, whole=False), _counted=self)
+        return twin
+
+    def set(self, values: Arrays) -> None:
+        assign(self.module, values)
+
+    def given(self, inputs: Any, targets: Any) -> Any:
+        """All of a batch that the module sees."""
+        return [inputs, targets] if self._labels else inputs
 
     @property
     def aliases(self) -> dict[str, str]:
@@ -140,7 +165,9 @@ class Network:
     def outputs(self, client: Examples, inputs: Any, targets: Any) -> Any:
         """A dict's or a list's entries are the arguments, if `forward` takes them so."""
         labels = {"labels": targets} if self._labels else {}
+        labels |= {"use_cache": False} if self._has_cache else {}
         named = isinstance(inputs, dict) and self._takes(**inputs | labels)
+        getattr(self, "_counted", self).passes += 1
         try:
             if named:
                 return self.module(**inputs | labels)
@@ -158,10 +185,14 @@ class Network:
                 f"{mapped(shape_of, inputs)}. {remedy}"
             ) from error
 
+    def value(self, outputs: Any, targets: Any) -> Any:
+        """As the loss returns it."""
+        return self.loss(outputs, targets) if self.loss else cross_entropy(*self.pairing(outputs, targets))
+
     def losses(self, client: Examples, outputs: Any, targets: Any, count: int) -> Floats:
         """One for each of so many examples, or one for all."""
         try:
-            value = self.loss(outputs, targets) if self.loss else cross_entropy(*self.pairing(outputs, targets))
+            value = self.value(outputs, targets)
             values = (
                 (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
                 if isinstance(value, Tensor)
@@ -182,6 +213,11 @@ class Network:
                 "example, as .flatten(1).mean(1) does, or one for the batch."
             )
         return losses.ravel()
+
+    @cached_property
+    def _has_cache(self) -> bool:
+        """As transformers' decoders have, for generating. Its blocks would be handed an object that they change."""
+        return "use_cache" in self._signature.parameters and hasattr(self.module, "config")
 
     @cached_property
     def _signature(self) -> inspect.Signature:

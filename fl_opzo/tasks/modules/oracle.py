@@ -1,73 +1,118 @@
 """One client's loss as the solver sees it: counted forward passes on a batch that it draws."""
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from fl_opzo.arrays import Floats, Ints
+from fl_opzo.errors import InputError
 from fl_opzo.solvers.descent.blocks import Seen
 from fl_opzo.tasks.modules import layers
+from fl_opzo.tasks.modules.bodies import Entry, Memory
 from fl_opzo.tasks.modules.examples import Examples, mapped, taken
 from fl_opzo.tasks.modules.network import Network
 from fl_opzo.tasks.modules.records import ModuleSetup
+from fl_opzo.tasks.modules.statistics import blended, measured
 
-# Is given a layer's place, input and outputs, and may return other outputs.
-Listener = Callable[[int, Tensor, Tensor], Tensor | None]
+# Is given a layer's place, its input and a function that computes its outputs, and returns the outputs to go on with.
+Listener = Callable[[int, Tensor, Callable[[], Tensor]], Tensor]
+
+_MOST_KEPT = 2**26  # bytes of layers' outputs, which spare a step's probes computing them again
 
 
 class Wired:
     """The network, with its parameters set from a vector, and a hook on each of the setup's layers."""
 
-    def __init__(self, network: Network, setup: ModuleSetup) -> None:
-        self.network, self.setup = network, setup
+    def __init__(self, network: Network, setup: ModuleSetup, memory: Memory | None = None) -> None:
+        self.network, self.setup, self.memory = network, setup, memory or Memory()
         self.modules = [network.module.get_submodule(layer.name) for layer in setup.layers]
         self.rules = [rule for module in self.modules if (rule := layers.rule_for(module))]
         self.listener: Listener | None = None
-        self._x = np.empty_like(network.start)
+        self._x, self._statistics = np.empty_like(network.start), np.zeros(0)
         shapes, parts = setup.shapes, setup.parts(self._x).items()
         self._copies = [(network.parameters[name], torch.from_numpy(x).view(shapes[name])) for name, x in parts]
 
     @contextmanager
     def hooked(self) -> Iterator[None]:
-        hooks = [
-            module.register_forward_hook(partial(self._heard, place), prepend=True, with_kwargs=True)
-            for place, module in enumerate(self.modules)
-        ]
+        compiled = any(hasattr(module, "_orig_mod") for module in self.network.module.modules())
+        heard = torch.compiler.disable(self._heard) if compiled else self._heard  # or each listener would be compiled
+        for place, module in enumerate(self.modules):
+            vars(module)["forward"] = partial(heard, place, module.forward)
         try:
-            yield
+            with self.memory.installed(self.network.module):
+                yield
         finally:
-            for hook in hooks:
-                hook.remove()
+            for module in self.modules:
+                del vars(module)["forward"]
 
     def load(self, x: Floats) -> None:
-        self._x[:] = x
+        self._x[:] = x[: len(self._x)]
         for parameter, part in self._copies:
             parameter.copy_(part)
+        if self.setup.norms and not np.array_equal(statistics := x[len(self._x) :], self._statistics):
+            self._statistics = statistics.copy()
+            self.network.set(self.setup.statistics(x))
 
-    def _heard(self, place: int, module: nn.Module, arguments: Any, keywords: Any, outputs: Tensor) -> Tensor | None:
-        return self.listener(place, (*arguments, *keywords.values())[0], outputs) if self.listener else None
+    def restated(self, x: Floats, share: float, passes: Callable[[], object]) -> Floats:
+        """The statistics in x, moved by a share toward those that the passes show."""
+        self.load(x)
+        self._statistics = np.zeros(0)
+        return blended(x[len(self._x) :], measured(self.network.module, self.setup.norms, passes), share)
+
+    def entries(self, client: Examples, batch: Any, count: int) -> list[Entry]:
+        lasting = self.memory.by_example and client.is_steady
+        return self.memory.entries(self.network.given(*batch), count, lasting=lasting)
+
+    def outputs(self, client: Examples, batch: Any, entries: Sequence[Entry]) -> Any:
+        """If the module fails on remembered outputs, as it may if their form varies, it goes on without any."""
+        if entries and self.memory.bodies:
+            try:
+                with self.memory.serving(entries):
+                    return self.network.outputs(client, *batch)
+            except InputError:
+                self.memory.bodies = ()
+        return self.network.outputs(client, *batch)
+
+    def _heard(self, place: int, forward: Callable[..., Tensor], /, *arguments: Any, **keywords: Any) -> Tensor:
+        if self.listener is None:
+            return forward(*arguments, **keywords)
+        return self.listener(place, (*arguments, *keywords.values())[0], partial(forward, *arguments, **keywords))
 
 
 class Passes:
     """A `LayerOracle`. Whatever is random in the module or the data set is the same in all passes on one batch."""
 
-    def __init__(self, wired: Wired, client: Examples, allowance: int) -> None:
+    def __init__(self, wired: Wired, client: Examples, allowance: int, key: int = 0, drawn: int = 0) -> None:
+        """The key settles the order of the examples, of which so many batches were drawn in earlier rounds."""
         self._wired, self._network, self._client = wired, wired.network, client
         self._size = min(wired.setup.batch, len(client.training))
-        self._unseen = np.zeros(0, np.int64)
+        self._key, self._drawn, self._epoch = key, drawn, -1
+        self._outputs: dict[int, Tensor] = {}  # of the last look's layers, in their order
         self.allowance, self.calls, self.failures = allowance, 0, 0
 
     def draw(self, rng: np.random.Generator) -> None:
         self._seed = int(rng.integers(2**63))
         self._network.reseed(self._seed)
-        rows = self._client.training[self._next(rng)]
-        self._batch = self._network.placed(*self._client.batch(rows))
+        self._batch = self._network.placed(*self._client.batch(self._next()))
+        self._entries = self._wired.entries(self._client, self._batch, self._size)
+
+    def statistics(self, x: Floats, share: float, rng: np.random.Generator, count: int) -> Floats:
+        """See `Wired.restated`. A batch of one example has no variance, and torch refuses it."""
+
+        def passes() -> None:
+            for _ in range(count):
+                self.draw(rng)
+                rows = np.resize(np.arange(self._size), max(self._size, 2))
+                self._wired.outputs(self._client, taken(self._batch, rows), self._entries if self._size > 1 else ())
+                self.calls += 1
+
+        return self._wired.restated(x, share, passes)
 
     def expect(self, size: float, *, strictly: bool = False) -> None:
         """A module's loss reports no failure by a huge number."""
@@ -77,49 +122,92 @@ class Passes:
         return float(losses.sum()) / len(losses)
 
     def look(self, x: Floats, blocks: Collection[int]) -> tuple[Floats, dict[int, Seen]]:
-        wired, seen = self._wired, {}
+        wired, seen, room = self._wired, dict[int, Seen](), _MOST_KEPT
+        self._outputs = {}
 
-        def note(place: int, given: Tensor, outputs: Tensor) -> None:
+        def note(place: int, given: Tensor, forward: Callable[[], Tensor]) -> Tensor:
+            nonlocal room
+            outputs = forward()
+            if len(seen) < len(blocks) and (room := room - outputs.numel() * outputs.itemsize) > 0:
+                self._outputs[place] = outputs.clone()
             if place in blocks:
                 axis, dtype = wired.setup.layers[place].axis, self._network.dtype
                 inputs = layers.inputs_of(wired.modules[place], wired.rules[place], given, axis, self._size)
                 magnitude = float(torch.linalg.vector_norm(outputs.to(dtype))) / math.sqrt(outputs.numel())
                 seen[place] = Seen(inputs.to("cpu", dtype if inputs.is_floating_point() else None).numpy(), magnitude)
+            return outputs
 
         wired.load(x)
         fresh = mapped(
             lambda part: part.clone() if isinstance(part, Tensor) else part, self._batch
         )  # it may be changed
-        return self._pass(fresh, note if blocks else None), seen
+        if blocks and wired.setup.gradients:
+            return self._backpropagated(fresh)
+        return self._pass(fresh, self._entries, note if blocks else None), seen
 
     def shake(self, examples: Ints, block: int, noise: Floats) -> Floats:
-        rule, axis = self._wired.rules[block], self._wired.setup.layers[block].axis
+        every = self._wired.setup.layers
+        rule, axis = self._wired.rules[block], every[block].axis
         padding = getattr(self._wired.modules[block], "padding_idx", None)
 
-        def add(place: int, given: Tensor, outputs: Tensor) -> Tensor | None:
-            fits = place == block and outputs.numel() == noise.size
-            if not fits:
-                return None
+        index, known = torch.from_numpy(examples), self._outputs
+
+        def add(place: int, given: Tensor, forward: Callable[[], Tensor]) -> Tensor:
+            nonlocal known
+            outputs = layers.of_examples(known[place], every[place].axis, index) if place in known else forward()
+            if place != block:
+                return outputs
+            known = {}
+            if outputs.numel() != noise.size:
+                return outputs
             shaken = layers.with_noise(rule, outputs, axis, torch.from_numpy(noise))
             return shaken if padding is None else torch.where((given == padding)[..., None], outputs, shaken)
 
-        return self._pass(taken(self._batch, examples), add)
+        if self._wired.memory.by_example:
+            return self._pass(
+                taken(self._batch, examples), [self._entries[row] for row in examples if self._entries], add
+            )
+        for entry in self._entries:  # what the bodies leave on the module will be another batch's
+            entry.clear()
+        return self._pass(taken(self._batch, examples), (), add)
 
-    def _next(self, rng: np.random.Generator) -> Ints:
-        """No example comes twice until the round has seen them all."""
-        if len(self._unseen) < self._size:
-            count = len(self._client.training)
-            self._unseen = rng.choice(count, min(count, self._size * (self.allowance + 1)), replace=False)
-        rows, self._unseen = self._unseen[: self._size], self._unseen[self._size :]
-        return rows
+    def _backpropagated(self, batch: Any) -> tuple[Floats, dict[int, Seen]]:
+        network, parameters = self._network, list(self._network.parameters.values())
+        if self.calls + 2 > self.allowance:
+            return np.full(1, math.nan), {}
+        self.calls += 2
+        network.reseed(self._seed + 1)
+        with torch.enable_grad():
+            outputs = self._wired.outputs(self._client, batch, self._entries)
+            try:
+                value = network.value(outputs, batch[1]).mean()
+                slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
+            except Exception as error:
+                raise self._client.refusal(
+                    f"its loss can't be backpropagated: {type(error).__name__}: {error}. Leave gradients out."
+                ) from error
+        gradient = torch.cat([slope.to_dense().to("cpu", network.dtype).ravel() for slope in slopes]).numpy()
+        if math.isfinite(value.item() + gradient.sum()):
+            return np.array([value.item()]), {0: Seen(gradient[None], 1.0)}
+        self.failures += 2
+        return np.full(1, math.nan), {}
 
-    def _pass(self, batch: Any, listener: Listener | None) -> Floats:
+    def _next(self) -> Ints:
+        """No example comes twice until all have come, except for the few that don't fill a batch."""
+        epoch, place = divmod(self._drawn, len(self._client.training) // self._size)
+        if epoch != self._epoch:
+            order = np.random.default_rng([self._key, epoch]).permutation(self._client.training)
+            self._epoch, self._order = epoch, order
+        self._drawn += 1
+        return self._order[place * self._size : (place + 1) * self._size]
+
+    def _pass(self, batch: Any, entries: Sequence[Entry], listener: Listener | None) -> Floats:
         if self.calls >= self.allowance:
             return np.full(self._size, math.nan)
         self.calls += 1
         self._wired.listener = listener
         self._network.reseed(self._seed + 1)
-        outputs = self._network.outputs(self._client, *batch)
+        outputs = self._wired.outputs(self._client, batch, entries)
         self._wired.listener = None
         losses = self._network.losses(self._client, outputs, batch[1], self._size)
         if math.isfinite(losses.sum()):

@@ -1,6 +1,7 @@
 """Held-out scores: for each client, the count and the summed loss of a few groups of examples."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from fl_opzo.solvers.messages import Reply
 from fl_opzo.tasks import verdict
 from fl_opzo.tasks.base import Candidate
 
+_START = "start_"
+
 
 def candidate(reply: Reply, clients: int) -> Candidate:
     """A client that was absent has no examples."""
@@ -17,6 +20,18 @@ def candidate(reply: Reply, clients: int) -> Candidate:
     for name, rows in reply.found.items():
         scores[name][reply.clients] = rows
     return Candidate(over_clients(by_client(scores, "loss")), scores)
+
+
+def with_start(scored: Candidate, start: Candidate) -> Candidate:
+    return replace(scored, scores=scored.scores | {_START + name: x for name, x in start.scores.items()})
+
+
+def at_start(scored: Candidate) -> Candidate | None:
+    """The start's scores on the same examples, if they were taken and are finite."""
+    scores = {name.removeprefix(_START): x for name, x in scored.scores.items() if name.startswith(_START)}
+    return (
+        Candidate(loss, scores) if scores and math.isfinite(loss := over_clients(by_client(scores, "loss"))) else None
+    )
 
 
 def by_client(scores: Arrays, what: str) -> Floats:

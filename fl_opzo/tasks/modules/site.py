@@ -1,31 +1,56 @@
 """A site whose clients share one module, and each have a data set."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 
-from fl_opzo.arrays import Floats
-from fl_opzo.errors import InputError
+from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import in_order, random_keys
-from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.base import Found
-from fl_opzo.solvers.draws import DIRECTIONS, streams
-from fl_opzo.solvers.messages import Calibrate, Reply, Request, Solve
+from fl_opzo.solvers.draws import BATCHES, DIRECTIONS, streams
+from fl_opzo.solvers.messages import Calibrate, Reply, Request, Score, Solve
 from fl_opzo.tasks.functions.imported import Imported
-from fl_opzo.tasks.modules.batching import Collate
-from fl_opzo.tasks.modules.examples import Examples, openers
-from fl_opzo.tasks.modules.inspection import check_labels, inspected, unset_norms
-from fl_opzo.tasks.modules.losses import accuracies, classes_of
+from fl_opzo.tasks.modules import scoring
+from fl_opzo.tasks.modules.batching import Collate, Form
+from fl_opzo.tasks.modules.bodies import Memory
+from fl_opzo.tasks.modules.copies import digest_without
+from fl_opzo.tasks.modules.examples import Examples, Opener, natural_ids, openers
+from fl_opzo.tasks.modules.fidelity import trusted_memory
+from fl_opzo.tasks.modules.inspection import check_labels, inspected
 from fl_opzo.tasks.modules.network import Loss, Network
 from fl_opzo.tasks.modules.oracle import Passes, Wired
-from fl_opzo.tasks.modules.records import GROUPS, TASK, ModuleDescription, ModuleSetup
+from fl_opzo.tasks.modules.records import TASK, TEST_SET, ModuleDescription, ModuleSetup
+from fl_opzo.tasks.modules.statistics import buffers_of, unset_norms
 
 _NOT_FINITE = "the loss of a batch wasn't finite"
+_RENEWED = 0.25  # the share of a norm's statistics that a round takes from a new batch. It falls as the steps do.
+
+
+class Given(NamedTuple):
+    """The user's objects, under the names of `fit`'s arguments."""
+
+    model: torch.nn.Module
+    datasets: Any
+    loss: Loss | None = None
+    test: Any = None
+    collate: Collate | None = None
+
+    @classmethod
+    def of(cls, made: Any, who: str) -> Self:
+        """From what a task or a Flower app's loader returned."""
+        if isinstance(made, Mapping) and {"model", "datasets"} <= made.keys() <= set(cls._fields):
+            return cls(**made)
+        if isinstance(made, tuple | list) and len(made) in (2, 3):
+            return cls(*made)
+        raise InputError(
+            f"{who} must return (model, datasets), (model, datasets, loss), or a dict with those and any other of "
+            f"{listing(cls._fields)}."
+        )
 
 
 class ModuleSite:
@@ -35,21 +60,18 @@ class ModuleSite:
     Setup: ClassVar[type] = ModuleSetup
     stateful: ClassVar[bool] = True
 
-    def __init__(
-        self,
-        model: torch.nn.Module,
-        datasets: Any,
-        loss: Loss | None,
-        holdout: float,
-        seed: int,
-        collate: Collate | None = None,
-    ) -> None:
-        if collate is not None and not callable(collate):
-            raise InputError(f"collate is {collate!r}. Give a function from a list of examples to a batch.")
-        self._network, self._openers = Network(model, loss), openers(datasets)
-        self._holdout, self._seed, self._collate = holdout, seed, collate
-        self._opened: dict[str, Examples] = {}
-        self.given_order, self.clients = tuple(self._openers), tuple(in_order(self._openers))
+    def __init__(self, given: Given, holdout: float, seed: int) -> None:
+        if given.collate is not None and not callable(given.collate):
+            raise InputError(f"collate is {given.collate!r}. Give a function from a list of examples to a batch.")
+        self.network, self._openers = Network(given.model, given.loss), openers(given.datasets)
+        self.numbers = natural_ids(given.datasets)  # the clients' names, by the numbers of their partitions
+        self._notices = tuple(_unnamed(given.datasets))
+        self._tests = _tests(given.test, self._openers, self.numbers)
+        self._form = Form(given.collate, self.network.padding, self.network.dtype == torch.float64)
+        self._holdout, self._seed = holdout, seed
+        self._opened: dict[tuple[str, bool], Examples] = {}
+        self._memory: Memory | None = None
+        self.clients = tuple(in_order(self._openers))
 
     @classmethod
     def named(cls, task: str, holdout: float, seed: int) -> Self:
@@ -63,26 +85,40 @@ class ModuleSite:
                     f"The task {task!r} can't be opened: {type(error).__name__}: {error}. Name a function without "
                     "arguments, in a module that can be imported from the current folder."
                 ) from error
-        if not isinstance(made, tuple | list) or len(made) not in (2, 3):
-            raise InputError(f"The task {task!r} must return (model, datasets) or (model, datasets, loss).")
-        return cls(made[0], made[1], made[2] if len(made) == 3 else None, holdout, seed)
+        return cls(Given.of(made, f"The task {task!r}"), holdout, seed)
 
     @classmethod
-    def loaded(cls, made: Sequence[Any], holdout: float, seed: int) -> Self:
+    def loaded(cls, given: Given, holdout: float, seed: int) -> Self:
         """From a Flower app's loader. Its trainable values differ between processes, and the server has the start."""
-        site = cls(made[0], made[1], made[2] if len(made) == 3 else None, holdout, seed)
-        site._network.digest = site._network.frozen_digest
+        site = cls(given, holdout, seed)
+        site.network.digest = site.network.frozen_digest
         return site
 
     def __getstate__(self) -> dict[str, Any]:
         """It travels with its own clients' data sets alone."""
-        return vars(self) | {"_opened": {name: self._examples(name) for name in self.clients}, "_openers": {}}
+        opened = {(name, False): self._examples(name) for name in self.clients}
+        opened |= {(name, True): self._examples(name, test=True) for name in self._tested}
+        return vars(self) | {"_opened": opened, "_openers": {}, "_tests": dict.fromkeys(self._tests), "_memory": None}
+
+    @property
+    def given_order(self) -> tuple[str, ...]:
+        return tuple(self._openers)
 
     @cached_property
     def fingerprint(self) -> dict[str, str]:
-        with self._network.running():
+        with self.network.running():
             digests = {f"the data set of {name}": self._examples(name).digest for name in self.clients}
-        return {"the model": self._network.digest} | digests
+            digests |= {f"the test set of {name}": self._examples(name, test=True).digest for name in self._tested}
+        return {"the model": self.network.digest} | digests
+
+    def resuming(self, clients: Collection[str]) -> None:
+        """A run that knows its partitions by their numbers goes on with those."""
+        if self.numbers and set(clients) == self.numbers.keys():
+            self._openers, self._tests = (
+                {number: named[name] for number, name in self.numbers.items() if name in named}
+                for named in (self._openers, self._tests)
+            )
+            self.clients, self.numbers = tuple(in_order(clients)), {}
 
     def select(self, clients: Sequence[str]) -> Self:
         share = object.__new__(type(self))
@@ -94,86 +130,119 @@ class ModuleSite:
         return [name for name in self.clients if len(self._examples(name).training) >= least]
 
     def describe(self) -> ModuleDescription:
-        network, clients = self._network, [self._examples(name) for name in self.clients]
+        network, clients = self.network, [self._examples(name) for name in self.clients]
+        tests = {name: self._examples(name, test=True) for name in self._tested}
+        every = {client.name: client for client in clients} | {f"{name} (test)": one for name, one in tests.items()}
         with network.running():
+            network.passes = 0
             network.settle(clients[0])
             network.reseed(0)
-            magnitudes = {client.name: client.magnitude for client in clients}
+            magnitudes = {name: examples.magnitude for name, examples in every.items()}
             found = inspected(network, clients[0])
-            for client in clients if found.classes and not network.loss else ():
-                check_labels(client, found.classes)
+            for examples in every.values() if found.classes and not network.loss else ():
+                check_labels(examples, found.classes)
+            memory = trusted_memory(network, clients[0], independent=not found.mixing)
         return ModuleDescription(
             clients=self.clients,
             examples=np.array([len(client.training) for client in clients]),
             held_out=np.array([len(client.held_out) for client in clients]),
+            tested=np.array([len(tests[name].held_out) if name in tests else 0 for name in self.clients]),
+            passes=network.passes,
             digest=network.digest,
+            rest_digest=digest_without(network.original, [*network.parameters, *buffers_of(network.original)]),
             shapes={name: tuple(parameter.shape) for name, parameter in network.parameters.items()},
             start=network.start,
-            precision=max(torch.finfo(parameter.dtype).eps for parameter in network.parameters.values()),
+            precision=network.precision,
             layers=found.layers,
             obstacle=found.obstacle,
             each_example=found.each_example,
-            classifier=found.classes > 0,
+            classes=found.classes,
+            own_loss=network.given_loss is not None,
             aliases=network.aliases,
-            takes_labels=network.takes_labels,
-            unset_norms=unset_norms(network.module),
+            unset_norms=unset_norms(network.original),
+            bodies=tuple(memory.bodies),
+            by_example=memory.by_example,
             magnitudes=magnitudes,
-            class_names={client.name: names for client in clients if (names := client.class_names)},
+            class_names={name: names for name, examples in every.items() if (names := examples.class_names)},
+            notices=self._notices,
+            reads_original=found.reads_original,
         )
 
     def answer(self, setup: ModuleSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
-        wired, replies = Wired(self._network, setup), [request.blank_reply() for request in requests]
-        with self._network.running(), wired.hooked():
-            self._network.settle(self._examples(self.clients[0]))
+        self._memory = self._memory or Memory(setup.bodies, by_example=setup.by_example)
+        wired, replies = Wired(self.network, setup, self._memory), [request.blank_reply() for request in requests]
+        with self.network.running(), wired.hooked():
+            self.network.settle(self._examples(self.clients[0]))
             for request, reply in zip(requests, replies, strict=True):
                 for row, place in enumerate(request.clients.tolist()):
-                    for name, value in _serve(wired, self._examples(self.clients[place]), request, row, reply).items():
+                    for name, value in self._serve(wired, self.clients[place], request, row, reply).items():
                         reply.found[name][row] = value
         return replies
 
-    def _examples(self, name: str) -> Examples:
-        if name not in self._opened:
-            dataset, padding = self._openers[name](), self._network.padding
-            self._opened[name] = Examples(name, dataset, self._holdout, self._seed, self._collate, padding)
-        return self._opened[name]
+    @property
+    def _tested(self) -> list[str]:
+        return [name for name in self.clients if name in self._tests]
+
+    def _examples(self, name: str, *, test: bool = False) -> Examples:
+        if (name, test) not in self._opened:
+            dataset, holdout = (self._tests[name](), 1.0) if test else (self._openers[name](), self._holdout)
+            self._opened[name, test] = Examples(name, dataset, holdout, self._seed, self._form)
+        return self._opened[name, test]
+
+    def _serve(self, wired: Wired, name: str, request: Request, row: int, reply: Reply) -> Found:
+        if not isinstance(request, Score):
+            return _trained(wired, self._examples(name), request, row, reply)
+        if request.fold == TEST_SET and name not in self._tests:
+            return {}
+        reply.evaluations[row] = request.allowance[row]
+        examples = self._examples(name, test=request.fold == TEST_SET)
+        return scoring.scores(wired, examples, request, row, checking=name == self.clients[0])
 
 
-def _serve(wired: Wired, client: Examples, request: Request, row: int, reply: Reply) -> Found:
-    if not isinstance(request, Calibrate | Solve):
-        return _scores(wired, client, request.start[row], request.fold)
-    passes, solver = Passes(wired, client, int(request.allowance[row])), SOLVERS[request.solver]
-    stream = streams(random_keys(request.seed, [client.name]), request.round, DIRECTIONS).ravel()
-    if isinstance(request, Solve):
-        found = solver.solve(passes, stream, request, row)
+def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: Reply) -> Found:
+    """A round, the calibration, or the trial, which gives norms their first statistics."""
+    allowance, x = int(request.allowance[row]), request.start[row]
+    if isinstance(request, Calibrate | Solve):
+        keys = random_keys(request.seed, [client.name])
+        stream, batches = (streams(keys, request.round, use).ravel() for use in (DIRECTIONS, BATCHES))
+        passes = Passes(wired, client, allowance, int(keys[0]), int(request.own["drawn"][row]))
     else:
-        found = solver.calibrate(passes, stream, request, row)
+        passes = Passes(wired, client, allowance)
+    if isinstance(request, Solve):
+        passes.allowance -= (renewing := bool(wired.setup.norms))
+        found = SOLVERS[request.solver].solve(passes, stream, request, row)
+        if renewing:  # after the steps, which must see the statistics that the server may share
+            last, share = found["last"], _RENEWED * float(request.shared["rate"][0])
+            last[wired.setup.size :] = passes.statistics(last, share, np.random.default_rng(batches), 1)
+    elif isinstance(request, Calibrate):
+        found = SOLVERS[request.solver].calibrate(passes, stream, request, row)
         if passes.failures == passes.calls:
             raise client.refusal("its loss isn't finite at the start. Look for NaN or infinity in its examples.")
+    else:
+        found = {"statistics": passes.statistics(x, 1.0, np.random.default_rng(0), allowance)}
     reply.evaluations[row], reply.failures[row] = passes.calls, passes.failures
     if passes.failures:
         reply.causes[client.name] = _NOT_FINITE
     return found
 
 
-def _scores(wired: Wired, client: Examples, x: Floats, fold: int) -> Found:
-    """Sums over groups of the held-out examples. Those whose loss isn't finite are left out."""
-    network, setup = wired.network, wired.setup
-    rows = client.held_out if fold == ALL_ROWS else client.held_out[fold::2]
-    examples, sums, correct = np.zeros(GROUPS), np.zeros(GROUPS), 0.0
-    wired.load(x)
-    for first in range(0, len(rows), setup.batch):
-        part = rows[first : first + setup.batch]
-        if len(part) == 1 and setup.batch > 1 and not setup.layers:  # examples may mix, as in batch statistics
-            part = np.append(part, rows[0] if first else client.training[0])
-        network.reseed(first)
-        inputs, targets = network.placed(*client.batch(part))
-        outputs = network.outputs(client, inputs, targets)
-        losses = np.broadcast_to(network.losses(client, outputs, targets, len(part)), len(part))
-        good = np.isfinite(losses) & (np.arange(len(part)) < len(rows) - first)
-        places = np.arange(first, first + len(part))
-        groups = (places if setup.each_example else places // setup.batch)[good] % GROUPS
-        examples += np.bincount(groups, minlength=GROUPS)
-        sums += np.bincount(groups, losses[good], minlength=GROUPS)
-        if classes_of(*(paired := network.pairing(outputs, targets))):
-            correct += float(accuracies(*paired).cpu().numpy()[good].sum())
-    return {"examples": examples, "loss": sums, "correct": correct}
+def _tests(test: Any, clients: Mapping[str, Opener], numbers: Mapping[str, str]) -> dict[str, Opener]:
+    """A list is in the order of the clients."""
+    tests = {} if test is None else openers(test, "test")
+    if isinstance(test, Mapping) or natural_ids(test):
+        tests = {numbers.get(name, name): opener for name, opener in tests.items()}
+    elif len(tests) == len(clients):
+        tests = dict(zip(clients, tests.values(), strict=True))
+    elif tests:
+        raise InputError(
+            f"test has {len(tests)} data sets for {len(clients)} clients. Give one each, or a dict by name."
+        )
+    if strangers := [name for name in tests if name not in clients]:
+        raise InputError(f"test has {listing(strangers)}, which datasets lacks. For a new client, use result.adapt.")
+    return tests
+
+
+def _unnamed(datasets: Any) -> list[str]:
+    if natural_ids(datasets) or not getattr(datasets, "partition_id_to_natural_id", None):
+        return []
+    return ["The clients are named by their partitions' numbers, since the natural ids could be taken for those."]

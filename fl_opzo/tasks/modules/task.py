@@ -1,16 +1,14 @@
-"""The server's side of training a module: λ by parameter, a search of four fits, and the models as safetensors."""
+"""The server's side of training a module: λ by parameter, a search of four fits, and the scores."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
-from urllib.parse import quote
 
 import numpy as np
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Floats, with_rows
 from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.methods.planning import Plan
 from fl_opzo.methods.training import CALLBACK, Training
@@ -19,20 +17,22 @@ from fl_opzo.problem.penalty import Penalty
 from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.records import Columns
 from fl_opzo.settings.lams import Lams
-from fl_opzo.settings.options import FOR_MODULES, Settings, layer_lams_of
+from fl_opzo.settings.options import FOR_MODULES, MODULES_LAM, Settings, layer_lams_of
 from fl_opzo.solvers.descent.blocks import Kind
-from fl_opzo.solvers.descent.paired import Paired
-from fl_opzo.solvers.messages import Score
+from fl_opzo.solvers.descent.paired import STEEP, Paired
+from fl_opzo.solvers.messages import Glance, Score, Trial
 from fl_opzo.tasks import verdict
 from fl_opzo.tasks.base import Candidate, Choice, Outcome, Pass, Roster, SearchTask, Steps
-from fl_opzo.tasks.modules import require_torch, scores
-from fl_opzo.tasks.modules.cautions import cautions
+from fl_opzo.tasks.modules import audit, require_torch, scores
+from fl_opzo.tasks.modules.cautions import cautions, relative_sizes
+from fl_opzo.tasks.modules.files import file_of
+from fl_opzo.tasks.modules.outcome import Export
 from fl_opzo.tasks.modules.records import (
-    INSPECTION_PASSES,
+    FIRST_HALF,
     SCORES,
+    SECOND_HALF,
     TASK,
-    TEST,
-    VALIDATION,
+    TEST_SET,
     ModuleDescription,
     ModuleSetup,
 )
@@ -46,27 +46,33 @@ _LONGEST_FILE_NAME = 240
 # The smoothing of outputs is a share of their magnitude, and that of weights a share of theirs.
 _OUTPUT_SMOOTHING, _WEIGHT_SMOOTHING, _WIDEST = 0.01, 0.01, 1.0
 _WIDEST_FOR_WEIGHTS = 4.0  # they grow in training, and their magnitude is taken at the start
+_FIRST_GRADIENT_STEP = 0.002  # likewise
+_FIRST_STATISTICS = 4  # passes
 _LEAST_WEIGHTS = 0.05  # stands for the magnitude of weights that start near zero
-
-
-def file_of(client: str) -> str:
-    return f"{quote(client, safe=' ', errors='surrogatepass')}.safetensors"
 
 
 class ModuleTask(SearchTask):
     kind = TASK
     Description = ModuleDescription
 
-    def __init__(self, settings: Settings, roster: Roster, candidates: Sequence[Lams] = ()) -> None:
-        """`candidates` take the place of the settings' lams."""
+    def __init__(
+        self, settings: Settings, roster: Roster, candidates: Sequence[Lams] = (), *, newcomer: bool = False
+    ) -> None:
+        """`candidates` take the place of the settings' lams. A `newcomer` is pulled toward its start."""
         sites: Sequence[ModuleDescription] = roster.descriptions
         self.settings, self._clients, self._module = settings, roster.clients, sites[0]
         if any(site.digest != sites[0].digest for site in sites):
             raise InputError("The nodes' models differ. Give all the same task, and the same pretrained weights.")
-        counts = {name: pair for s in sites for name, *pair in zip(s.clients, s.examples, s.held_out, strict=True)}
-        self._examples, self._held_out = np.array([counts[name] for name in roster.clients]).T
+        counts = {
+            name: own for s in sites for name, *own in zip(s.clients, s.examples, s.held_out, s.tested, strict=True)
+        }
+        self._examples, self._held_out, self._tested = np.array([counts[name] for name in roster.clients]).T
+        self.notices, self.glance, self._newcomer = sites[0].notices, self._glanced, newcomer
         self.setup, self._cautions = self._setup(sites), tuple(cautions(sites))
-        self._inspection = INSPECTION_PASSES + self._module.takes_labels
+        sizes = relative_sizes(sites)
+        self._steep = np.array([sizes.get(name, 1.0) > STEEP for name in roster.clients])
+        self._inspection = max(site.passes for site in sites)
+        self._statistics = np.zeros((len(roster.clients), 0))  # each client's first
         shapes = self.setup.shapes
         parts = np.split(sites[0].start, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
         self._start = self.setup.vector(dict(zip(shapes, parts, strict=True)), sites[0].start.dtype)
@@ -86,27 +92,52 @@ class ModuleTask(SearchTask):
         return cls(settings, roster)
 
     def trial(self, notice: object) -> Steps[int]:
-        yield from ()
-        return self._inspection
+        if not (norms := self._module.unset_norms):
+            return self._inspection
+        self.setup, passes = replace(self.setup, norms=norms), int(np.clip(self._spare, 1, _FIRST_STATISTICS))
+        start = np.pad(self._start, (0, size := 2 * sum(norms.values())))
+        [reply] = yield [Trial.at(np.tile(start, (len(self._clients), 1)), {"statistics": (size,)}, passes)]
+        found = np.tile(reply.found["statistics"].mean(axis=0), (len(self._clients), 1))  # for those that are absent
+        self.basis = Columns(arrays={"statistics": with_rows(found, reply.clients, reply.found["statistics"])})
+        return self._inspection + passes
+
+    def tried(self, basis: Columns) -> None:
+        """A run that began without estimating statistics goes on without."""
+        if "statistics" in basis.arrays:
+            self.setup, self._statistics = (
+                replace(self.setup, norms=self._module.unset_norms),
+                basis.arrays["statistics"],
+            )
+            self.notices = [
+                *self.notices,
+                f"The norm {listing(self.setup.norms)} had no statistics, so each client estimated its own. They are "
+                "in its module and its file, but not in a flat vector of parameters.",
+            ]
 
     def lams(self, lam: float | None = None) -> Lams:
         return self._with_layers(self.settings.fixed_lam) if lam is None else Lams(lam)
 
     def training(self, lams: Lams, fold: int = ALL_ROWS) -> Training:
-        if self.settings.budget < (least := self._inspection + Paired.least_budget(self.settings.rounds or 1)):
-            raise InputError(
-                f"A budget of {self.settings.budget} passes is too small for calibration and the rounds, which take "
-                f"at least {least}. Raise the budget, or ask for fewer rounds."
-            )
-        settings = replace(self.settings, budget=self.settings.budget - self._inspection)
+        """Statistics are personal, unless everything else is shared."""
+        budget = self.settings.budget - (self.trial_calls or self._inspection) - self._audit_passes
         lam = self.setup.vector(self._by_parameter(lams), np.dtype(np.float64))
         lam = np.where(lam > np.finfo(np.float32).max, math.inf, lam).astype(self._start.dtype)
-        penalty = Penalty(lam, self._graph if np.isfinite(lam).all() else None, own_centres=self.centres(self._clients))
-        return Training.begin(Plan(settings, self.kind, self._clients, self._solver()), self._start, penalty)
+        lam[self.setup.size :] = math.inf if np.isinf(lam[: self.setup.size]).all() else 0
+        start = np.concatenate([self._start, _pooled(self._statistics)], dtype=self._start.dtype)
+        starts = np.tile(start, (len(self._clients), 1)) if self.setup.norms else None
+        if starts is not None:
+            starts[:, self.setup.size :] = self._statistics
+        graph, anchor = self._graph if np.isfinite(lam).all() else None, start if self._newcomer else None
+        plan = Plan(
+            replace(self.settings, budget=budget), self.kind, self._clients, replace(self._solver(), steep=self._steep)
+        )
+        return Training.begin(
+            plan, start, Penalty(lam, graph, anchor, None, self.centres(self._clients)), starts=starts
+        )
 
     def candidates(self, tried: Mapping[Lams, Candidate]) -> Iterator[Pass]:
         """Both ends, and the given λs. Without any, the usual one, and then one more toward the better end."""
-        usual, (alone, shared) = FOR_MODULES["lam"], map(Lams, verdict.BASELINES.values())
+        usual, (alone, shared) = MODULES_LAM, map(Lams, verdict.BASELINES.values())
         first = list(dict.fromkeys([*(self._given or [self._with_layers(usual)]), alone, shared]))
         yield Pass("search", f"Trying {len(first)} λs", first)
         stopped = any(one.training and one.training.stop_reason == CALLBACK for one in tried.values())
@@ -115,7 +146,9 @@ class ModuleTask(SearchTask):
             yield Pass("search-further", f"Trying λ = {lam:g}", [self._with_layers(float(f"{lam:g}"))])
 
     def validate(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
-        scored = yield from self._scored(trainings, VALIDATION)
+        scored = yield from self._scored(
+            [one.models for one in trainings], ALL_ROWS if self._tested.any() else FIRST_HALF
+        )
         if not any(math.isfinite(one.loss) for one in scored):
             raise RunError("No held-out example has a finite loss, so λ can't be chosen. Check the loss and the data.")
         return scored
@@ -124,83 +157,65 @@ class ModuleTask(SearchTask):
         return min(self._eligible(tried), key=lambda lams: np.nan_to_num(tried[lams].loss, nan=math.inf))
 
     def test(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
-        return (yield from self._scored(trainings, TEST if self.settings.tuning else ALL_ROWS))
+        """The audit comes first. The start is scored beside the chosen models."""
+        trainings, passes = list(trainings), self._audit_passes
+        if due := [place for place, one in enumerate(trainings) if passes and one.stop_reason != CALLBACK]:
+            replies = iter((yield [request for place in due for request in audit.requests(trainings[place], passes)]))
+            for place in due:
+                own = [next(replies), next(replies)]
+                trainings[place] = audit.audited(trainings[place], passes, own, gradients=self.setup.gradients)
+        every = [*(one.models for one in trainings), trainings[0].problem.origins.copy()]
+        first, *others, start = yield from self._scored(every, self._last_fold)
+        scored = [scores.with_start(first, start), *others]
+        return [replace(one, training=training) for one, training in zip(scored, trainings, strict=True)]
+
+    def evaluate(self, training: Training) -> Steps[dict[str, float]]:
+        return (yield from self._glanced([training]))[0]
 
     def compare(self, chosen: Candidate, other: Candidate, tried: Mapping[Lams, Candidate]) -> dict[str, Any]:
         return scores.compare(chosen, other)
 
     def metrics(self, scored: Candidate) -> dict[str, float]:
         accuracy = scores.over_clients(scores.by_client(scored.scores, "correct"))
-        return {"loss": scored.loss} | ({"accuracy": accuracy} if self._module.classifier else {})
+        return {"loss": scored.loss} | ({"accuracy": accuracy} if self._module.classes else {})
 
     def shown(self, models: Floats) -> Floats:
         """The trainable parameters one after another, in the module's order."""
-        rows = [
-            np.concatenate([part.ravel() for part in self.setup.tensors(x).values()]) for x in np.atleast_2d(models)
-        ]
-        return np.reshape(rows, models.shape)
+        each = map(self.setup.parts, np.atleast_2d(models))
+        rows = [np.concatenate([parts[name].ravel() for name in self.setup.shapes]) for parts in each]
+        return np.reshape(rows, (*models.shape[:-1], -1))
 
     def export(self, choice: Choice) -> Outcome:
-        final, scored, models = choice.final, choice.scored.scores, choice.final.models
-        by_client: dict[str, Any] = {
-            "training_rows": self._examples,
-            "evaluations": final.spent + self.trial_calls,
-            "training_loss": final.values,
-        }
-        facts: dict[str, Any] = {
-            "notices": list(self.notices),
-            "perturb": "outputs" if self.setup.layers else "weights",
-            "parameters": self._start.size,
-            "layer_lams": dict(choice.lams.groups),
-        }
-        if self.settings.out:
-            facts["model_files"] = [file_of(name) for name in self._clients]
-        if math.isfinite(choice.scored.loss):
-            facts["score"] = {
-                "name": "loss",
-                "by_row": scores.over_examples(scored, "loss"),
-                "by_client": choice.scored.loss,
-            }
-            by_client["held_out_rows"] = scored["examples"].sum(axis=1).astype(np.int64)
-            for suffix, one in {
-                "": choice.scored,
-                **{f"_{name}": one for name, one in choice.baselines.items()},
-            }.items():
-                by_client[f"score{suffix}"] = scores.by_client(one.scores, "loss")
-                if self._module.classifier:
-                    by_client[f"accuracy{suffix}"] = scores.by_client(one.scores, "correct")
-            if self._module.classifier:
-                facts["score"]["accuracy"] = scores.over_examples(scored, "correct")
-        mean = models.mean(axis=0)
-        distances = [[np.linalg.norm(part) for part in self.setup.parts(x - mean).values()] for x in models]
-        return Outcome(
-            final,
-            choice.lams.lam,
-            tuple(self.setup.parts(mean)),
-            np.array(distances, np.float64),
-            self._verdict(choice),
-            facts,
-            by_client,
-            [self._path_row(lams, choice) for lams in self._eligible(choice.tried)],
-            warnings=self._cautions,
-            files=lambda: zip(map(file_of, self._clients), map(self._saved, models), strict=True),
+        export = Export(
+            choice, self.setup, self._module, self._clients, self._examples, self._tested.any(), self.trial_calls
         )
+        return export.outcome(self._eligible(choice.tried), self.notices, self._cautions)
 
-    def read(self, file: Path) -> Floats:
-        """A model that `export` wrote."""
-        from safetensors import SafetensorError
-        from safetensors.numpy import load_file
+    @property
+    def shares_everything(self) -> bool:
+        return all(map(math.isinf, self._by_parameter(self.lams()).values()))
 
-        try:
-            x: Floats = self.setup.vector(load_file(file), self._start.dtype)
-            return x
-        except (OSError, SafetensorError, KeyError, ValueError) as error:
-            raise InputError(
-                f"{file} is damaged, or is another model's: {error}. Pass force=True to train again."
-            ) from None
+    @property
+    def _spare(self) -> int:
+        """The passes that neither the inspection nor the shortest training needs."""
+        return self.settings.budget - self._inspection - Paired.least_budget(self.settings.rounds or 1)
+
+    @property
+    def _audit_passes(self) -> int:
+        return audit.passes(self.settings.budget, self._spare - _FIRST_STATISTICS * bool(self._module.unset_norms))
+
+    @property
+    def _last_fold(self) -> int:
+        """Of the examples that nothing is chosen on."""
+        return TEST_SET if self._tested.any() else SECOND_HALF if self.settings.tuning else ALL_ROWS
+
+    def _glanced(self, trainings: Sequence[Training]) -> Steps[list[dict[str, float]]]:
+        scored = yield from self._scored([one.models for one in trainings], self._last_fold, Glance)
+        return [self.metrics(one) if math.isfinite(one.loss) else {} for one in scored]
 
     def _setup(self, sites: Sequence[ModuleDescription]) -> ModuleSetup:
-        perturb, module = self.settings.perturb, self._module
+        settings, module = self.settings, self._module
+        perturb = "weights" if settings.gradients or settings.traits.baseline else settings.perturb
         everywhere = set.intersection(*({(layer.name, layer.axis) for layer in site.layers} for site in sites))
         layers = tuple(layer for layer in module.layers if (layer.name, layer.axis) in everywhere)
         if not layers and perturb != "weights":
@@ -208,12 +223,27 @@ class ModuleTask(SearchTask):
             remedy = "" if module.each_example else " Give a loss for each example, as reduction='none' does."
             if perturb == "outputs":
                 raise InputError(f"Outputs can't be perturbed, since {obstacle}.{remedy} Or leave perturb out.")
-            self.notices = [f"The weights are perturbed, which learns more slowly, since {obstacle}.{remedy}"]
-        batch = self.settings.batch or FOR_MODULES["batch"]
-        return ModuleSetup(module.shapes, () if perturb == "weights" else layers, batch, module.each_example)
+            self.notices = [
+                *self.notices,
+                f"The weights are perturbed, which learns more slowly, since {obstacle}.{remedy}",
+            ]
+        setup = ModuleSetup(
+            module.shapes,
+            layers * (perturb != "weights"),
+            settings.batch or FOR_MODULES["batch"],
+            module.each_example,
+            settings.gradients,
+        )
+        alike = len({repr((site.bodies, site.by_example)) for site in sites}) == 1
+        return replace(setup, bodies=module.bodies, by_example=module.by_example) if alike else setup
 
     def _check(self) -> None:
         settings = self.settings
+        if (lack := bool(self._module.unset_norms) - self._spare) > 0:
+            raise InputError(
+                f"A budget of {settings.budget} passes is too small for calibration and the rounds, which take at "
+                f"least {settings.budget + lack}. Raise the budget, or ask for fewer rounds."
+            )
         if settings.tuning and (self._held_out.sum() < _LEAST_SCORED or self._held_out.max() < 2):
             raise InputError(
                 f"λ can't be chosen from {self._held_out.sum()} held-out examples. Raise holdout, or choose λ yourself."
@@ -223,7 +253,7 @@ class ModuleTask(SearchTask):
                 raise InputError(f"Client {name!r}: its name is too long for its model's file. Give it a shorter one.")
         for lams in self._given:
             self._by_parameter(lams)
-        self.training(self._with_layers(FOR_MODULES["lam"]))  # refuses a budget that is too small
+        self.training(self._with_layers(MODULES_LAM) if settings.tuning else self.lams())
 
     def _with_layers(self, lam: float) -> Lams:
         return Lams(lam, layer_lams_of(self.settings.layer_lams))
@@ -240,6 +270,9 @@ class ModuleTask(SearchTask):
     def _solver(self) -> Paired:
         """Coarse numbers, such as bfloat16, need wider probes than their rounding."""
         blocks, rounding = [block for block, _ in self.setup.blocks()], math.sqrt(self._module.precision)
+        if self.setup.gradients:
+            first = np.array([max(float(np.median(np.abs(self._start))), _LEAST_WEIGHTS) * _FIRST_GRADIENT_STEP])
+            return Paired.over(np.array(blocks), len(self._clients), first, first, first)
         weights = np.array([block.kind == Kind.WEIGHTS for block in blocks])
         sizes = [max(float(np.median(np.abs(block.of(self._start)))), _LEAST_WEIGHTS) for block in blocks]
         unit = np.where(weights, sizes, 1.0)
@@ -248,10 +281,10 @@ class ModuleTask(SearchTask):
             np.array(blocks), len(self._clients), first, first, unit * np.where(weights, _WIDEST_FOR_WEIGHTS, _WIDEST)
         )
 
-    def _scored(self, trainings: Sequence[Training], fold: int) -> Steps[list[Candidate]]:
-        if not self._held_out.any():
-            return [Candidate() for _ in trainings]
-        replies = yield [Score.at(training.models, SCORES, fold=fold) for training in trainings]
+    def _scored(self, each: Sequence[Floats], fold: int, kind: type[Score] = Score) -> Steps[list[Candidate]]:
+        if fold != TEST_SET and not self._held_out.any():
+            return [Candidate() for _ in each]
+        replies = yield [kind.at(models, SCORES, fold=fold) for models in each]
         return [scores.candidate(reply, len(self._clients)) for reply in replies]
 
     def _eligible(self, tried: Mapping[Lams, Candidate]) -> list[Lams]:
@@ -259,37 +292,8 @@ class ModuleTask(SearchTask):
         usual = [lams for lams in tried if lams != Lams(math.inf) or not self.settings.centres]
         return sorted(lams for lams in tried if lams in (self._given or usual))
 
-    def _path_row(self, lams: Lams, choice: Choice) -> dict[str, Any]:
-        scored = choice.tried[lams].scores
-        row = {"lam": lams.lam, "validation_score": choice.tried[lams].loss}
-        row["standard_error"] = scores.standard_error(scored["loss"], scored["examples"])[0]
-        if self._module.classifier:
-            row["accuracy"] = scores.over_clients(scores.by_client(scored, "correct"))
-        return row | {"chosen": lams == choice.lams}
 
-    def _saved(self, x: Floats) -> bytes:
-        """A compiled module's tensors are there under both names, so the file also loads into the plain module."""
-        from safetensors.numpy import save
-
-        tensors = self.setup.tensors(x)
-        return save({name.replace("_orig_mod.", ""): tensor for name, tensor in tensors.items()} | tensors)
-
-    def _verdict(self, choice: Choice) -> dict[str, Any]:
-        final, scored = choice.final, choice.scored
-        advice = "λ was given. To learn whether personalization pays, run tune."
-        if not math.isfinite(scored.loss):
-            change = f"The objective went from {final.first_objective:.4g} to {final.objective:.4g}"
-            return verdict.plain(advice, f"{change}, estimated from the training passes. Nothing was held out.")
-        count, accuracy = int(scored.scores["examples"].sum()), self._accuracy(scored)
-        text = f"have a loss of {scored.loss:.4g}" + (accuracy and f" and an accuracy of {accuracy}")
-        text += f" on {count:,} held-out examples, as a mean over clients."
-        if not choice.against:
-            return verdict.plain(advice, f"The models {text}")
-        text += " λ was chosen on the other half of the held-out examples."
-        if accuracy:
-            others = (f"{verdict.NAMES[name]} has {self._accuracy(one)}" for name, one in choice.baselines.items())
-            text += f" In accuracy, {' and '.join(others)}."
-        return verdict.tuned(f"The models at {choice.lams}", text, choice.against, relative=False)
-
-    def _accuracy(self, one: Candidate) -> str:
-        return f"{scores.over_clients(scores.by_client(one.scores, 'correct')):.1%}" if self._module.classifier else ""
+def _pooled(statistics: Floats) -> Floats:
+    """Those of all clients' inputs together."""
+    means, logs = np.split(statistics.astype(np.float64), 2, axis=1)
+    return np.concatenate([means.mean(axis=0), np.log(np.exp(logs).mean(axis=0) + means.var(axis=0))])

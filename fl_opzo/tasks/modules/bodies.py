@@ -1,0 +1,137 @@
+"""A frozen body's outputs are remembered, so that a pass computes only what training can change."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+
+from fl_opzo.tasks.modules.examples import leaves
+from fl_opzo.tasks.modules.records import NO_AXIS, Body
+
+_MOST_BYTES = 2**30  # that a process keeps beyond a step
+
+# What the bodies made of one example, or of one whole batch: by their name and call, the outputs' form and parts.
+Entry = dict[tuple[str, int], tuple[Any, list[Any]]]
+
+
+@contextmanager
+def intercepted(module: nn.Module, wrappers: Mapping[str, Callable[..., Any]]) -> Iterator[None]:
+    """A named submodule's calls go to its wrapper, whose first argument makes the real call, hooks and all."""
+    parts = [(module.get_submodule(name), wrapper) for name, wrapper in wrappers.items()]
+    for part, wrapper in parts:
+        vars(part)["_call_impl"] = partial(wrapper, part._call_impl)
+    try:
+        yield
+    finally:
+        for part, _ in parts:
+            del vars(part)["_call_impl"]
+
+
+def axes_of(tree: Any, count: int) -> tuple[int, ...]:
+    """For each part, the axis that so many examples seem to lie along."""
+    shapes = (list(x.shape) if isinstance(x, Tensor) else [] for x in tree_leaves(tree))
+    return tuple(shape.index(count) if count in shape else NO_AXIS for shape in shapes)
+
+
+class Memory:
+    """Examples are known by their content. Unless it works `by_example`, it only serves a batch that comes again."""
+
+    def __init__(self, bodies: Sequence[Body] = (), *, by_example: bool = False) -> None:
+        self.bodies, self.by_example = bodies, by_example
+        self._known: dict[bytes, Entry] = {}
+        self._bytes, self._lasting = 0, False
+        self._entries: Sequence[Entry] = ()
+        self._calls: Counter[str] = Counter()
+
+    def installed(self, module: nn.Module) -> Any:
+        return intercepted(module, {body.name: partial(self._call, body) for body in self.bodies})
+
+    def entries(self, given: Any, count: int, *, lasting: bool) -> list[Entry]:
+        """For a batch. Those of new examples last only as long as their holder, unless they are `lasting`."""
+        if not (self.bodies and self.by_example):
+            return [{}] if self.bodies else []
+        self._lasting = lasting and self._bytes < _MOST_BYTES
+        find = self._known.setdefault if self._lasting else self._known.get
+        return [find(key, {}) for key in _keys(given, count)] if lasting else [{} for _ in range(count)]
+
+    @contextmanager
+    def serving(self, entries: Sequence[Entry]) -> Iterator[None]:
+        """One pass."""
+        self._entries, self._calls = entries, Counter()
+        try:
+            yield
+        finally:
+            self._entries = ()
+
+    def _call(self, body: Body, call: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+        entries, key = self._entries, (body.name, self._calls[body.name])
+        if not entries:
+            return call(*arguments, **keywords)
+        self._calls[body.name] += 1
+        found: list[Any] = [entry.get(key) for entry in entries]
+        if missing := [row for row, one in enumerate(found) if one is None]:
+            made, rows = self._computed(body, call, (arguments, keywords), missing)
+            parts, form = tree_flatten(made)
+            each = [_split(x, axis, rows) for x, axis in zip(parts, self._axes(body, parts), strict=True)]
+            for row in missing:
+                found[row] = form, [part[row] for part in each]
+                entries[row][key] = form, [self._kept(part[row], needed=body.needed) for part in each]
+            if missing == list(range(len(entries))):
+                return made
+        forms, kept = zip(*found, strict=True)
+        return tree_unflatten(map(_joined, zip(*kept, strict=True), self._axes(body, kept[0])), forms[0])
+
+    def _computed(self, body: Body, call: Callable[..., Any], given: Any, missing: list[int]) -> tuple[Any, list[int]]:
+        """The body's outputs, and their rows: the missing ones alone, if its arguments have the known form."""
+        entries, rows = self._entries, list(range(len(self._entries)))
+        if missing != rows and axes_of(given, len(rows)) == body.given:
+            parts, form = tree_flatten(given)
+            given, rows = tree_unflatten(map(partial(_rows, missing), parts, body.given), form), missing
+        self._entries = ()  # for the bodies within this one
+        made = call(*given[0], **given[1])
+        self._entries = entries
+        return made, rows
+
+    def _axes(self, body: Body, parts: Sequence[Any]) -> Sequence[int]:
+        return body.made if self.by_example else [NO_AXIS] * len(parts)
+
+    def _kept(self, x: Any, *, needed: bool) -> Any:
+        """Outputs that only other bodies read are replaced by zeros, which take no memory."""
+        if not isinstance(x, Tensor):
+            return x if isinstance(x, int | float | str) else None
+        self._bytes += x.nbytes * (needed and self._lasting)
+        return x.clone() if needed else x.new_zeros(()).expand(x.shape)
+
+
+def _split(x: Any, axis: int, rows: list[int]) -> dict[int, Any]:
+    return dict.fromkeys(rows, x) if axis == NO_AXIS else dict(zip(rows, x.unbind(axis), strict=True))
+
+
+def _rows(rows: list[int], x: Any, axis: int) -> Any:
+    return x if axis == NO_AXIS else x.index_select(axis, torch.tensor(rows, device=x.device))
+
+
+def _joined(column: Sequence[Any], axis: int) -> Any:
+    if axis != NO_AXIS:
+        return torch.stack(tuple(column), axis)
+    return column[0].clone() if isinstance(column[0], Tensor) else column[0]
+
+
+def _keys(given: Any, count: int) -> list[bytes]:
+    """Each part of a batch has a row for each example, as `taken` requires too."""
+    digests = [hashlib.sha256() for _ in range(count)]
+    for part in leaves(given):
+        if isinstance(part, Tensor):
+            shape, rows = part.shape[1:], list(part.cpu().reshape(count, -1).contiguous().view(torch.uint8).numpy())
+        else:
+            shape, rows = torch.Size(), [repr(row).encode() for row in part]
+        for digest, row in zip(digests, rows, strict=True):
+            digest.update(repr(shape).encode())
+            digest.update(row)
+    return [digest.digest() for digest in digests]

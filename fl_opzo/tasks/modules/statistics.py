@@ -1,0 +1,59 @@
+"""The statistics of norms that have none yet. Each client estimates its own, from passes in which only they train."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from fl_opzo.arrays import Floats
+
+
+def unset_norms(module: nn.Module) -> dict[str, int]:
+    """Those whose statistics are still the initial ones, with their numbers of features."""
+    return {
+        name: len(variances)
+        for name, one in module.named_modules()
+        if isinstance(variances := getattr(one, "running_var", None), Tensor)
+        and hasattr(one, "momentum")
+        and (variances == 1).all()
+    }
+
+
+def buffers_of(module: nn.Module) -> list[str]:
+    """The names of those norms' statistics."""
+    return [f"{name}.running_{kind}".lstrip(".") for name in unset_norms(module) for kind in ("mean", "var")]
+
+
+def measured(module: nn.Module, names: Collection[str], passes: Callable[[], object]) -> Floats:
+    """The means and the variances of the norms' inputs in those passes, as two rows. 0 where nothing is known."""
+    norms: list[Any] = [part for name, part in module.named_modules() if name in names]
+    counts = [norm.num_batches_tracked for norm in norms]
+    before = [count.clone() for count in counts]
+    for norm in norms:
+        for buffer in norm.buffers():
+            buffer.zero_()
+        norm.training = True
+    try:
+        passes()
+        found = np.hstack([_averages(norm, int(count)) for norm, count in zip(norms, counts, strict=True)])
+    finally:
+        for norm, count, earlier in zip(norms, counts, before, strict=True):
+            norm.training = False
+            count.copy_(earlier)
+    return np.where(np.isfinite(found).all(axis=0), found, 0)
+
+
+def blended(stored: Floats, new: Floats, share: float) -> Floats:
+    """`stored` has the means, and then the logarithms of the variances. A constant feature keeps its variance."""
+    (means, logs), (new_means, variances) = stored.reshape(2, -1), new
+    varied = variances > np.finfo(np.float32).eps ** 1.5 * new_means**2
+    variances = variances + (share < 1) * (new_means - means) ** 2  # shared means lie between the clients'
+    variances = np.where(varied, (1 - share) * np.exp(logs) + share * variances, np.exp(logs))
+    return np.concatenate([np.where(new.any(axis=0), means + share * (new_means - means), means), np.log(variances)])
+
+
+def _averages(norm: Any, calls: int) -> Floats:
+    """Its running averages began at zero."""
+    weight = 1 - (1 - norm.momentum) ** max(calls, 1) if norm.momentum else 1.0
+    return np.array([x.cpu().double().numpy() / weight for x in (norm.running_mean, norm.running_var)])
