@@ -1,4 +1,4 @@
-"""Time for a pass against a plain MeZO loop, for a frozen body and for a round on Ray; and memory as the clients grow."""
+"""Time for a pass against a plain MeZO loop, a frozen body and a round on Ray; and memory for many clients."""
 
 import argparse
 import os

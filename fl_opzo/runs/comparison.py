@@ -151,10 +151,9 @@ class Comparison:
 
 def final_rounds(history: pd.DataFrame, summary: dict[str, Any]) -> pd.DataFrame:
     """Those of the chosen models. A black box's and a module's are those of its search."""
-    if "candidate" in history:
-        return history[history["candidate"] == summary["candidate"]]
-    final = history["stage"] == "final"
-    return history[final] if final.any() else history[history["lam"] == float(summary["lam"])]
+    column, value = ("stage", "final") if "final" in history["stage"].to_numpy() else ("lam", float(summary["lam"]))
+    column, value = ("candidate", summary["candidate"]) if "candidate" in history else (column, value)
+    return history.iloc[np.flatnonzero(history[column] == value)]
 
 
 def _table(path: Path, *columns: str) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -41,7 +41,7 @@ class Wired:
     @contextmanager
     def hooked(self) -> Iterator[None]:
         compiled = any(hasattr(module, "_orig_mod") for module in self.network.module.modules())
-        heard = torch.compiler.disable(self._heard) if compiled else self._heard  # or each listener would be compiled
+        heard = cast(Any, torch.compiler).disable(self._heard) if compiled else self._heard  # or it would recompile
         for place, module in enumerate(self.modules):
             vars(module)["forward"] = partial(heard, place, module.forward)
         try:
