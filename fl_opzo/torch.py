@@ -119,6 +119,8 @@ def load(
 
     `loss` and `collate` are the run's, for `adapt`.
     """
+    if not isinstance(run, str | os.PathLike):
+        raise InputError(f"The run is a {type(run).__name__}. Give its folder first, and then the model.")
     return stored(Path(run), Given(model, None, loss, None, collate))
 
 

@@ -95,12 +95,14 @@ class Result:
         return trained_copy(start, run.outcome.files[files.paths([_NEWCOMER])[0]].tensors())
 
     def _mean(self) -> Arrays:
-        """A variance's mean is geometric, as it is in training."""
-        count, sums = len(set(self._paths.values())), dict[str, Any]()
-        for path in dict.fromkeys(self._paths.values()):
-            for name, x in self._source.tensors[path]().items():
-                sums[name] = sums.get(name, 0) + (np.log(x) if _is_variance(name) else x).astype(np.float64)
-        return {name: np.asarray(np.exp(x / count) if _is_variance(name) else x / count) for name, x in sums.items()}
+        """Its norms have the statistics of all the clients' inputs together."""
+        paths, sums = dict.fromkeys(self._paths.values()), dict[str, Any]()
+        for path in paths:
+            tensors = {name: x.astype(np.float64) for name, x in self._source.tensors[path]().items()}
+            for name, x in tensors.items():
+                sums[name] = sums.get(name, 0) + x + tensors.get(_means_for(name), 0) ** 2
+        mean = {name: x / len(paths) for name, x in sums.items()}
+        return {name: np.asarray(x - mean.get(_means_for(name), 0) ** 2) for name, x in mean.items()}
 
 
 def lam_options(lam: Lam | None) -> dict[str, Any]:
@@ -198,8 +200,9 @@ def _result(
     return replace(of(summary, ""), alone=baselines.get(ALONE), shared=baselines.get(SHARED))
 
 
-def _is_variance(name: str) -> bool:
-    return name.rpartition(".")[2] == "running_var"
+def _means_for(name: str) -> str:
+    """The name of a norm's means, from that of its variances."""
+    return name.removesuffix("var") + "mean" if name.rpartition(".")[2] == "running_var" else ""
 
 
 def _warn(texts: Sequence[str], level: int) -> None:

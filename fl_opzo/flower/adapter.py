@@ -81,7 +81,8 @@ class RunAdapter:
             raise privacy.changed_arrays(server_round)
 
     def mean(self, training: Training) -> ArrayRecord:
-        trained = self._split(training.mean) if self._split else {"mean": self.run.task.shown(training.mean[None])[0]}
+        mean = self.run.task.mean(training)
+        trained = self._split(mean) if self._split else {"mean": self.run.task.shown(mean[None])[0]}
         self._returned = arrays.updated(self._initial, trained)
         return arrays.record_of(self._returned)
 

@@ -41,7 +41,7 @@ class Finished:
         if (summary := read_summary(folder)) is None:
             if is_run(folder):
                 raise InputError(f"{folder} is unfinished. Let it finish, go on with fl-opzo resume, or leave it out.")
-            raise InputError(f"{folder} holds no run. Name folders that fit, tune or out= wrote.")
+            raise InputError(f"{folder} holds no run. Name the folders that fit, tune or out= wrote, such as runs/*.")
         identity = RunFolder(folder).load()[0].identity
         call = {name: digest for name, digest in identity.settings.items() if name.startswith(CALL)}
         clients, history = _table(folder / CLIENTS, "client"), _table(folder / HISTORY, *HISTORY_COLUMNS[:6])
@@ -57,7 +57,8 @@ class Finished:
 
     @property
     def metric(self) -> str:
-        return str(self.summary["score"]["name"]) if self.summary["score"] else "objective"
+        score, own = self.summary["score"], "own " * bool(self.summary.get("own_loss"))
+        return f"{own}{score['name']}" if score else "objective"
 
     @property
     def figures(self) -> dict[str, float]:
@@ -91,7 +92,7 @@ class Comparison:
         for run in map(Finished.read, {folder.resolve(): folder for folder in folders}.values()):
             files = sorted(run.inputs.values()) if run.summary["rows"] is not None else []
             call = {name: x for name, x in run.inputs.items() if name.startswith(CALL) and name != f"{CALL}x0"}
-            alike[json.dumps([run.options, files, call], sort_keys=True)].append(run)
+            alike[json.dumps([run.options, files, call, run.summary.get("structure")], sort_keys=True)].append(run)
         return cls([group for runs in alike.values() for group in _with_unique_seeds(runs)])
 
     @property

@@ -1,5 +1,6 @@
 """A study of a PyTorch model: test sets, curves, baselines, the reference, newcomers and stored results."""
 
+import io
 import json
 import math
 
@@ -175,11 +176,45 @@ def test_partitions_keep_their_natural_ids_and_their_numbers(ids, names, tmp_pat
     parts.dataset = datasets.Dataset.from_dict(
         {"x": x.tolist(), "label": y.tolist(), "site": ids[:1] * 40 + ids[1:] * 20}
     )
-    parts.dataset.set_format(None, ["x", "label", "site"][: 2 + isinstance(ids[0], str)], output_all_columns=True)
     result = fit(model(), parts, budget=60, holdout=0, out=tmp_path / "new")
     rows = pd.read_csv(tmp_path / "new/clients.csv", dtype={"client": str}, index_col="client").training_rows
     assert list(rows[names]) == [40, 20] and same(result.model(1), result.model(names[0]))
 
-    numbered = fit(model(), [parts.load_partition(m) for m in range(2)], budget=60, out=tmp_path / "old")
+    test = partitioner.NaturalIdPartitioner("site")
+    test.dataset = parts.dataset.select(range(40, 47))
+    fit(model(), parts, test=test, budget=60, out=tmp_path / "tested")
+    scored = pd.read_csv(tmp_path / "tested/clients.csv", dtype={"client": str}, index_col="client").held_out_rows
+    assert list(scored[names]) == [0, 7]
+
+    numbered = fit(
+        model(), [parts.load_partition(m).remove_columns("site") for m in range(2)], budget=60, out=tmp_path / "old"
+    )
     with pytest.warns(UserWarning, match="finished"):
         assert same(fit(model(), parts, budget=60, out=tmp_path / "old").model(1), numbered.model(1))
+
+
+@pytest.mark.parametrize(("lam", "batch"), [(0, 2), (0.03, 1)])
+def test_small_batches_lose_no_model_to_the_last_check(lam, batch):
+    for seed in range(4):
+        result = fit(start := model(), DATA, lam=lam, batch=batch, budget=250, gradients=True, seed=seed)
+        assert not any(torch.equal(result.model(name)[2].weight, start[2].weight) for name in DATA)
+        exact = start[0](DATA["a"][0]).var(0)
+        assert 0.3 < (result.model("a")[1].running_var / exact).median() < 3
+
+
+def test_test_examples_without_a_label_or_a_loss_are_left_out_with_a_warning():
+    x, y = TEST["a"]
+    test = {"a": (x.index_fill(0, torch.tensor(0), math.nan), y), "b": (x, torch.full_like(y, -100))}
+    with pytest.warns(UserWarning, match="leave out 41 of 80 test examples"):
+        result = fit(model(), DATA, budget=100, test=test)
+    plain = functional.cross_entropy(result.model("a")(x[1:]), y[1:]).item()
+    assert result.history[-1]["held_out_loss"] == pytest.approx(plain, rel=1e-4)
+
+
+def test_compare_tells_other_layers_apart(cli, tmp_path):
+    for seed, bend in enumerate([nn.ReLU, nn.ReLU, nn.Tanh]):
+        fit(nn.Sequential(model(seed), bend()), DATA, budget=50, seed=seed, test=TEST, out=tmp_path / str(seed))
+    table = pd.read_csv(io.StringIO(cli("compare", *sorted(tmp_path.iterdir())).out))
+    accuracy = pd.read_csv(tmp_path / "2/clients.csv").accuracy
+    assert list(table.runs) == [2, 1]
+    assert list(table.loc[1, ["accuracy", "worst_tenth_accuracy"]]) == pytest.approx([accuracy.mean(), accuracy.min()])

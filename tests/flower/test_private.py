@@ -82,7 +82,8 @@ def test_no_byte_that_leaves_a_site_changes_with_a_row_but_through_the_gate(worl
     assert len(before.sent) > 20 and sorted(before.sent) == sorted(after.sent)
 
 
-def test_a_site_spends_up_to_its_limit_over_all_runs_and_keeps_its_own_model(world, cli):
+def test_a_site_spends_up_to_its_limit_over_all_runs_and_keeps_its_own_model(world, cli, monkeypatch):
+    monkeypatch.setattr("secrets.token_bytes", np.random.default_rng(0).bytes)  # a node takes no seed
     limited = {"epsilon": 1.5, "out": str(world.folder / "own")}
     for name in ("first", "second"):
         world.run(world.grid(limited), name)

@@ -3,12 +3,13 @@
 A round's values come from other batches than the start's, so a slow rise can hide in their noise. Here it can't.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from fl_opzo.methods.diagnosis import Cause
-from fl_opzo.methods.training import NO_SIGNAL, Training
+from fl_opzo.methods.diagnosis import Cause, fell_short
+from fl_opzo.methods.training import Training
 from fl_opzo.solvers.messages import Reply, Score
 from fl_opzo.tasks import verdict
 from fl_opzo.tasks.modules import scores
@@ -42,39 +43,28 @@ def audited(training: Training, count: int, replies: list[Reply], *, gradients: 
     if after.scores["unfaithful"].any():
         warnings = (_UNFAITHFUL, *warnings)
     training = replace(training, spent=training.spent + count, warnings=warnings)
-    gains = scores.by_client(before.scores, "loss") - scores.by_client(after.scores, "loss")
-    if training.stop_reason == NO_SIGNAL or np.isnan(gains).all():
+    gain, finding = (before.loss - after.loss) / abs(before.loss or 1.0), scores.compare(after, before)["finding"]
+    # A few examples can't refute a gain that all the rounds have shown, unless they are clear.
+    refuted = finding == verdict.LOSS and not problem.penalty.separable
+    if math.isnan(gain) or not (refuted or training.cause in (Cause.NO_GAIN, Cause.DIVERGED)):
         return training
-    gain, size = float(np.nanmean(gains)), abs(before.loss)
-    clear = scores.compare(after, before)["finding"] == verdict.GAIN
-    if problem.penalty.separable and ((gains > _CHANCE * size).any()):  # each client stands for itself
-        harmed, worth = gains < 0, True
-    else:
-        harmed = np.full(problem.clients, not clear and gain < _CHANCE * size)
-        worth = clear and gain > _NEXT_TO_NOTHING * size
-    models = np.where(harmed[:, None], problem.origins, training.models)
-    if worth:
-        return replace(training, models=models)
-    at_start = np.array_equal(models, problem.origins)
-    seen = f"on {before.scores['examples'].sum():,.0f} training examples the loss went from {before.loss:.4g}"
-    seen = (
-        "the steps diverged" if training.cause == Cause.DIVERGED and not gains.any() else f"{seen} to {after.loss:.4g}"
-    )
-    remedy = "Unless the start is already the best, " + (
-        "raise the budget or the batch size"
-        if gradients
-        else "use gradients=True: forward passes teach a large model, such as a language model, very little"
-    )
-    text = (
-        f"Training gained next to nothing, and may have fallen short: {seen}{', so the start is returned' * at_start}."
-    )
     others = [one for one in warnings if "fallen short" not in one]
-    objective = training.first_objective if at_start else training.objective
-    return replace(
-        training, models=models, objective=objective, cause=Cause.NO_GAIN, warnings=(f"{text} {remedy}.", *others)
+    if gain > (_NEXT_TO_NOTHING if finding == verdict.GAIN else _CHANCE):
+        noisy = fell_short("its gain is small beside the batches' noise", "Raise the budget or the batch size")
+        return training if training.cause == Cause.DIVERGED else replace(training, warnings=(noisy, *others))
+    seen = f"on {before.scores['examples'].sum():,.0f} training examples the loss went from {before.loss:.4g}"
+    seen = "the steps diverged" if np.array_equal(training.models, problem.origins) else f"{seen} to {after.loss:.4g}"
+    text = (
+        f"Training gained next to nothing, and may have fallen short: {seen}, so the start is returned. Unless that is "
+        f"already the best, raise the budget or the batch size.{_USE_GRADIENTS * (not gradients)}"
     )
+    start, first = problem.origins.copy(), training.first_objective
+    return replace(training, models=start, objective=first, cause=Cause.NO_GAIN, warnings=(text, *others))
 
 
+_USE_GRADIENTS = (
+    " For a large model, such as a language model, use gradients=True: forward passes teach it very little."
+)
 _UNFAITHFUL = (
     "The scores may not be those of the returned models: a fresh copy with the trained weights gives other outputs "
     "than training saw. The model keeps something between calls. Compute that anew in every call."

@@ -15,18 +15,23 @@ from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import random_keys
 from fl_opzo.tasks.modules.batching import Form, batch_of, class_names, indexed
 
-_TARGET_KEYS = ("label", "labels", "target", "targets", "y")
+TARGET_KEYS = ("label", "labels", "target", "targets", "y")
 _DIGESTED = 8  # examples that stand for a data set when a run is resumed
 _MEASURED = 32
 
 Opener = Callable[[], Any]
 
 
-def natural_ids(datasets: Any) -> dict[str, str]:
-    """A Partitioner's own names for its partitions, by their numbers. Both must lead to the same ones."""
+def own_ids(datasets: Any) -> dict[str, str]:
+    """A Partitioner's own names for its partitions, by their numbers."""
     if not (hasattr(datasets, "load_partition") and hasattr(datasets, "num_partitions")):  # which makes the ids
         return {}
-    ids = {str(number): str(name) for number, name in getattr(datasets, "partition_id_to_natural_id", {}).items()}
+    return {str(number): str(name) for number, name in getattr(datasets, "partition_id_to_natural_id", {}).items()}
+
+
+def natural_ids(datasets: Any) -> dict[str, str]:
+    """Those, if no name could be taken for another partition's number."""
+    ids = own_ids(datasets)
     return (
         ids if len(set(ids.values())) == len(ids) and all(ids.get(name, name) == name for name in ids.values()) else {}
     )
@@ -154,9 +159,9 @@ class Examples:
 
     def _from_columns(self, columns: Mapping[str, Any]) -> tuple[Any, Any]:
         """Columns of text beside tensors, such as a site's name, are no inputs."""
-        target = next((key for key in _TARGET_KEYS if key in columns), None)
+        target = next((key for key in TARGET_KEYS if key in columns), None)
         if target is None:
-            raise self.refusal(f"its columns are {listing(columns)}. Name the target one of {listing(_TARGET_KEYS)}.")
+            raise self.refusal(f"its columns are {listing(columns)}. Name the target one of {listing(TARGET_KEYS)}.")
         others = {key: column for key, column in columns.items() if key != target}
         inputs = {key: column for key, column in others.items() if isinstance(column, torch.Tensor)} or others
         return next(iter(inputs.values())) if len(inputs) == 1 else inputs, columns[target]

@@ -69,13 +69,13 @@ def cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
     if targets.ndim == 1:
         return functional.cross_entropy(logits, targets.long(), reduction="none")
     losses = functional.cross_entropy(logits.movedim(class_axis(logits, targets), 1), targets.long(), reduction="none")
-    return losses.flatten(1).sum(1) / _labelled(targets).clamp(min=1)
+    return losses.flatten(1).sum(1) / labelled(targets).clamp(min=1)
 
 
 def accuracies(logits: Tensor, targets: Tensor) -> Tensor:
     """For each example, over its labelled positions."""
     right = (logits.argmax(class_axis(logits, targets)) == targets).reshape(len(targets), -1).sum(1)
-    return right / _labelled(targets).clamp(min=1)
+    return right / labelled(targets).clamp(min=1)
 
 
 def own_loss(outputs: Any, targets: Any) -> Any:
@@ -90,11 +90,11 @@ def pairing_of(outputs: Any, targets: Tensor) -> Pairing | None:
     rounding, errors = max(_ROUNDING, 2 * torch.finfo(own.dtype).eps) * float(own.abs()), dict[Pairing, float]()
     for pairing in (as_labels, next_token) if logits.ndim == 3 and targets.ndim == 2 else (as_labels,):
         if classes_of(*(paired := pairing(outputs, targets))):
-            counts = _labelled(paired[1])
+            counts = labelled(paired[1])
             errors[pairing] = float(((cross_entropy(*paired) * counts).sum() / counts.sum() - own).abs())
     matching = [pairing for pairing, error in errors.items() if error <= rounding]
     return matching[0] if len(matching) == 1 else None
 
 
-def _labelled(targets: Tensor) -> Tensor:
+def labelled(targets: Tensor) -> Tensor:
     return (targets != IGNORED_LABEL).reshape(len(targets), -1).sum(1)

@@ -128,8 +128,8 @@ class Network:
         return mapped(to(self._input_dtype), inputs), mapped(to(self.dtype), targets)
 
     @property
-    def takes_labels(self) -> bool:
-        return "labels" in self._signature.parameters
+    def arguments(self) -> tuple[str, ...]:
+        return tuple(self._signature.parameters)
 
     @property
     def padding(self) -> int:
@@ -141,7 +141,7 @@ class Network:
 
         Only one of the calls here can give a loss, and the optimizer doesn't see it.
         """
-        if self._labels is not None or not self.takes_labels:
+        if self._labels is not None or "labels" not in self.arguments:
             return
         self._labels, rows = False, np.resize(client.training, _SETTLING_BATCH)
         self.reseed(0)

@@ -103,13 +103,15 @@ class Passes:
         self._entries = self._wired.entries(self._client, self._batch, self._size)
 
     def statistics(self, x: Floats, share: float, rng: np.random.Generator, count: int) -> Floats:
-        """See `Wired.restated`. A batch of one example has no variance, and torch refuses it."""
+        """See `Wired.restated`. A batch of one example has no variance, so it gets a second."""
 
         def passes() -> None:
             for _ in range(count):
                 self.draw(rng)
-                rows = np.resize(np.arange(self._size), max(self._size, 2))
-                self._wired.outputs(self._client, taken(self._batch, rows), self._entries if self._size > 1 else ())
+                if self._size == 1:
+                    rows = np.append(self._next(), rng.choice(self._client.training))
+                    self._batch, self._entries = self._network.placed(*self._client.batch(rows)), []
+                self._wired.outputs(self._client, self._batch, self._entries)
                 self.calls += 1
 
         return self._wired.restated(x, share, passes)
@@ -183,9 +185,8 @@ class Passes:
                 value = network.value(outputs, batch[1]).mean()
                 slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
             except Exception as error:
-                raise self._client.refusal(
-                    f"its loss can't be backpropagated: {type(error).__name__}: {error}. Leave gradients out."
-                ) from error
+                cause = f"its loss can't be backpropagated: {type(error).__name__}: {error}."
+                raise self._client.refusal(f"{cause} Leave out gradients or inference_mode.") from error
         gradient = torch.cat([slope.to_dense().to("cpu", network.dtype).ravel() for slope in slopes]).numpy()
         if math.isfinite(value.item() + gradient.sum()):
             return np.array([value.item()]), {0: Seen(gradient[None], 1.0)}

@@ -26,6 +26,7 @@ class Export:
     clients: Sequence[str]
     examples: Ints  # for training
     tested: bool  # the scores are those of test sets
+    scorable: int  # examples
     trial_calls: int
 
     def outcome(self, eligible: Sequence[Lams], notices: Sequence[str], cautions: Sequence[str]) -> Outcome:
@@ -39,6 +40,7 @@ class Export:
             "layer_lams": dict(choice.lams.groups),
             "candidate": str(choice.lams),
             "own_loss": self.module.own_loss,
+            "structure": self.module.structure,
             "rest_digest": self.module.rest_digest,
             "model_files": [files.file_of(name) for name in self.clients],
             "other_files": list(tensors)[len(self.clients) :],
@@ -71,7 +73,9 @@ class Export:
     def _files(self) -> dict[str, ModelFile]:
         final = self.choice.final
         models = dict(zip(files.paths(self.clients), final.models, strict=True))
-        models[files.path_of(files.MEAN)] = final.models.mean(axis=0, dtype=np.float64).astype(final.models.dtype)
+        models[files.path_of(files.MEAN)] = self.setup.with_pooled(
+            final.models.mean(axis=0, dtype=np.float64), final.models
+        )
         for name in self.choice.baselines:
             models.update(zip(files.paths(self.clients, name), self._training(name).models, strict=True))
         return {path: files.TensorFile(self.setup, x) for path, x in models.items()}
@@ -95,7 +99,7 @@ class Export:
             "stop_reason": training.stop_reason,
             "warnings": list(training.warnings),
             "score": self._score(scored),
-            "verdict": verdict.plain(f"The models of {verdict.NAMES[name]} {self._scored(scored)}"),
+            "verdict": verdict.plain(f"The baseline's models, at {lams}, {self._scored(scored)}"),
         }
 
     def _by_client(self) -> dict[str, Any]:
@@ -123,6 +127,11 @@ class Export:
 
     def _doubts(self) -> Iterator[str]:
         scored, classes = self.choice.scored, self.module.classes
+        if (lacking := self.scorable - (int(scored.scores["examples"].sum()) if scored.scores else 0)) > 0:
+            yield (
+                f"The scores leave out {lacking:,} of {self.scorable:,} {self._kind} examples: they have no label or "
+                "no finite loss, or their client was absent. Look for NaN in the data."
+            )
         opening = f"The models' {self._kind} loss, {scored.loss:.4g}, is"
         remedy = "They may have learned their training examples by heart: train fewer parameters, or raise λ."
         if (start := scores.at_start(scored)) and scores.compare(scored, start)["finding"] == verdict.LOSS:

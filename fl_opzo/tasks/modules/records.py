@@ -51,6 +51,7 @@ class ModuleDescription:
     tested: Ints  # in the test sets
     passes: int  # that it took to find all this
     digest: str  # of the module, its frozen parameters too
+    structure: str  # a digest of its layers, whatever their values
     rest_digest: str  # of what training leaves as it is
     shapes: dict[str, tuple[int, ...]]  # of the trainable parameters
     start: Floats  # their values, one after another
@@ -125,9 +126,19 @@ class ModuleSetup:
             for norm, part in zip(self.norms, np.split(values, ends), strict=False)
         }
 
+    def with_pooled(self, mean: Floats, models: Floats) -> Floats:
+        """The mean model, with the statistics of all the models' inputs together."""
+        return np.concatenate([mean[: self.size], pooled(models[:, self.size :])], dtype=models.dtype)
+
     def vector(self, values: Mapping[str, Array | float], dtype: np.dtype[np.floating]) -> Floats:
         """From a tensor, or one number, for each parameter. The statistics are the initial ones."""
         x: Array = np.zeros(self.size + 2 * sum(self.norms.values()), dtype)
         for name, part in self.parts(x).items():
             part[:] = np.reshape(values[name], part.shape) if np.ndim(values[name]) else values[name]
         return x
+
+
+def pooled(statistics: Floats) -> Floats:
+    """From a row for each client."""
+    means, logs = np.split(statistics.astype(np.float64), 2, axis=1)
+    return np.concatenate([means.mean(axis=0), np.log(np.exp(logs).mean(axis=0) + means.var(axis=0))])

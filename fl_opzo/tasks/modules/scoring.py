@@ -7,7 +7,7 @@ from fl_opzo.solvers.base import Found
 from fl_opzo.solvers.messages import Score
 from fl_opzo.tasks.modules.examples import Examples
 from fl_opzo.tasks.modules.fidelity import is_faithful
-from fl_opzo.tasks.modules.losses import accuracies, classes_of
+from fl_opzo.tasks.modules.losses import accuracies, classes_of, labelled
 from fl_opzo.tasks.modules.oracle import Wired
 from fl_opzo.tasks.modules.records import CHECKING_PASSES, FIRST_HALF, GROUPS, SAMPLE, SECOND_HALF
 
@@ -29,11 +29,14 @@ def scores(wired: Wired, client: Examples, request: Score, row: int, *, checking
             found["unfaithful"] = not is_faithful(network, client, setup.tensors(x), part, outputs)
         losses = np.broadcast_to(network.losses(client, outputs, targets, len(part)), len(part))
         good = np.isfinite(losses) & (np.arange(len(part)) < len(rows) - first)
+        paired = network.pairing(outputs, targets)
+        if classifies := classes_of(*paired):
+            good &= labelled(paired[1]).cpu().numpy() > 0
         places = np.arange(first, first + len(part))
         groups = (places if setup.each_example else places // setup.batch)[good] % GROUPS
         examples += np.bincount(groups, minlength=GROUPS)
         sums += np.bincount(groups, losses[good], minlength=GROUPS)
-        if classes_of(*(paired := network.pairing(outputs, targets))):
+        if classifies:
             correct += float(accuracies(*paired).cpu().numpy()[good].sum())
     return found | {"examples": examples, "loss": sums, "correct": correct}
 

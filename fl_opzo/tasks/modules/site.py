@@ -19,7 +19,7 @@ from fl_opzo.tasks.modules import scoring
 from fl_opzo.tasks.modules.batching import Collate, Form
 from fl_opzo.tasks.modules.bodies import Memory
 from fl_opzo.tasks.modules.copies import digest_without
-from fl_opzo.tasks.modules.examples import Examples, Opener, natural_ids, openers
+from fl_opzo.tasks.modules.examples import TARGET_KEYS, Examples, Opener, digest_of, natural_ids, openers, own_ids
 from fl_opzo.tasks.modules.fidelity import trusted_memory
 from fl_opzo.tasks.modules.inspection import check_labels, inspected
 from fl_opzo.tasks.modules.network import Loss, Network
@@ -66,9 +66,11 @@ class ModuleSite:
         self.network, self._openers = Network(given.model, given.loss), openers(given.datasets)
         self.numbers = natural_ids(given.datasets)  # the clients' names, by the numbers of their partitions
         self._notices = tuple(_unnamed(given.datasets))
-        self._tests = _tests(given.test, self._openers, self.numbers)
+        self._tests = _tests(given.test, self._openers, given.datasets)
         self._form = Form(given.collate, self.network.padding, self.network.dtype == torch.float64)
         self._holdout, self._seed = holdout, seed
+        column = getattr(given.datasets, "_partition_by", "") if own_ids(given.datasets) else ""
+        self._no_input = "" if column in (*TARGET_KEYS, *self.network.arguments) else column  # the ids' own
         self._opened: dict[tuple[str, bool], Examples] = {}
         self._memory: Memory | None = None
         self.clients = tuple(in_order(self._openers))
@@ -149,6 +151,7 @@ class ModuleSite:
             tested=np.array([len(tests[name].held_out) if name in tests else 0 for name in self.clients]),
             passes=network.passes,
             digest=network.digest,
+            structure=digest_of((name, type(part).__name__) for name, part in network.original.named_modules()),
             rest_digest=digest_without(network.original, [*network.parameters, *buffers_of(network.original)]),
             shapes={name: tuple(parameter.shape) for name, parameter in network.parameters.items()},
             start=network.start,
@@ -186,6 +189,8 @@ class ModuleSite:
     def _examples(self, name: str, *, test: bool = False) -> Examples:
         if (name, test) not in self._opened:
             dataset, holdout = (self._tests[name](), 1.0) if test else (self._openers[name](), self._holdout)
+            if self._no_input in (columns := getattr(dataset, "column_names", ())) and len(columns) > 2:
+                dataset = dataset.remove_columns(self._no_input)
             self._opened[name, test] = Examples(name, dataset, holdout, self._seed, self._form)
         return self._opened[name, test]
 
@@ -226,10 +231,14 @@ def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: 
     return found
 
 
-def _tests(test: Any, clients: Mapping[str, Opener], numbers: Mapping[str, str]) -> dict[str, Opener]:
-    """A list is in the order of the clients."""
-    tests = {} if test is None else openers(test, "test")
-    if isinstance(test, Mapping) or natural_ids(test):
+def _tests(test: Any, clients: Mapping[str, Opener], datasets: Any) -> dict[str, Opener]:
+    """A list is in the order of the clients, and two partitioners are matched by their own ids."""
+    tests, numbers = {} if test is None else openers(test, "test"), natural_ids(datasets)
+    if own_ids(test):
+        named = dict(zip(own_ids(datasets).values(), clients, strict=False))
+        names = (named.get(name, f"id {name}") if named else name for name in own_ids(test).values())
+        tests = dict(zip(names, tests.values(), strict=True))
+    elif isinstance(test, Mapping):
         tests = {numbers.get(name, name): opener for name, opener in tests.items()}
     elif len(tests) == len(clients):
         tests = dict(zip(clients, tests.values(), strict=True))
@@ -243,6 +252,6 @@ def _tests(test: Any, clients: Mapping[str, Opener], numbers: Mapping[str, str])
 
 
 def _unnamed(datasets: Any) -> list[str]:
-    if natural_ids(datasets) or not getattr(datasets, "partition_id_to_natural_id", None):
+    if natural_ids(datasets) or not own_ids(datasets):
         return []
     return ["The clients are named by their partitions' numbers, since the natural ids could be taken for those."]

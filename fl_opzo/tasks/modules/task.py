@@ -35,6 +35,7 @@ from fl_opzo.tasks.modules.records import (
     TEST_SET,
     ModuleDescription,
     ModuleSetup,
+    pooled,
 )
 
 if TYPE_CHECKING:
@@ -123,7 +124,7 @@ class ModuleTask(SearchTask):
         lam = self.setup.vector(self._by_parameter(lams), np.dtype(np.float64))
         lam = np.where(lam > np.finfo(np.float32).max, math.inf, lam).astype(self._start.dtype)
         lam[self.setup.size :] = math.inf if np.isinf(lam[: self.setup.size]).all() else 0
-        start = np.concatenate([self._start, _pooled(self._statistics)], dtype=self._start.dtype)
+        start = np.concatenate([self._start, pooled(self._statistics)], dtype=self._start.dtype)
         starts = np.tile(start, (len(self._clients), 1)) if self.setup.norms else None
         if starts is not None:
             starts[:, self.setup.size :] = self._statistics
@@ -158,7 +159,9 @@ class ModuleTask(SearchTask):
 
     def test(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
         """The audit comes first. The start is scored beside the chosen models."""
-        trainings, passes = list(trainings), self._audit_passes
+        trainings, budget = list(trainings), self.settings.budget
+        room = budget - self.trial_calls - max(one.evaluations for one in trainings)  # format 2 set nothing aside
+        passes = audit.passes(budget, min(room, self._audit_passes))
         if due := [place for place, one in enumerate(trainings) if passes and one.stop_reason != CALLBACK]:
             replies = iter((yield [request for place in due for request in audit.requests(trainings[place], passes)]))
             for place in due:
@@ -179,6 +182,10 @@ class ModuleTask(SearchTask):
         accuracy = scores.over_clients(scores.by_client(scored.scores, "correct"))
         return {"loss": scored.loss} | ({"accuracy": accuracy} if self._module.classes else {})
 
+    def mean(self, training: Training) -> Floats:
+        setup: ModuleSetup = self.setup
+        return setup.with_pooled(training.mean, training.models)
+
     def shown(self, models: Floats) -> Floats:
         """The trainable parameters one after another, in the module's order."""
         each = map(self.setup.parts, np.atleast_2d(models))
@@ -187,7 +194,14 @@ class ModuleTask(SearchTask):
 
     def export(self, choice: Choice) -> Outcome:
         export = Export(
-            choice, self.setup, self._module, self._clients, self._examples, self._tested.any(), self.trial_calls
+            choice,
+            self.setup,
+            self._module,
+            self._clients,
+            self._examples,
+            self._tested.any(),
+            self._scorable,
+            self.trial_calls,
         )
         return export.outcome(self._eligible(choice.tried), self.notices, self._cautions)
 
@@ -208,6 +222,11 @@ class ModuleTask(SearchTask):
     def _last_fold(self) -> int:
         """Of the examples that nothing is chosen on."""
         return TEST_SET if self._tested.any() else SECOND_HALF if self.settings.tuning else ALL_ROWS
+
+    @property
+    def _scorable(self) -> int:
+        fold = self._last_fold
+        return int(np.sum(self._tested if fold == TEST_SET else self._held_out // (2 if fold == SECOND_HALF else 1)))
 
     def _glanced(self, trainings: Sequence[Training]) -> Steps[list[dict[str, float]]]:
         scored = yield from self._scored([one.models for one in trainings], self._last_fold, Glance)
@@ -291,9 +310,3 @@ class ModuleTask(SearchTask):
         """Both ends are always trained, as baselines, but may not be among the candidates."""
         usual = [lams for lams in tried if lams != Lams(math.inf) or not self.settings.centres]
         return sorted(lams for lams in tried if lams in (self._given or usual))
-
-
-def _pooled(statistics: Floats) -> Floats:
-    """Those of all clients' inputs together."""
-    means, logs = np.split(statistics.astype(np.float64), 2, axis=1)
-    return np.concatenate([means.mean(axis=0), np.log(np.exp(logs).mean(axis=0) + means.var(axis=0))])
