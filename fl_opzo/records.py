@@ -35,9 +35,9 @@ def record(cls: type[T]) -> type[T]:
     return dataclasses.dataclass(frozen=True, eq=False)(cls)
 
 
-def empty() -> Any:
+def empty(dtype: type = float) -> Any:
     """The default of an array field that is filled later."""
-    return dataclasses.field(default_factory=lambda: np.zeros(0))
+    return dataclasses.field(default_factory=lambda: np.zeros(0, dtype))
 
 
 def unstored() -> Any:

@@ -1,35 +1,29 @@
 """`fl_opzo.Study`: `minimize` for losses that are measured by hand, or by anything that can't be called."""
 
-import contextlib
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from filelock import FileLock
 from numpy.typing import ArrayLike
 
 from fl_opzo.api.functions import settings_of
 from fl_opzo.api.results import Callback, Result, RoundReport, result_of, result_so_far
+from fl_opzo.api.studies.keeper import Definition, Keeper
+from fl_opzo.api.studies.queues import distance, inside
 from fl_opzo.arrays import Floats
-from fl_opzo.errors import InputError, RunError, listing
-from fl_opzo.problem.archive import Archive
+from fl_opzo.errors import InputError, RunWarning, listing, suggestion
 from fl_opzo.problem.domains import Domain
-from fl_opzo.records import record
-from fl_opzo.runs import summary
-from fl_opzo.runs.calls import run_for
-from fl_opzo.runs.folder import ASKED, CHECKPOINT, STUDY, TOLD, is_run, read_summary
-from fl_opzo.runs.run import Run
-from fl_opzo.runs.storage import write_record
 from fl_opzo.settings.options import Settings
-from fl_opzo.tasks.base import Roster, SearchTask
 from fl_opzo.tasks.functions import told
 from fl_opzo.tasks.functions.guard import NotANumberError, as_number
-from fl_opzo.tasks.functions.site import FunctionSite
+from fl_opzo.tasks.functions.replay import same
 from fl_opzo.tasks.functions.space import Space, meaning_of
-from fl_opzo.tasks.functions.task import FunctionTask
-from fl_opzo.tasks.functions.told import Asked, Replay, Told, Untold
+from fl_opzo.tasks.functions.told import ADDED, CORRECTION, DOWN, LATE, Asked, Told
+
+_OUTSIDE = 0.1  # of a parameter's scale. Settings that lie farther outside the domain are a slip, or another study's.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +46,11 @@ class RefusedError(InputError):
     """A value that wasn't taken. The study is as it was."""
 
 
-@record
-class Definition:
-    """With the checkpoint's settings, all that opens a study again."""
-
-    clients: tuple[str, ...]  # as they were given
-    space: Space
-    names: tuple[str, ...] = ()  # of a problem file's parameters
-
-
-class _Untimed(FunctionTask):
-    trial = SearchTask.trial  # nobody wants to measure the start twice to learn how long that takes
+class Telling(NamedTuple):
+    kind: str  # as in the log
+    whose: object  # a trial, its id, or the client that it is added for
+    loss: object
+    x: object = None
 
 
 class Study:
@@ -70,6 +58,9 @@ class Study:
 
     It takes the clients' names in place of their losses, and otherwise `minimize`'s arguments. For the same values it
     finds the same models. With `out`, every value is on disk when `tell` returns, and the same call opens it again.
+
+    maximize: the values are to be high. Objectives in the results are then of their negatives.
+    parallel: the open trials for each client, at most.
     """
 
     def __init__(
@@ -85,6 +76,8 @@ class Study:
         callback: Callable[[RoundReport], object] | None = None,
         observations: ArrayLike | Mapping[Any, int] | None = None,
         likelihood: bool = False,
+        maximize: bool = False,
+        parallel: int = 1,
         **options: Any,
     ) -> None:
         names = () if isinstance(clients, str) or not isinstance(clients, Iterable) else tuple(map(str, clients))
@@ -92,7 +85,7 @@ class Study:
             raise InputError("clients must be a list of at least one name, and names that differ as text.")
         settings = settings_of({"lam": lam, "budget": budget, **options}, graph)
         space = Space.of(names, x0, domain, scale, graph, meaning_of(names, observations, likelihood))
-        self._begin(Definition(names, space), settings, callback)
+        self._begin(Definition(names, space, (), maximize, parallel), settings, callback)
 
     @classmethod
     def _defined(cls, definition: Definition, settings: Settings) -> Self:
@@ -105,181 +98,174 @@ class Study:
         return not self.ask()
 
     def ask(self) -> list[Trial]:
-        """What is wanted now and not yet told: at most one trial for each client."""
-        with self._current():
-            wanted = self._settle()
-        return [replace(trial, x=trial.x.copy()) for name in self._definition.clients if (trial := wanted.get(name))]
+        """What is wanted now and not yet told: up to `parallel` trials for each client."""
+        keeper, clients = self._keeper, self._definition.clients
+        in_callback = keeper.busy
+        with keeper.current():
+            if not in_callback:
+                self._fill()
+            wanted = (
+                [] if keeper.summary else sorted(keeper.asked.values(), key=lambda x: (clients.index(x.client), x.id))
+            )
+            return [Trial(one.id, one.client, np.array(one.x), one.seed) for one in wanted]
 
-    def tell(self, trial: Trial | int, loss: float) -> None:
-        """Give the value of a trial, or of its id. NaN is a failure, and the trial is then asked for once more."""
-        self._tell([(trial, loss)])
+    def tell(self, trial: Trial | int, loss: float | str, x: ArrayLike | None = None) -> None:
+        """Give the value of a trial, or of its id, and as `x` the settings that were really used if they differ.
+
+        NaN is a failure, and the trial is then asked for once more. "down" lets the others go on without this client.
+        """
+        self._warn(self._tell([Telling("", trial, loss, x)]))
+
+    def add(self, client: object, x: ArrayLike, loss: float) -> None:
+        """Give a measurement that wasn't asked for: an earlier one, or a repeat. It costs no budget."""
+        self._warn(self._tell([Telling(ADDED, client, loss, x)]))
+
+    def correct(self, trial: Trial | int, loss: float, x: ArrayLike | None = None) -> None:
+        """Replace a told value, and with `x` its settings."""
+        self._warn(self._tell([Telling(CORRECTION, trial, loss, x)]))
 
     def result(self) -> Result:
         """The models so far. Until it is done, the stop reason is "running"."""
-        with self._current():
-            self._settle()
-            if isinstance(self._run, Run) and not self._run.over:
-                return result_so_far(
-                    self._run, self._definition.space, self._names, self._order, max(map(len, self._told.values()))
-                )
-            return result_of(self._run, self._settings, self._definition.space, self._order)
+        keeper, space = self._keeper, self._definition.space
+        with keeper.current():
+            if keeper.summary or not keeper.rounds:
+                finished: Any = keeper.rounds.run if keeper.rounds else keeper.summary
+                return result_of(finished, keeper.settings, space, self._order)
+            most = max(queue.measured for queue in keeper.queues.values())
+            found = result_so_far(keeper.rounds.run, space, self._definition.columns, self._order, most)
+            verdict = f"It is still running: {most:,} of {self._definition.budget:,} evaluations are told."
+            return replace(found, verdict=verdict, warnings=[*found.warnings, *self._outages()])
 
-    def _tell(self, values: Sequence[tuple[Trial | int, object]]) -> None:
-        """All of them or none."""
-        with self._current():
-            wanted, new = {trial.id: trial for trial in self._settle().values()}, dict[int, Told]()
-            for given, loss in values:
-                number = given.id if isinstance(given, Trial) else given
-                trial = wanted.get(number) if isinstance(number, int | np.integer) and number not in new else None
-                if trial is None or (isinstance(given, Trial) and given != trial):
-                    raise RefusedError(self._refusal(number, new, wanted))
-                try:
-                    new[number] = Told(trial.client, self._calls(trial.client), trial.x.tolist(), as_number(loss))
-                except NotANumberError:
-                    raise RefusedError(f"Trial {number}: its loss must be a number or NaN, not {loss!r}.") from None
-            if self._path:
-                told.append(self._path / TOLD, list(new.values()))
-            for one in new.values():
-                self._told[one.client].append(one)
-                self._wanted.pop(one.client, None)
-            self._settle()
-
-    def _refusal(self, number: object, new: Container[object], wanted: Iterable[int]) -> str:
-        clients = self._definition.clients
-        if isinstance(number, int | np.integer) and number > 0:
-            earlier, place = divmod(int(number) - 1, len(clients))
-            if number in new or earlier < len(self._told[clients[place]]):
-                return f"Trial {number} was told already, and keeps its first value. Ask again for the open trials."
-        rest = f"The open trials are {listing(map(str, wanted))}." if wanted else "The study is done."
-        return f"Trial {number!r} is none that this study has asked for. {rest}"
+    @property
+    def _definition(self) -> Definition:
+        return self._keeper.definition
 
     def _begin(self, definition: Definition, settings: Settings, callback: Any) -> None:
         if settings.tuning:
             raise InputError(
                 'lam must be a number from 0 to inf, or "learn". A study has no validation losses to tune on.'
             )
-        self._definition, self._settings, space = definition, settings, definition.space
+        if not isinstance(definition.parallel, int | np.integer) or definition.parallel < 1:
+            raise InputError(f"parallel must be a whole number from 1 up, not {definition.parallel!r}.")
+        if not isinstance(definition.maximize, bool | np.bool_):
+            raise InputError(f"maximize must be True or False, not {definition.maximize!r}.")
+        space = definition.space
+        if definition.maximize and space.meaning.observations:
+            raise InputError("A sum of squared residuals can't be maximized. Leave maximize or observations out.")
         self._order = np.array([space.clients.index(name) for name in definition.clients])
-        self._observer = Callback(callback, self._order, space.coordinates.shown)
-        self._home = self._path = Path(settings.out).resolve() if settings.out else None
-        self._stamp: object = None
-        with self._locked():
-            self._open()
+        self._keeper = Keeper(definition, settings, Callback(callback, self._order, space.coordinates.shown))
 
-    def _open(self) -> None:
-        definition, space = self._definition, self._definition.space
-        task, roster = _Untimed(self._settings, space, (), definition.names), Roster("", space.clients, {}, ())
-        self._run = run_for(task, roster, space.arguments, self._observer)
-        self._settings, self._path = replace(self._settings, force=False), self._home
-        if isinstance(self._run, Run) and (folder := self._run.folder):
-            with folder:  # it is let go, so that others can ask and tell too
-                self._path = folder.path
-                write_record(folder.path / STUDY, definition)
-        elif self._home:  # it is finished, which is no news worth a warning
-            self._run = read_summary(self._home) or self._run
-        self._told: dict[str, list[Told]] = {name: [] for name in space.clients}
-        for one in told.read(self._path / TOLD) if self._path else ():
-            self._told[one.client].append(one)
-        self._wanted: dict[str, Trial | None] = {}  # None for a client whose round is over
-        self._asked = {one.client: one for one in told.read_asked(self._path / ASKED)} if self._path else {}
-        self._stamp = self._files()
+    def _outages(self) -> list[str]:
+        down = [name for name, queue in self._keeper.queues.items() if queue.down]
+        text = "counts as down, so the others go on. It is back once one of its trials is told a value."
+        return [f"{listing(down)} {text}"] * bool(down and not self._keeper.summary)
 
-    @contextlib.contextmanager
-    def _current(self) -> Iterator[None]:
-        """Hold the folder, and take in what others have told."""
-        with self._locked():
-            if self._files() != self._stamp:
-                self._open()
-            self._stamp = None  # if this is cut short, the files count
-            yield
-            self._stamp = self._files()
+    def _fill(self) -> None:
+        """Hand out trials until each client has as many as it may, or wants no more."""
+        keeper, rounds, parallel = self._keeper, self._keeper.rounds, self._definition.parallel
+        if keeper.summary or rounds is None or rounds.is_lost:
+            return
+        asked = dict(keeper.asked)
+        for name, queue in keeper.queues.items():
+            while len(queue.open) < parallel:
+                ahead = parallel > 1 and rounds.lead(name, queue) < parallel
+                if not (wanted := rounds.wanted(name, queue, ahead=ahead)):
+                    break
+                last = max([queue.last, *(one.id for one in queue.open)])
+                clients = self._definition.clients
+                number = last + len(clients) if last else told.number(clients, name, 0)
+                asked[number] = Asked(number, name, wanted.x.tolist(), wanted.seed)
+                queue.open.append(asked[number])
+        keeper.keep_open(asked)
 
-    @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
-        home = self._home
-        try:
-            with FileLock(home / ".study.lock") if home and (self._stamp or is_run(home)) else contextlib.nullcontext():
-                yield
-        except OSError as error:
-            raise RunError(f"{home} can't be written: {error.strerror}. What was told before is kept.") from None
+    def _tell(self, tellings: Sequence[Telling]) -> list[str]:
+        """All of them or none. Returns what the user should know."""
+        keeper = self._keeper
+        if keeper.busy:
+            raise RefusedError("A callback can't tell the study a value. Tell it once the callback has returned.")
+        with keeper.current():
+            numbers = [one.whose.id if isinstance(one.whose, Trial) else one.whose for one in tellings if not one.kind]
+            if any(not isinstance(number, int | np.integer) or number not in keeper.asked for number in numbers):
+                self._fill()
+            new: list[Told] = []
+            try:
+                for one in tellings:
+                    new.append(keeper.stamped(self._added(one) if one.kind == ADDED else self._told(one, new)))
+            except RefusedError as error:
+                refusal = error
+            else:
+                keeper.note(new)
+                unused = not keeper.relearns and any(one.kind in (ADDED, LATE) for one in new)
+                return [_UNUSED] * unused
+        raise refusal
 
-    def _files(self) -> object:
-        paths = [self._path / name for name in (TOLD, CHECKPOINT)] if self._path else []
-        return [(path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.exists()] if paths else None
-
-    def _calls(self, name: str) -> int:
-        assert isinstance(self._run, Run)
-        return int(self._run.journal.state.faults.calls[self._run.clients.index(name)])
-
-    def _replay(self, name: str) -> Replay:
-        began = self._calls(name)
-        return Replay([one for one in self._told[name] if one.round_began == began])
-
-    def _settle(self) -> dict[str, Trial]:
-        """Go on for as long as the told values allow. Returns each client's open trial."""
-        run = self._run
-        if isinstance(run, Run) and any(not one.working and not one.stop_reason for one in run.journal.state.trainings):
-            # Another version began this round. Its open trials are measured, and then all that was told is known.
-            if wanted := {name: trial for name in run.clients if (trial := self._still_open(name))}:
-                return wanted
-            searched, empty = self._definition.space.coordinates.searched, Archive.empty(len(self._names))
-            run.journal.credit([empty.plus(searched(points), values) for points, values in self._evaluations()])
-            if run.requests:
-                run.journal.save()
-        while isinstance(run, Run) and run.requests:
-            for name in run.clients:
-                if name not in self._wanted:
-                    self._wanted[name] = self._still_open(name) or self._next_trial(run, name)
-            if wanted := {name: trial for name, trial in self._wanted.items() if trial}:
-                return self._kept_open(wanted)
-            site = FunctionSite({name: self._replay(name) for name in run.clients})
-            self._wanted = {}
-            run.advance(site.answer(run.task.setup, run.requests))
-            run.journal.save()
-            if run.folder:
-                summary.write_evaluations(run.folder, run.clients, self._names, self._evaluations())
-        if isinstance(run, Run) and not hasattr(run, "summary"):
-            run.outcome = replace(run.outcome, evaluations=self._evaluations())
-            run.finish("local")
-            self._path = self._home
-            if self._path:
-                (self._path / ASKED).unlink(missing_ok=True)
-        return {}
-
-    def _number(self, name: str) -> int:
-        """Of the client's next trial."""
-        clients = self._definition.clients
-        return len(self._told[name]) * len(clients) + clients.index(name) + 1
-
-    def _still_open(self, name: str) -> Trial | None:
-        """A trial that was asked for keeps its point until it is told, whatever the solver would ask for now."""
-        asked = self._asked.get(name)
-        return (
-            Trial(asked.id, name, np.array(asked.x), asked.seed) if asked and asked.id == self._number(name) else None
+    def _told(self, telling: Telling, new: Sequence[Told]) -> Told:
+        keeper, given = self._keeper, telling.whose
+        number: Any = given.id if isinstance(given, Trial) else given
+        known = isinstance(number, int | np.integer) and number > 0
+        earlier = ({one.trial: one for one in new}.get(number) or keeper.log.by_trial.get(number)) if known else None
+        if earlier and not telling.kind:
+            raise RefusedError(f"Trial {number} was told already. To change its value, correct it.")
+        if telling.kind and not earlier and known and number in keeper.asked:
+            raise RefusedError(f"Trial {number} has no value to correct yet. Tell it instead.")
+        own = (
+            Asked(number, earlier.client, earlier.asked or earlier.x, None)
+            if earlier
+            else known and keeper.asked.get(number)
         )
+        if not own or (isinstance(given, Trial) and (given.client != own.client or not same(given.x, np.array(own.x)))):
+            still = [] if keeper.summary else list(map(str, keeper.asked))
+            rest = f"The open trials are {listing(still)}." if still else "The study is done."
+            changed = " For other settings, pass x." * bool(own)
+            raise RefusedError(f"Trial {number!r} is none that this study has asked for. {rest}{changed}")
+        where, down = f"Trial {number}", isinstance(telling.loss, str) and telling.loss == DOWN and not earlier
+        x = (earlier.x if earlier else own.x) if telling.x is None else self._point(telling.x, where)
+        moved = not same(np.array(x), np.array(own.x))
+        stepped = earlier and not keeper.relearns and (not keeper.rounds or number in keeper.rounds.used.known)
+        kind = DOWN if down else LATE if stepped else telling.kind
+        loss = math.nan if down else _loss(telling.loss, where)
+        return Told(own.client, 0, x if moved else own.x, loss, int(number), kind, own.x if moved else None)
 
-    def _kept_open(self, wanted: dict[str, Trial]) -> dict[str, Trial]:
-        asked = {name: Asked(trial.id, name, trial.x.tolist(), trial.seed) for name, trial in wanted.items()}
-        if self._path and not all(self._asked.get(name) == one for name, one in asked.items()):
-            told.write_asked(self._path / ASKED, asked.values())
-        self._asked = asked
-        return wanted
+    def _added(self, telling: Telling) -> Told:
+        name, clients = str(telling.whose), self._definition.clients
+        if name not in clients:
+            raise RefusedError(f"This study has no client {name!r}. {suggestion(name, clients)}")
+        where = f"The measurement for {name!r}"
+        return Told(name, 0, self._point(telling.x, where), _loss(telling.loss, where), kind=ADDED)
 
-    def _next_trial(self, run: Run, name: str) -> Trial | None:
-        place = run.clients.index(name)
-        rows = [np.flatnonzero(request.clients == place) for request in run.requests]
-        own = [request.take(row, np.zeros_like(row)) for request, row in zip(run.requests, rows, strict=True)]
+    def _point(self, given: Any, where: str) -> list[float]:
+        space, columns = self._definition.space, self._definition.columns
         try:
-            FunctionSite({name: self._replay(name)}).answer(run.task.setup, own)
-        except Untold as wanted:
-            return Trial(self._number(name), name, wanted.x, wanted.seed)
-        return None
+            x = np.array(given, float).reshape(len(columns))
+        except (TypeError, ValueError):
+            x = np.full(1, math.nan)
+        if not np.isfinite(x).all():
+            raise RefusedError(
+                f"{where}: its settings must be {len(columns)} finite number(s), for {listing(columns)}."
+            )
+        if distance(space, x, space.coordinates.shown(inside(space, x))) > _OUTSIDE and not _is_rounded(space, x):
+            raise RefusedError(f"{where}: the settings {x.tolist()} lie far outside the study's bounds. Check them.")
+        return list(x.tolist())
 
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return self._definition.names or tuple(f"x{j}" for j in range(self._definition.space.start.size))
+    @staticmethod
+    def _warn(texts: Sequence[str]) -> None:
+        for text in texts:
+            warnings.warn(text, RunWarning, stacklevel=3)
 
-    def _evaluations(self) -> list[tuple[Floats, Floats]]:
-        each = [self._told[name] for name in self._definition.space.clients]
-        points = (np.reshape([one.x for one in own], (-1, len(self._names))) for own in each)
-        return [(x, np.array([one.loss for one in own])) for x, own in zip(points, each, strict=True)]
+
+_UNUSED = (
+    "The value is kept in evaluations.csv, but this study runs PS, which uses only what it asked for and can't take a "
+    "step back. The surrogate solver would use it."
+)
+
+
+def _is_rounded(space: Space, x: Floats) -> bool:
+    """It lies within the bounds, and only a parameter that should be whole isn't."""
+    return bool(space.coordinates.box and np.array_equal(space.coordinates.box.project(x), x))
+
+
+def _loss(value: object, where: str) -> float:
+    try:
+        return as_number(value)
+    except NotANumberError:
+        raise RefusedError(f"{where}: its loss must be a number or NaN, not {value!r}.") from None

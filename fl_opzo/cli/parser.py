@@ -89,11 +89,15 @@ def build() -> argparse.ArgumentParser:
 
     ask = command("ask", "print the trials that a study wants measured, as CSV")
     ask.add_argument("run", metavar="RUN", help="the study's folder, which the first call creates")
-    _add(ask, "options (the first call's are kept; --budget can grow once it is done)", _STUDY)
+    _add(ask, "options (the first call's are kept; --budget can grow)", _STUDY)
+    ask.add_argument(
+        "--parallel", type=int, metavar="N", help="open trials for each site (default: 1, or the last given)"
+    )
 
     tell = command("tell", "give a study the losses that were measured")
     tell.add_argument("run", metavar="RUN", help="the study's folder")
     tell.add_argument("source", metavar="FILE", help="the table that ask printed, with a loss column")
+    tell.add_argument("--correct", action="store_true", help="let rows replace values that were told already")
     _add(tell, "reading options", [key for key in FORM_OPTIONS if key != "date-order"])
 
     partition = command("partition", "split one pooled table into client files")

@@ -7,19 +7,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fl_opzo.api.study import Definition, RefusedError, Study
+from fl_opzo.api.studies.keeper import Definition, stored_definition, stored_settings
+from fl_opzo.api.study import RefusedError, Study
 from fl_opzo.cli.display import show
+from fl_opzo.cli.sheet import Sheet
 from fl_opzo.cli.terminal import err, say
 from fl_opzo.data.writing import protect
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.problem import Meaning
-from fl_opzo.runs.checkpoint import CALL
-from fl_opzo.runs.folder import STUDY, RunFolder, read_summary, working_path
-from fl_opzo.runs.storage import DamagedError, read_record
+from fl_opzo.runs.folder import STUDY, TOLD, working_path
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.files import with_absolute_inputs
 from fl_opzo.settings.options import Settings, parse
-from fl_opzo.tasks.functions.problem_file import meanings, read_problem
+from fl_opzo.tasks.functions.problem_file import maximizes, meanings, read_problem
 from fl_opzo.tasks.functions.space import Space
 
 _COLUMNS = ("trial", "seed", "loss")
@@ -29,10 +29,12 @@ def ask(run: Path, values: dict[str, Any]) -> None:
     study = _opened(run, with_absolute_inputs(values))
     trials, writer = study.ask(), csv.writer(sys.stdout, lineterminator="\n")
     seeds = ["seed"] * any(trial.seed is not None for trial in trials)
-    writer.writerow(["trial", "client", *map(protect, study._names), *seeds])
+    writer.writerow(["trial", "client", *map(protect, study._definition.columns), *seeds])
     writer.writerows(
         [trial.id, protect(trial.client), *trial.x.tolist(), *[trial.seed] * len(seeds)] for trial in trials
     )
+    for text in study._outages():
+        say(text, console=err)
     if not trials:
         say(f"The study is done: see {run / 'models.csv'}. To go on, ask with a larger --budget.", console=err)
 
@@ -40,22 +42,26 @@ def ask(run: Path, values: dict[str, Any]) -> None:
 def tell(run: Path, source: str, values: dict[str, Any]) -> None:
     from fl_opzo.data.measurements import read_measurements
 
-    study, rows = _opened(run, {}), read_measurements(source, parse(DataOptions, values))
-    measured, open_ = [row for row in rows if row.loss is not None], {trial.id: trial.client for trial in study.ask()}
-    if not measured:
+    correcting, study = values.pop("correct", False), _opened(run, {})
+    rows = read_measurements(source, parse(DataOptions, values), study._definition.columns)
+    if not (measured := [row for row in rows if row.loss is not None]):
         raise InputError(f"{source}: no row has a loss. Fill that column in, with nan for a failure.")
-    for row in measured:
-        if row.client in study._definition.clients and open_.get(row.trial, row.client) != row.client:
-            raise InputError(
-                f"{row.place}: trial {row.trial} is {open_[row.trial]!r}'s, not {row.client!r}'s. Sort whole rows only."
-            )
+    sheet = Sheet(study, correcting=correcting)
+    taken = [found for row in measured if (found := sheet.read(row))]
     try:
-        study._tell([(row.trial, row.loss) for row in measured])
+        notes = study._tell([telling for telling, _ in taken]) if taken else []
     except RefusedError as error:
         raise InputError(f"{source}: {error} Nothing was taken from this file.") from None
-    empty = f" {len(rows) - len(measured)} row(s) have no loss, and stay open." * (len(measured) < len(rows))
-    say(f"Told {len(measured)} value(s).{empty}")
-    if study.done and (summary := read_summary(run)):
+    for _, line in taken:
+        say(f"  {line}")
+    again, empty = len(measured) - len(taken), sum(row.loss is None and row.trial is not None for row in rows)
+    rest = f" {again} row(s) were told already." * bool(again) + f" {empty} row(s) have no loss, and stay open." * bool(
+        empty
+    )
+    say(f"Told {len(taken)} value(s).{rest}")
+    for note in (*notes, *study._outages()):
+        say(f"Warning: {note}", console=err, style="yellow")
+    if summary := study._keeper.summary:
         show(summary, run)
     else:
         say(f"For the next trials: fl-opzo ask {shlex.quote(str(run))}")
@@ -63,21 +69,30 @@ def tell(run: Path, source: str, values: dict[str, Any]) -> None:
 
 def _opened(run: Path, values: dict[str, Any]) -> Study:
     """A study keeps its definition and its settings, so only the first `ask` needs them."""
-    folder, problem, stored = working_path(run.resolve()), values.pop("problem", None), {}
-    begun = (folder / STUDY).exists() and not values.get("force")
-    if begun:
-        state = RunFolder(folder).load()[0]
-        stored = {name: value for name, value in state.identity.settings.items() if not name.startswith(CALL)}
+    folder, problem, parallel = working_path(run.resolve()), values.pop("problem", None), values.pop("parallel", None)
+    begun = any((folder / name).exists() for name in (STUDY, TOLD)) and not values.get("force")
+    definition, stored = (stored_definition(folder), stored_settings(folder)) if begun else (None, {})
+    stored |= {"budget": definition.budget} if definition and definition.budget else {}
     settings = parse(Settings, stored | values | {"out": str(run)}).checked()
+    parallel = (definition.parallel if definition else 1) if parallel is None else parallel
     if problem:
         settings = replace(settings, paired=settings.paired or read_problem(Path(problem))[1].get("paired") is True)
-        return Study._defined(_defined_in(Path(problem), settings), settings)
-    if not begun:
+        definition = _defined_in(Path(problem), settings)
+    if not begun and not problem:
         raise InputError(f"{run} holds no study. Begin one with fl-opzo ask {run} --problem FILE.toml.")
-    try:
-        return Study._defined(read_record(folder / STUDY, Definition), settings)
-    except DamagedError as error:
-        raise InputError(f"{error}. Ask again with --problem, or repeat the Python call.") from None
+    if definition is None or (begun and not stored.keys() - {"budget"} and not problem):
+        raise InputError(
+            f"{folder} has lost its definition. Repeat the first ask with its options, or the Python call."
+        )
+    study = Study._defined(replace(definition, parallel=parallel), settings)
+    if "budget" not in stored | values:
+        say(
+            f"No --budget was given, so the study will ask for up to {settings.budget:,} measurements at each site. "
+            f"For fewer, such as 50, repeat this with --budget 50 --force. A budget can be raised at any time.",
+            console=err,
+            style="yellow",
+        )
+    return study
 
 
 def _defined_in(path: Path, settings: Settings) -> Definition:
@@ -87,4 +102,4 @@ def _defined_in(path: Path, settings: Settings) -> Definition:
     clients = tuple(content["sites"])
     meaning = Meaning.joined(meanings(content, path).values())
     space = Space.of(clients, parameters.start, parameters.domain, parameters.scale, settings.graph, meaning)
-    return Definition(clients, space, parameters.names)
+    return Definition(clients, space, parameters.names, maximizes(content, path))

@@ -1,46 +1,100 @@
 """The table that `fl-opzo ask` printed, read back with a loss for each trial that was measured."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from fl_opzo.data.read.grid import Grid, Request
 from fl_opzo.data.read.reader import list_sources, read_grids
+from fl_opzo.data.spelling import numerals
 from fl_opzo.data.spelling.words import fold
 from fl_opzo.data.values.interpreter import Interpreter
-from fl_opzo.errors import InputError
+from fl_opzo.errors import InputError, listing
 from fl_opzo.settings.data import DataOptions
 
-_FAILED = ("nan", "failed", "inf", "-inf")
+_FAILED, _DOWN = ("nan", "failed", "inf", "-inf"), "down"
 
 
 class Measurement(NamedTuple):
     place: str  # the file and the row
-    trial: int
+    trial: int | None
     client: str
-    loss: float | None  # None for an empty cell, and NaN for a failure
+    loss: float | str | None  # None for an empty cell, NaN for a failure, or "down"
+    x: list[float]  # NaN where there is no cell
 
 
-def read_measurements(source: str, options: DataOptions) -> list[Measurement]:
+def read_measurements(source: str, options: DataOptions, parameters: Sequence[str]) -> list[Measurement]:
     request, found = Request(options, ("trial", "loss"), verbatim=True), []
     for grid in read_grids(list_sources([source])[0], request):
-        positions = [grid.require(name, "the column") for name in ("trial", "loss")]
-        texts = [_texts(grid, position) for position in (*positions, grid.find("client"))]
-        failed = [fold(text) in _FAILED for text in texts[1]]
-        interpreter = Interpreter(grid, request)
-        trials, losses = (interpreter.read(position, "numbers")[0].numbers.tolist() for position in positions)
-        for row, trial, loss, fails, (named, written, client) in zip(
-            grid.rows, trials, losses, failed, zip(*texts, strict=True), strict=True
-        ):
-            place = f"{grid.file}, row {row}"
-            if not math.isfinite(trial) or trial % 1:
-                raise InputError(f"{place}: the trial is {named!r}. Keep the number that fl-opzo ask printed.")
-            if written and not fails and not math.isfinite(loss):
+        at_loss, at_trial = grid.require("loss", "the measured values"), grid.find("trial")
+        own = [grid.find(name) for name in parameters]
+        if at_trial is None and (None in own or grid.find("client") is None):
+            grid.require("trial", "the numbers that fl-opzo ask printed")
+        _require_own(grid, parameters, own, at_loss)
+        trials, losses = (_numbers(grid, request, position, typed=True) for position in (at_trial, at_loss))
+        settings = [_numbers(grid, request, position, typed=False) for position in own]
+        named, written, clients = (_texts(grid, position) for position in (at_trial, at_loss, grid.find("client")))
+        cells = [_texts(grid, position) for position in own]
+        for row, (trial, loss) in enumerate(zip(trials, losses, strict=True)):
+            place, word = grid.where(row), fold(written[row])
+            if named[row] and (not math.isfinite(trial) or trial % 1):
+                raise InputError(f"{place}: the trial is {named[row]!r}. Keep the number that fl-opzo ask printed.")
+            if word and word not in (*_FAILED, _DOWN) and not math.isfinite(loss):
                 raise InputError(
-                    f"{place}: the loss is {written!r}. Write a number, nan for a failure, or nothing if it isn't "
+                    f"{place}: the loss is {written[row]!r}. Write a number, nan for a failure, or nothing if it isn't "
                     "measured yet."
                 )
-            found.append(Measurement(place, int(trial), client, math.nan if fails else loss if written else None))
+            for name, texts, numbers in zip(parameters, cells, settings, strict=True):
+                if word and texts[row] and not math.isfinite(numbers[row]):
+                    raise InputError(f"{place}: {name!r} is {texts[row]!r}. Write the number that was used.")
+            value = _DOWN if word == _DOWN else math.nan if word in _FAILED else loss if word else None
+            x = [numbers[row] for numbers in settings]
+            found.append(Measurement(place, int(trial) if named[row] else None, clients[row], value, x))
     return found
+
+
+def _require_own(grid: Grid, parameters: Sequence[str], own: Sequence[int | None], at_loss: int) -> None:
+    """`ask` prints the parameters after the client."""
+    at_client = grid.find("client")
+    between = range(at_client + 1, at_loss) if at_client is not None and set(own) == {None} else ()
+    others = [
+        grid.names[j]
+        for j in between
+        if fold(grid.names[j]) != "seed" and all(map(numerals.is_number, _texts(grid, j)))
+    ]
+    if others:
+        raise InputError(
+            f"{grid.file} has the settings {listing(others)}, and this study's are {listing(parameters)}. It seems to "
+            "be another study's sheet. Nothing was taken from it."
+        )
+
+
+def _numbers(grid: Grid, request: Request, position: int | None, *, typed: bool) -> list[float]:
+    """A point in other columns may be ours, so it says nothing of one that was `typed` by hand. A comma there does."""
+    if position is None:
+        return [math.nan] * len(grid.rows)
+    interpreter = Interpreter(grid, request)
+    own = _parsed(grid, position)
+    doubtful = next((text for text, numeral in own.items() if numeral.ambiguous), None)
+    if doubtful and not interpreter.given["decimal"] and not numerals.proven_mark(own.values()):
+        commas = any(one.mark == "comma" for other in range(len(grid.names)) for one in _parsed(grid, other).values())
+        pointed = "," not in doubtful and (not typed or grid.form.get("separator") not in ("semicolon", "tab"))
+        if not (commas and "," in doubtful) and not (pointed and not commas):
+            raise InputError(
+                f"{grid.file}, column {grid.names[position]!r}: {doubtful!r} could be {own[doubtful].point:g} or "
+                f"{own[doubtful].comma:g}. Give --decimal point or --decimal comma."
+            )
+        interpreter.given["decimal"] = "comma" if commas else "point"
+    elif doubtful or not typed:  # what we wrote keeps its points, whatever the losses have
+        interpreter.given["decimal"] = numerals.proven_mark(own.values()) or interpreter.given["decimal"]
+    return list(interpreter.read(position, "numbers")[0].numbers.tolist())
+
+
+def _parsed(grid: Grid, position: int) -> dict[str, numerals.Numeral]:
+    cells = grid.columns[position]
+    return {
+        word: one for word in (cells.distinct[0] if cells.text is not None else ()) if (one := numerals.parse(word))
+    }
 
 
 def _texts(grid: Grid, position: int | None) -> list[str]:

@@ -13,14 +13,13 @@ from fl_opzo.methods.best import clearly_below, mean_clearly_below
 from fl_opzo.methods.planning import Plan
 from fl_opzo.methods.route import FUNCTIONS, MODULES
 from fl_opzo.problem.problem import Problem
-from fl_opzo.solvers.base import CLEAR, Estimate, Progress, Values
+from fl_opzo.solvers.base import CLEAR, Estimate, Progress, Values, dwarfing
 
 SHORT = 0.025  # the estimated relative gap that is worth a warning
 _GAINING = 0.1  # a share of |F|, and of the models' size, that a last stage may gain and move without one
 _LATE = 0.1  # the share of the decrease that the budget's second half may make
 _FAINT = 2  # standard errors, below which a decrease shows no gain
 _CREEP = 30  # with too few rounds, what is left over what a stage shows of it
-_OUTLYING = 10  # a faulty client's noise, over all that the usual client's loss varies by
 _MIXED_SCALES = 30  # the ratio of lengths that is worth a warning
 
 
@@ -70,9 +69,8 @@ class History:
     def faulty(self) -> Bools:
         """The clients whose noise dwarfs the others' losses, and whose own loss shows no gain."""
         noise = self.estimate.noise if self.estimate.noise.size else self.latest.errors
-        usual = np.quantile(np.abs(self.start.means - self.latest.means) + noise, 0.5, method="lower")
         gained = self.start.means - self.latest.means > CLEAR * noise
-        return np.asarray((noise > _OUTLYING * usual) & (usual > 0) & ~gained)
+        return np.asarray(dwarfing(noise, np.abs(self.start.means - self.latest.means)) & ~gained)
 
     @property
     def drifting(self) -> Bools:
@@ -127,6 +125,8 @@ def _is_still_gaining(history: History, decrease: float) -> bool:
     problem, progress = history.problem, history.progress
     gain = progress.gain - CLEAR * np.nan_to_num(progress.error)
     unit = min(decrease, 2 * (progress.objective - history.estimate.floor) + problem.tolerance**2 * decrease)
+    if history.estimate.measured:
+        return history.left > SHORT * unit
     if history.left > SHORT * unit or history.late > _LATE * decrease or gain > SHORT * history.doublings * decrease:
         return True
     # After a poor start any gain is small beside the decrease, so it is also held against the objective.

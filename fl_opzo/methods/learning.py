@@ -35,6 +35,10 @@ def is_close(problem: Problem, solver: Solver, population: Population | None, pr
     return progress.stage.index > 0 and abs(progress.gain) < _CLOSE * np.nan_to_num(population.residual, nan=1.0) ** 2
 
 
+def has_models(solver: Solver) -> bool:
+    return isinstance(solver, Surrogate) and bool(solver.memory["slope_covariance"].any())
+
+
 def prior_for(problem: Problem, solver: Surrogate, models: Floats) -> Prior:
     meaning = problem.learning or Meaning()
     lengths = np.where(solver.units > 0, solver.units, 1.0) + models.std(axis=0)

@@ -74,6 +74,8 @@ class Newton(Method):
 
     def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:
         found, present, beta = reply.found, reply.clients, request.beta
+        if step := float(request.shared["scouting"]):
+            return self._gathered(problem, with_rows(self.x, present, found["last"]), step)
         frame = Frame(request.shared["root"], request.shared["inverse"])
         moves = self._following(problem, frame, beta) if len(present) < problem.clients else np.zeros_like(self.x)
         followed, foreseen = _moved(self.local, moves)
@@ -90,6 +92,12 @@ class Newton(Method):
             local = _moved(local, self.x - x)[0] | {"value": self.local["value"]}
             return replace(advanced, x=self.x, centre=self.x.mean(axis=0), local=local, radius=radius, shift=0.0)
         return replace(advanced, radius=radius)._centred(problem, frame, Grid.of(request.shared), beta)
+
+    def _gathered(self, problem: Problem, x: Floats, step: float) -> Self:
+        """While clients scout, any λ above 0 draws their ways from the start together, less as the steps fall."""
+        ways, lam = x - problem.origins, problem.penalty.lam
+        pull = np.where(np.isinf(lam), 1.0, np.minimum(step, 0.5) * ((lam > 0) | bool(problem.learning)))
+        return self.at(problem.inside(x + pull * (ways.mean(axis=0) - ways)))
 
     def _following(self, problem: Problem, frame: Frame, beta: Floats) -> Floats:
         """Each client's move with the centre, as its model predicts."""

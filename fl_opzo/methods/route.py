@@ -11,8 +11,8 @@ PRIVATE = "private"  # both the solver and the method of a private run
 GRADIENTS = "gradients"  # the reference for modules
 STANDARDIZED, FIXED, ADAPTIVE, DESCENT = "standardized", "fixed", "adaptive", "descent"  # the solvers that `ps` names
 
-_FEW, _MOST_FOR_A_SURROGATE = 20, 50  # parameters. A fit's time grows as their cube.
-_MANY, _WORTH_A_TEST = 30, 1500  # parameters and evaluations, from which the kind of noise is tested first
+_VERY_FEW, _FEW, _MOST_FOR_A_SURROGATE = 8, 20, 50  # parameters. A fit's time grows as their cube.
+_MANY, _PLENTY = 30, 1500  # parameters and evaluations, from which the kind of noise is tested first
 _VERY_MANY, _FOR_A_METRIC = 100, 10  # parameters, and evaluations for each, below which no metric can be learned
 _FOR_A_DESCENT_ROUND = 48  # evaluations
 _LARGEST_DENSE_GRAPH = 500  # clients, up to which ADMM can take over on a graph: its step needs W's eigenvectors
@@ -49,6 +49,7 @@ class Facts:
     stretched: bool = False  # a table's metric has raised some λs
     solver: str = ""  # the one that has calibrated
     noise_grows: bool | None = None  # with the probes' width, once that was tested
+    noisy: bool | None = None  # once the surrogate has calibrated: the loss has noise, and it isn't uneven
     slow: bool = False  # OPZOSA would need many more rounds than ADMM
 
 
@@ -105,19 +106,24 @@ def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
         if obstacle:
             raise InputError(f"The surrogate solver can't take {obstacle}. Use the solver ps, or auto.")
         return SURROGATE, "it was named"
-    if not (settings.asks_for_ps or obstacle or n > _FEW):
-        return SURROGATE, f"there are at most {_FEW} parameters"
+    if not (settings.asks_for_ps or obstacle):
+        if budget < _PLENTY:
+            return SURROGATE, f"there are fewer than {_PLENTY:,} evaluations"
+        if _VERY_FEW < n <= _FEW and (facts.solver == ADAPTIVE if facts.noisy is None else facts.noisy):
+            return ADAPTIVE, "it averages plain noise better over so many evaluations"
+        if n <= _FEW:
+            return SURROGATE, f"there are at most {_FEW} parameters"
     if settings.paired:
         return DESCENT, "the calls are paired"
     if facts.domain != "simplex" and budget >= _FOR_A_DESCENT_ROUND * (settings.rounds or 2):
         if n >= _VERY_MANY and budget < _FOR_A_METRIC * n:
             return DESCENT, f"the budget is too small to learn a metric for {n:,} parameters"
-        if n > _MANY and budget >= _WORTH_A_TEST:  # wide probes beat noise, unless it grows with them
+        if n > _MANY and budget >= _PLENTY:  # wide probes beat noise, unless it grows with them
             grows = facts.solver != ADAPTIVE if facts.noise_grows is None else facts.noise_grows
             return (DESCENT, "the noise grows with the probes") if grows else (ADAPTIVE, "wide probes add no noise")
     if settings.asks_for_ps:
         return ADAPTIVE, "PS or a method was named"
-    return ADAPTIVE, f"the surrogate can't take {obstacle}" if n <= _FEW else f"there are over {_FEW} parameters"
+    return ADAPTIVE, f"the surrogate can't take {obstacle}" if obstacle else f"there are over {_FEW} parameters"
 
 
 def _method(settings: Settings, facts: Facts, solver: str) -> tuple[str, str]:

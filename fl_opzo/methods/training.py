@@ -29,6 +29,7 @@ from fl_opzo.records import record, unstored
 from fl_opzo.solvers.base import LEAST_REPEATS, Orders, Progress, Stage, Values
 from fl_opzo.solvers.descent.one_point import noise_grows
 from fl_opzo.solvers.messages import REPEATS, Calibrate, Check, Reply, Request, Solve
+from fl_opzo.solvers.surrogate.calibration import is_plainly_noisy
 
 CONVERGED, BUDGET_SPENT, ROUNDS_DONE = "converged", "budget_spent", "rounds_done"
 NO_SIGNAL, CALLBACK = "no_signal", "callback"
@@ -250,12 +251,15 @@ class Training:
         return self if calibration else self._with(best=Best(unknown), errors=unknown.errors)._under_way()
 
     def _calibrated(self, request: Calibrate, reply: Reply) -> "Training":
-        problem, route = self.problem, self._plan.route(self.problem, noise_grows=noise_grows(reply))
-        if route.solver != self.route.solver and noise_grows(reply) is not None:
+        problem, seen = self.problem, {"noise_grows": noise_grows(reply), "noisy": is_plainly_noisy(reply)}
+        route = self._plan.route(problem, **seen)
+        if route.solver != self.route.solver and set(seen.values()) != {None}:
             return replace(self, route=route)._with(solver=self._plan.solver(route.solver))
         if (begun := self._working.solver.begin(problem, request, reply)) is None:
             return self.stopped(NO_SIGNAL, Cause.NO_SIGNAL, diagnosis.NO_SIGNAL)
         solver, start = begun
+        if start is None:
+            return self._with(solver=solver)
         learning.require_uncertainty(problem, solver)
         first, moved = float(start.means.mean()) + problem.penalty_at_start, (self.models != problem.origins).any()
         known = (
@@ -317,7 +321,7 @@ class Training:
     def _relearned(self) -> "Training":
         """Under the λs that the latest round implies. Earlier objectives shift too, so that no gain is made up."""
         problem, working = self.problem, self._working
-        if not problem.learning:
+        if not problem.learning or not learning.has_models(working.solver):
             return self
         population, lam = learning.from_models(problem, working.solver)
         if lam is None:
@@ -413,7 +417,9 @@ class Training:
         return History(
             problem,
             progress,
-            replace(estimate, left=max(estimate.left, self._method.pending)) if estimate.noise.any() else estimate,
+            replace(estimate, left=max(estimate.left, self._method.pending))
+            if estimate.noise.any() and not estimate.measured
+            else estimate,
             start,
             working.start_again,
             chosen.values,

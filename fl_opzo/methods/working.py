@@ -13,7 +13,7 @@ from fl_opzo.solvers.base import Solver, Stage, Values
 
 # Raise it when a field of this record, of a solver or of a method changes its name or meaning. A state of another
 # version is dropped, and its training goes on from the record.
-VERSION = 1
+VERSION = 2
 
 START, MODELS = "start", "models"  # what a check evaluates
 

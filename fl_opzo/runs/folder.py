@@ -31,7 +31,7 @@ POPULATION, ERRORS = "population.csv", "errors.csv"  # if the summary has a popu
 MODEL_FILES = "models"  # a folder, in place of MODELS. The summary lists its files, and the `other_files` of tensors.
 CHECKPOINT, PREVIOUS = "checkpoint.npz", "checkpoint-previous.npz"
 EVALUATIONS, STUDY, TOLD, ASKED = "evaluations.csv", "study.npz", "told.jsonl", "asked.json"
-LOCK = ".lock"
+LOCK, STUDY_LOCK = ".lock", ".study.lock"
 HISTORY_COLUMNS = ("lam", "round", "evaluations", "bytes", "objective", "stage", "lam_intercept", "fold")
 HELD_OUT_COLUMNS = ("held_out_loss", "held_out_accuracy", "candidate")  # follow those, for a task that is watched
 
@@ -106,7 +106,7 @@ def require_free(path: Path, *, force: bool) -> None:
 
 def _is_empty(path: Path) -> bool:
     """A kill can leave the lock's file, and a first checkpoint's scratch file."""
-    return all(child in (path / LOCK, scratch_of(path / CHECKPOINT)) for child in path.iterdir())
+    return all(child in (path / LOCK, path / STUDY_LOCK, scratch_of(path / CHECKPOINT)) for child in path.iterdir())
 
 
 class RunFolder:

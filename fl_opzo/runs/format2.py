@@ -1,7 +1,7 @@
 """Reads the checkpoints of format 2, whose trainings held the lasting record and the working state in one.
 
-The first half finds the record, and knows no solver. The second reads the working state, which is of version 1. It is
-all that tells the points of such a study's open trials, so a later version must file their values without a point.
+The first half finds the record, and knows no solver. The second brings the working state to version 2. It is all that
+tells the points of such a study's open trials, so a later version must file their values without a point.
 """
 
 import math
@@ -24,9 +24,11 @@ from fl_opzo.runs.checkpoint import Checkpoint
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.base import Stage, Values
 from fl_opzo.solvers.sphere.constants import PAPER_PROBE_BIAS, PROBE_BIAS
+from fl_opzo.solvers.surrogate.constants import LOG_LIMITS
+from fl_opzo.solvers.surrogate.model import DRIFT
 from fl_opzo.tasks.base import Candidate
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 _FAMILIES = {"uncalibrated": FIXED, "noise-test": DESCENT, "one-point": DESCENT, "paired": DESCENT}
 _MODELS = {"opzosa": "average", "admm": "average", "mirror-descent": "average", "newton": "result"}  # or else x
@@ -140,6 +142,15 @@ def _working(old: StoredTraining) -> working.Working:
     clients = old.problem.clients
     if solver.kind in _MERGED:
         solver = SOLVERS[_MERGED[solver.kind]](**vars(replace(solver, step=solver.step or 0.0)))
+    if (
+        solver.kind == "surrogate"
+    ):  # its model goes on without the drift and the round bowl, and so with its open trials
+        logs = {
+            name: np.insert(x, [DRIFT] * 2, LOG_LIMITS[0], 1)
+            for name, x in solver.memory.items()
+            if name == "log_variances"
+        }
+        solver = replace(solver, memory=solver.memory | logs, axes_only=True)
     if old.stage is None:
         return working.Working(solver)
     if solver.kind == "surrogate" and not solver.first_noise.size:

@@ -339,7 +339,7 @@ def _contradictions(s: Settings) -> list[tuple[object, str]]:
         ),
         (
             s.task and baseline and (s.gradients or s.perturb == "outputs"),
-            f"{name} perturbs the weights. For one shared model by other means, set λ to inf and leave the method out.",
+            f"{name} perturbs weights. With gradients or outputs, set λ to inf and leave the method out.",
         ),
         (s.gradients and s.perturb != AUTO, "--gradients perturbs nothing. Leave --perturb out."),
         (

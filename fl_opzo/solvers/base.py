@@ -23,6 +23,7 @@ from fl_opzo.solvers.messages import Calibrate, Reply, Shapes, Solve
 Found = Mapping[str, Any]  # one client's row of each array that the request wanted
 
 CLEAR = 3  # standard errors, from which a difference of values is significant
+_OUTLYING = 10
 LEAST_REPEATS = 3  # the fewest calls at one point among which an outlier stands out
 
 
@@ -41,10 +42,27 @@ class Oracle(Protocol):
         """The values that follow are of about this size: see `Guard`."""
 
 
+class Planned(Protocol):
+    """A loss that is measured by hand, perhaps at points that were chosen ahead or changed."""
+
+    @property
+    def is_open(self) -> bool:
+        """The next value isn't known yet. The call gives what the solver says to `expect`."""
+
+    def expect(self, value: float) -> None: ...
+
+    def instead(self, x: Floats) -> Floats | None:
+        """The point that the next call should be at, unless that is x."""
+
+    def measured_at(self, x: Floats) -> Floats:
+        """Where the last call's value is from."""
+
+
 class Screening(Oracle, Protocol):
     """An oracle that knows the huge numbers with which losses report failures. `Guard` explains each method."""
 
     failures: int
+    planned: Planned | None
 
     def repeated(self, x: Floats, count: int) -> list[float]: ...
 
@@ -146,6 +164,7 @@ class Estimate:
     """What a solver's own measurements show at the end of a stage. It costs no evaluations."""
 
     left: float = 0.0  # F - F*, as far as it can tell
+    measured: bool = False  # against good values that were seen, so that the pace of the gains says no more
     may_stop: bool = False  # it has nothing else to try, should that be negligible
     floor: float = -math.inf  # a lower bound on F
     signal: bool = True  # the losses varied by more than their noise
@@ -177,8 +196,8 @@ class Solver(ABC):
         """The work before the first round, if any. Raises InputError for a budget that is too small."""
 
     @abstractmethod
-    def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> "tuple[Solver, Values] | None":
-        """The calibrated solver and each f_m(x₀), or None if the losses gave no signal."""
+    def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> "tuple[Solver, Values | None] | None":
+        """The calibrated solver and each f_m(x₀); without those, it calibrates further. None if there is no signal."""
 
     @abstractmethod
     def pace(self, problem: Problem) -> Pace: ...
@@ -222,6 +241,12 @@ class Solver(ABC):
     def archive(self) -> tuple[Archive, ...]:
         """Each client's evaluations, if the sites send them."""
         return ()
+
+
+def dwarfing(noise: Floats, changes: Floats) -> Bools:
+    """The clients whose noise dwarfs all that the usual client's loss varies by."""
+    usual = np.quantile(changes + noise, 0.5, method="lower")
+    return np.asarray((noise > _OUTLYING * usual) & (usual > 0))
 
 
 def require_budget(problem: Problem, least: int) -> None:

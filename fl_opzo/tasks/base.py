@@ -123,6 +123,9 @@ class Task(ABC):
         yield from ()
         return {}
 
+    def mean(self, training: Training) -> Floats:
+        return training.mean
+
     def shown(self, models: Floats) -> Floats:
         """Models as their user knows them, each as a flat vector."""
         return models

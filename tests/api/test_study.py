@@ -102,7 +102,7 @@ def test_the_command_line_finds_what_fit_would(cli, tmp_path):
         trials.to_csv(file, sep=";", decimal=",", index=False, encoding="utf-16")
         assert cli("tell", run, file).status == 0
         asked = cli("ask", run)
-    assert "is done" in asked.err and "told already" in cli("tell", run, file).err
+    assert "is done" in asked.err and "told already" in cli("tell", run, file).out
     expected = minimized(lam=2, budget=16, domain=fl_opzo.Box([-5, -np.inf], [5, np.inf]), scale=[10, 1])
     np.testing.assert_array_equal(pd.read_csv(run / "models.csv", index_col=0).loc[list(BEST)], expected.models)
 

@@ -161,5 +161,5 @@ def test_a_poor_start_hides_no_gain_of_personalization():
 
 def test_a_verdict_says_when_a_baseline_fell_short():
     losses, validation = two_sites(30)
-    result = fl_opzo.tune(losses, np.full(30, 5), validation, lams=[0.1], budget=150)
+    result = fl_opzo.tune(losses, np.full(30, 5), validation, lams=[0.1], budget=150, solver="ps")
     assert "training alone, may have fallen short" in result.verdict

@@ -120,7 +120,7 @@ def test_background_children_end_with_their_call(cli, problem, tmp_path):
 
 
 def test_a_time_out_in_mid_run_is_retried_and_reported(cli, problem, tmp_path):
-    script = 'echo >> calls; [ "$(wc -l < calls)" -eq 40 ] && sleep 600; awk -F"[:,}]" "{ print (\\$2 - 3)^2 }"'
+    script = 'echo >> calls; [ "$(wc -l < calls)" -eq 15 ] && sleep 600; awk -F"[:,}]" "{ print (\\$2 - 3)^2 }"'
     site = f"north = {{ loss = {json.dumps(['sh', '-c', script])}, timeout = 2 }}"
     printed = cli("fit", *problem(site, "[parameters]\nwidth = 1"), "--budget", 150)
     assert (printed.status, "'north': 1 of" in printed.err, "within 2 s" in printed.err) == (0, True, True)

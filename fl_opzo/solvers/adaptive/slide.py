@@ -23,7 +23,12 @@ _DEVIATION = math.sqrt(math.pi) / 2  # σ, over the mean |difference| of two eva
 
 
 def solve(loss: Oracle, stream: Words, request: Solve, row: int) -> Found:
-    return Slide(loss, stream, request, row).run(request.start[row].copy())
+    """A muted client goes where it is pulled, as if its loss were level. Its probes may yet show a signal."""
+    found = Slide(loss, stream, request, row).run(request.start[row].copy())
+    if not request.own["muted"][row]:
+        return found
+    pulled = request.centre[row] - request.h[row] / np.where(request.beta > 0, request.beta, math.inf)
+    return {**found, **dict.fromkeys(("last", "average"), request.domain.project(pulled) if request.domain else pulled)}
 
 
 class Slide:

@@ -17,7 +17,18 @@ from fl_opzo.solvers.adaptive.estimate import has_signal, on_a_plateau, worth
 from fl_opzo.solvers.adaptive.probes import step_cost
 from fl_opzo.solvers.adaptive.slide import solve
 from fl_opzo.solvers.adaptive.state import Calibration, Evidence, Memory
-from fl_opzo.solvers.base import Estimate, Orders, Pace, Progress, Solver, Stage, Subproblem, Values, require_budget
+from fl_opzo.solvers.base import (
+    Estimate,
+    Orders,
+    Pace,
+    Progress,
+    Solver,
+    Stage,
+    Subproblem,
+    Values,
+    dwarfing,
+    require_budget,
+)
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 
 _EVIDENCE = Evidence.shapes(0)
@@ -119,7 +130,11 @@ class Adaptive(Solver):
         plan = {"pairs": self._pairs(problem), "transfers": self.transfers, "finishing": finishing, "room": self.room}
         shared = {"root": self.root, "reach": self.reach} | {name: np.array(x, float) for name, x in plan.items()}
         wanted = {"last": (n,), "average": (n,), "misfit": self.root.shape} | Memory.shapes(n) | _EVIDENCE
-        return Orders(allowance, {"depth": self._depths, "path": self.paths, **self.memory}, wanted, shared)
+        memory = self._memory
+        muted = dwarfing(self.memory["noise"], self.first_depths) & on_a_plateau(memory, self.first_values, self.root)
+        return Orders(
+            allowance, {"depth": self._depths, "path": self.paths, "muted": muted, **self.memory}, wanted, shared
+        )
 
     def learn(self, problem: Problem, request: Solve, reply: Reply) -> tuple[Self, Values]:
         found, root = reply.found, self.root

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Floats, Ints
 from fl_opzo.solvers.base import Found, Oracle, Screening
 from fl_opzo.solvers.descent.region import Region
 from fl_opzo.solvers.descent.steps import summary
@@ -24,6 +24,7 @@ _REPEATS = (2, 8)  # pairs of calls at one point
 _CALLS_A_DIRECTION, _CALLS_A_REPEAT = 15, 20  # of the allowance, within those ranges
 _FIRST_CALLS = 3  # the fewest among which a huge value stands out
 _FAR = 8  # times the found width, where the noise is measured again
+_UNLIKE = 20  # the ratio of curvatures, beyond what batches make of equal ones
 _FELT = 3  # standard deviations of the noise
 
 
@@ -81,6 +82,26 @@ def calibrate(oracle: Screening, rng: np.random.Generator, region: Region, x: Fl
         "far_noise": far_noise,
         "felt": found.curved or found.slope > _FELT * max(noise, far_noise),
     }
+
+
+def along_axes(oracle: Oracle, rng: np.random.Generator, region: Region, x: Floats, width: float, axes: Ints) -> Floats:
+    """For calls that agree: the curvature in units along those axes, or 0. It gives up if the first few are alike."""
+    found, unit = np.zeros_like(x), np.broadcast_to(region.unit, x.shape)
+    for done, axis in enumerate(axes):
+        if oracle.allowance - oracle.calls < _FIRST_CALLS or (done == _FAR and not are_unlike(found[axes[:done]])):
+            break
+        centre, factor = region.fit(x, probe := width * unit * (np.arange(len(x)) == axis))
+        if not done % _FAR or region.domain:
+            oracle.draw(rng)
+            middle = oracle(region.inside(centre))
+        ends = sum(oracle(region.inside(centre + sign * factor * probe)) for sign in (-1, 1))
+        found[axis] = np.nan_to_num((ends - 2 * middle) / (factor * width) ** 2)
+    return found
+
+
+def are_unlike(curvatures: Floats) -> bool:
+    """Only a convex loss's curvatures tell how far to go."""
+    return bool(curvatures.min() > 0 and curvatures.max() > _UNLIKE * curvatures.min())
 
 
 def _repeated(oracle: Oracle, rng: np.random.Generator, x: Floats, repeats: int) -> tuple[list[float], float]:

@@ -17,12 +17,13 @@ from typing import Self, cast
 import numpy as np
 
 from fl_opzo.arrays import Bools, Floats, Ints, Words, with_rows
+from fl_opzo.problem.domains import Simplex
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.base import Found, Oracle, Orders, Screening, Solver, Stage, Subproblem, Values
 from fl_opzo.solvers.descent.annealed import CAP, FALL, MEMORY, ROOM, SHARE, Annealed, finite
 from fl_opzo.solvers.descent.blocks import Block, Kind
-from fl_opzo.solvers.descent.calibration import WANTED, calibrate
+from fl_opzo.solvers.descent.calibration import WANTED, along_axes, are_unlike, calibrate
 from fl_opzo.solvers.descent.paired import Paired
 from fl_opzo.solvers.descent.region import Region, units
 from fl_opzo.solvers.descent.steps import summary
@@ -41,6 +42,7 @@ _FADING = 0.9  # the most by which a round's standard error is assumed to fall
 _STEADY = 3  # standard errors
 _NARROWEST, _WIDEST = 1e-8, 100  # the smoothing, against the calibrated one
 _PAIRED_PROBE = 0.03  # likewise, at the start of `Paired`
+_FLATTEST = 1e-4  # of the mean curvature, up to which units are stretched
 _GROWING = 2.5  # times the noise at the start. Chance alone exceeds it once in a hundred times, with one client.
 _ROUNDING = 1e-9  # calls agree if their noise is below this share of what a probe changes
 
@@ -65,12 +67,17 @@ class OnePoint(Annealed):
 
     @staticmethod
     def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int) -> Found:
-        region = Region(request.domain, request.shared["unit"])
+        region, rng, x = (
+            Region(request.domain, request.shared["unit"]),
+            np.random.default_rng(stream),
+            request.start[row],
+        )
         with np.errstate(over="ignore", invalid="ignore"):
-            return finite(
-                calibrate(cast(Screening, oracle), np.random.default_rng(stream), region, request.start[row]),
-                request,
-            )
+            found = dict(calibrate(cast(Screening, oracle), rng, region, x))
+            if _calls_agree(found) and not isinstance(request.domain, Simplex):
+                axes = np.roll(np.random.default_rng(request.seed).permutation(len(x)), -request.own["first_axis"][row])
+                found["axes"] = along_axes(oracle, rng, region, x, found["smoothing"] * math.sqrt(len(x)), axes)
+            return finite(found, request)
 
     @staticmethod
     def solve(oracle: Oracle, stream: Words, request: Solve, row: int) -> Found:
@@ -80,7 +87,8 @@ class OnePoint(Annealed):
 
     def calibration(self, problem: Problem) -> Orders:
         allowance = np.full(problem.clients, np.clip(problem.budget // _CALIBRATION_PART, *_CALIBRATION))
-        return Orders(allowance, {}, WANTED, {"unit": units(problem)})
+        own = {"first_axis": np.arange(problem.clients) * problem.start.size // problem.clients}
+        return Orders(allowance, own, WANTED | {"axes": problem.start.shape}, {"unit": units(problem)})
 
     def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> tuple[Solver, Values] | None:
         found = reply.found
@@ -92,12 +100,13 @@ class OnePoint(Annealed):
         curvature = float(np.quantile(found["curvature"][felt], _STEEP))
         smoothing = float(np.median(found["smoothing"][felt]))
         solver: Annealed
-        if np.all(
-            np.maximum(found["noise"], found["far_noise"]) <= _ROUNDING * found["curvature"] * found["smoothing"] ** 2
-        ):
+        if _calls_agree(found):
             layout = np.array([Block(Kind.WEIGHTS, 0, 1, problem.start.shape[-1])])
             widths = (np.array([share * smoothing]) for share in (_PAIRED_PROBE, _NARROWEST, 1))
             solver = replace(Paired.over(layout, problem.clients, *widths), step=np.array([SHARE / curvature]))
+            axes = found["axes"].sum(axis=0) / np.maximum(np.count_nonzero(found["axes"], axis=0), 1)
+            if are_unlike(axes):  # a probe along all axes then curves as much as before
+                solver = replace(solver, stretch=np.sqrt(axes.mean() / np.maximum(axes, axes.mean() * _FLATTEST)))
         else:
             zeros = np.zeros(problem.clients)
             first = float(found["values"][:, 1].mean())
@@ -166,6 +175,11 @@ class OnePoint(Annealed):
             most = 4 * _WANDER * max(decrease, noise, _STEADY * self.error) / (problem.start.shape[-1] * usual**2)
             step = min(step, max(most, self.step / _CHANGE), ROOM * room / usual)
         return replace(self, step=step, smoothing=smoothing, variance=variance, rise=rise, square=square)
+
+
+def _calls_agree(found: Found) -> bool:
+    noise = np.maximum(found["noise"], found["far_noise"])
+    return bool(np.all(noise <= _ROUNDING * found["curvature"] * found["smoothing"] ** 2))
 
 
 def noise_grows(calibration: Reply) -> bool | None:

@@ -47,8 +47,9 @@ class Paired(Annealed):
     reach: Floats = empty()  # of each client's recent steps of η = 1, as a root mean square
     caution: float = 1.0  # the share of `SHARE` and `_MOST_REACH` that is taken. Each retreat cuts it more.
     inward: Floats = empty()  # see `Round._inward`
+    stretch: Floats = empty()  # of each unit, if that evens the curvatures out
     drawn: Floats = empty()  # the batches that each client has had
-    steep: Bools = empty()  # the clients whose inputs or first slopes dwarf the others': no say in the step sizes
+    steep: Bools = empty(bool)  # the clients whose inputs or first slopes dwarf the others': no say in the step sizes
 
     @classmethod
     def over(cls, layout: Ints, clients: int, smoothing: Floats, finest: Floats, widest: Floats) -> Self:
@@ -155,17 +156,20 @@ class Paired(Annealed):
         attention: Floats = even + (gains / gains.sum() if gains.any() else 0 * gains)
         return attention / float(attention.sum())
 
+    def _units(self, problem: Problem) -> Floats:
+        return units(problem) * self.stretch if self.stretch.size else units(problem)
+
     def _travel(self, problem: Problem) -> Floats:
         passes = PASSES_A_STEP - (PROBES - 1) * self._exact
         by_block = self.step * np.minimum(1, PROBES * self._attention) / passes
         travel = np.repeat(by_block, self.layout[:, 2] * self.layout[:, 3])
-        return np.asarray(np.pad(travel, (0, problem.start.size - travel.size)) * units(problem) ** 2)
+        return np.asarray(np.pad(travel, (0, problem.start.size - travel.size)) * self._units(problem) ** 2)
 
     def _orders(self, problem: Problem, allowance: Ints, wanted: Shapes, rate: float) -> Orders:
         rise, fall = self.inward
         shared = {
             "layout": self.layout,
-            "unit": units(problem),
+            "unit": self._units(problem),
             "smoothing": self.smoothing,
             "rate": np.array([rate]),
             "attention": self._attention,
@@ -215,7 +219,7 @@ class Paired(Annealed):
         best = np.where(rough, self.caution * np.take(_ROUGH_REACH, weights) * self.smoothing / usual, best)
         step = np.clip(best, self.step / FALL, self.step * np.take(_GROWTH, weights))
         step = np.where((step == 0) & (usual > 0), _FIRST_REACH * self.smoothing / usual, step)
-        room = Region(problem.domain, units(problem)).room(problem.start.size)
+        room = Region(problem.domain, self._units(problem)).room(problem.start.size)
         farthest = np.where(weights, ROOM * room, self.caution * np.take(_MOST_REACH, self._last))
         return replace(self, step=np.minimum(step, farthest / usual))
 

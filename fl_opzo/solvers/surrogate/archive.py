@@ -21,19 +21,31 @@ class Recorder:
         self.usual = math.inf  # the size of the values
         self._points: list[Floats] = []
         self._values: list[float] = []
+        self._earlier: list[float] = []
+
+    def recall(self, values: list[float]) -> None:
+        """The next calls repeat these of an earlier request, so they are answered from there, and aren't noted."""
+        self._earlier = values[::-1]
 
     @property
     def left(self) -> int:
-        return self.oracle.allowance - self.oracle.calls
+        return self.oracle.allowance - self.oracle.calls + len(self._earlier)
 
     def __call__(self, x: Floats) -> float:
+        if self._earlier:
+            value = self._earlier.pop()
+            return self._earlier.pop() if math.isnan(value) and self._earlier else value
         before, failures, x = self.oracle.calls, self.oracle.failures, self.grid.snapped(x)
         self.oracle.expect(self.usual)
         value = self.oracle(x)
         if calls := self.oracle.calls - before:
+            x = self.oracle.planned.measured_at(x) if self.oracle.planned else x
             self._points += [x] * calls
             self._values += [*[math.nan if self.oracle.failures > failures else value] * (calls - 1), value]
         return value
+
+    def instead(self, x: Floats) -> Floats | None:
+        return self.oracle.planned.instead(x) if self.oracle.planned else None
 
     def agreeing(self, values: list[float]) -> list[float]:
         """The oracle's, with those that it drops noted as failures."""
@@ -64,6 +76,7 @@ class Samples:
     counts: Floats  # 0 where every evaluation failed
     means: Floats
     scatters: Floats
+    times: Floats  # the mean number of calls before theirs
 
     @classmethod
     def from_archive(cls, archive: Archive, size: float) -> Self:
@@ -74,15 +87,16 @@ class Samples:
         means[visits] = values  # so that equal values have themselves as their mean, to the bit
         means += np.bincount(visits, values - means[visits], length) / np.maximum(counts, 1)
         deviations = np.clip(values - means[visits], -1e100, 1e100)
-        return cls(archive.points, counts, means, np.bincount(visits, deviations**2, length).astype(float))
+        times = np.bincount(visits, np.flatnonzero(good), length) / np.maximum(counts, 1)
+        return cls(archive.points, counts, means, np.bincount(visits, deviations**2, length).astype(float), times)
 
     def __getitem__(self, rows: slice | Ints) -> "Samples":
-        return Samples(self.points[rows], self.counts[rows], self.means[rows], self.scatters[rows])
+        return Samples(self.points[rows], self.counts[rows], self.means[rows], self.scatters[rows], self.times[rows])
 
-    def plus(self, x: Floats, values: list[float]) -> "Samples":
+    def plus(self, x: Floats, values: list[float], time: float) -> "Samples":
         mean = values[0] + math.fsum(value - values[0] for value in values) / len(values) if values else 0.0
         scatter = math.fsum((value - mean) ** 2 for value in values)
-        row = (np.array([part]) for part in (x, len(values), mean, scatter))
+        row = (np.array([part]) for part in (x, len(values), mean, scatter, time))
         return Samples(*(np.concatenate(pair) for pair in zip(vars(self).values(), row, strict=True)))
 
     @staticmethod

@@ -10,37 +10,56 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Words
 from fl_opzo.solvers.base import Found, Oracle
-from fl_opzo.solvers.messages import Calibrate, Shapes
+from fl_opzo.solvers.messages import Calibrate, Reply, Shapes
 from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate.archive import Recorder
 from fl_opzo.solvers.surrogate.frame import bounds
 from fl_opzo.solvers.surrogate.grid import Grid
+from fl_opzo.solvers.surrogate.scouting import widths
 
 LONGER, FAIR, SHORTER = 1, 0, -1
+_NUMBERS = ("value", "size", "noise", "noisy", "uneven", "waiting")
 
 
 def shapes(allowance: int, n: int) -> Shapes:
     """`size` is the loss's usual change over `lengths`. `noise` is its roughness, unless it is `noisy`."""
-    return {"lengths": (n,), "value": (), "size": (), "noise": (), "noisy": ()} | Recorder.shapes(allowance, n)
+    return {"lengths": (n,)} | dict.fromkeys(_NUMBERS, ()) | Recorder.shapes(allowance, n)
 
 
 def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int, /) -> Found:
     loss, start = Recorder(oracle, Grid.of(request.shared)), request.start[row]
     low, high = bounds(request.domain, len(start))
-    found = _Calibration(loss, np.random.default_rng(stream), start, low, high).run(request.shared["scale"])
+    if again := "earlier" in request.own:
+        loss.recall(request.own["earlier"][row, : request.own["count"][row]].tolist())
+    calibration = _Calibration(loss, np.random.default_rng(stream), start, low, high)
+    calibration.looks = not request.shared["axes_only"]
+    found = calibration.run(request.shared["scale"], again=again)
     return {**found, **loss.found(request.wanted)}
 
 
+def is_plainly_noisy(calibration: Reply) -> bool | None:
+    """None if it was another solver's, or must go on."""
+    found = calibration.found
+    if "uneven" not in found or (found["waiting"].any() and not found["uneven"].any()):
+        return None
+    return bool(found["noisy"].any() and not found["uneven"].any())
+
+
 class _Calibration:
+    looks: bool  # for signs that the loss is uneven
+
     def __init__(self, loss: Recorder, rng: np.random.Generator, start: Floats, low: Floats, high: Floats) -> None:
         self._loss, self._rng, self._start, self._low, self._high = loss, rng, start, low, high
         self._value = self._noise = 0.0
         self._noisy = self._stairs = self._too_long = False  # the last: the scale was too long along some axis
+        self._uneven = False  # see `_test`
         self._rises: list[float] = []  # one for each axis that showed a change
         self._reserved = 0  # calls for the axes still to come
         self._unchecked, self._noise_is_far, self._discrete = True, False, False
 
-    def run(self, scale: Floats) -> Found:
+    def run(self, scale: Floats, *, again: bool) -> Found:
+        """The search along the axes is long on a plateau, and needless if any client finds its loss uneven. So at first
+        it is left `waiting` there, and the server may ask `again`."""
         lengths = np.minimum(scale, self._high / 2 - self._low / 2)
         nudge = tuned.NUDGE * lengths * self._rng.choice([-1.0, 1.0], len(scale))
         jump = self._at_start(self._beside(nudge))
@@ -54,21 +73,56 @@ class _Calibration:
         if jump == 0 and not self._noisy and lengths[~self._loss.grid.integer].any():
             # A loss that is only rounded to some digits counts as smooth.
             self._stairs = self._tried(self._beside(tuned.LONGER_NUDGE * nudge)) == self._value
+        self._wide = widths(scale, self._low, self._high)
+        waiting = self._look_around() and not again
         axes, factor = self._rng.permutation(np.flatnonzero(lengths > 0)).tolist(), 1.0
         for done, axis in enumerate(axes, 1):
+            if self._uneven or waiting:
+                break
             self._reserved, guess, first = len(axes) - done, float(scale[axis]), not self._rises
             lengths[axis] = length = self._along(axis, guess * factor)
             if first:  # a scale that is wrong is often wrong for all
                 factor = length / min(guess, self._longest(axis))
             elif abs(math.log(length / guess)) < abs(math.log(length / guess / factor)):
                 factor = 1.0
+        if self._noise_is_far and not (self._uneven or waiting):
+            self._look_around()
         size = statistics.median_low(self._rises or [0.0])
         if not self._noisy:
             smooth = size * float(np.linalg.norm(nudge[axes] / lengths[axes]))
             self._noise = tuned.STEP_ROUGHNESS * size if self._stairs else jump * (jump > tuned.JUMP * smooth)
         self._loss.screen(abs(self._value) + max(size, self._noise))
         found = {"value": self._value, "size": max(size, self._noise), "noise": self._noise, "noisy": self._noisy}
-        return found | {"lengths": lengths}
+        return found | {"lengths": lengths, "uneven": self._uneven, "waiting": waiting}
+
+    def _look_around(self) -> bool:
+        """Along random lines, and several if the start's values tie. Returns whether it may lie on a plateau."""
+        room = np.minimum(self._start - self._low, self._high - self._start)
+        tied, level = not self._noise, False
+        self._reserved = len(room) * (not tied)
+        for _ in range(tuned.LOOKS * self.looks):
+            move = np.clip(self._wide * self._rng.standard_normal(len(room)), -room, room)
+            if not (self._spare and move.any() and (self._noisy or self._discrete)):
+                return False
+            ahead, behind = self._change(move), self._change(-move)
+            self._unchecked |= self._noise_is_far
+            self._test(move if ahead < behind else -move, min(ahead, behind), max(ahead, behind))
+            level = min(abs(ahead), abs(behind)) <= self._resolution
+            if self._uneven or not (tied or self._noise_is_far):
+                break
+        return level and not self._uneven
+
+    def _test(self, move: Floats, ahead: float, behind: float) -> None:
+        """Whether a noisy loss gains much where no convex one could: the other side is level, or the near part is."""
+        least, margin = tuned.NO_NOISE * self._resolution, self._resolution - ahead / tuned.STRIDE
+        if ahead >= -least or behind >= -ahead or not (self._spare and self.looks):
+            return
+        if ahead + behind < -margin or self._change(move / 2) > ahead / 2 + margin:
+            again = self._loss(self._start + move) - self._value
+            fluke = self._loss.oracle.is_huge(ahead + self._value, abs(again + self._value) + abs(self._value))
+            self._noisy |= abs(again - ahead) > tuned.LEAST_NOISE * -ahead and not fluke
+            self._uneven = self._noisy and again < -least / 2
+            self._rises += [-ahead] * self._uneven
 
     def _beside(self, nudge: Floats) -> Floats:
         inside = (self._low <= self._start + nudge) & (self._start + nudge <= self._high)
@@ -107,10 +161,9 @@ class _Calibration:
     def _fits(self, axis: int, move: float) -> bool:
         return bool(self._low[axis] <= self._start[axis] + move <= self._high[axis])
 
-    def _change(self, axis: int, move: float) -> float:
+    def _change(self, move: Floats) -> float:
         """The first probes are repeated, since noise may vanish at the start, as a classifier's does at zero."""
-        x = self._start.copy()
-        x[axis] = min(max(x[axis] + move, self._low[axis]), self._high[axis])
+        x = np.clip(self._start + move, self._low, self._high)
         value = self._loss(x)
         if (self._noise_is_far or not self._noisy) and self._unchecked and self._spare and not math.isnan(value):
             noise, self._unchecked = self._repeated(x, value)[1], False
@@ -156,13 +209,19 @@ class _Calibration:
 
     def _judge(self, axis: int, move: float, way: int) -> tuple[int, float]:
         """Whether the move should be longer or shorter, and the rise over it. `way` is how the last one erred."""
-        ahead, resolution = self._change(axis, move), self._resolution
+        along = np.eye(len(self._start))[axis]
+        ahead, resolution = self._change(move * along), self._resolution
         usual = statistics.median_low(self._rises or [0.0])
         alike = max(usual / tuned.ALIKE, resolution / 2) < abs(ahead) < usual * tuned.ALIKE
-        if not self._spare or (way == FAIR and alike and not self._too_long):
+        surprising = self.looks and -ahead > tuned.NO_NOISE * usual
+        if not self._spare or (way == FAIR and alike and not self._too_long and not surprising):
             return FAIR, abs(ahead)
         other = -1.0 if self._fits(axis, -move) else 2.0
-        behind = self._change(axis, other * move)
+        behind = self._change(other * move * along)
+        if way == FAIR and other < 0:
+            self._test((move if ahead < behind else -move) * along, min(ahead, behind), max(ahead, behind))
+        if self._uneven:
+            return FAIR, abs(ahead)
         bend = behind - other * ahead  # the second difference
         slope, rise = ahead - bend / 2, max(abs(ahead), abs(behind / other))
         if not math.isfinite(bend) or rise > tuned.WALL * (min(abs(ahead), abs(behind)) + abs(self._value) + usual) > 0:
@@ -171,7 +230,7 @@ class _Calibration:
             rise, side = min(sides, default=(math.inf, 1.0))
             if way == LONGER or not self._spare or rise > tuned.ALIKE * (usual or abs(self._value)):
                 return SHORTER, rise
-            near = abs(self._change(axis, side * move / tuned.STRIDE))
+            near = abs(self._change(side * move * along / tuned.STRIDE))
             return (FAIR if near <= rise / 3 + resolution else SHORTER), rise
         if self._noise_is_far and bend > 2 * abs(slope) + resolution / 2 and way != LONGER:  # the noise will shrink too
             return SHORTER, rise
@@ -184,7 +243,7 @@ class _Calibration:
             return SHORTER, rise
         if self._stairs or self._loss.grid.integer[axis]:
             return FAIR, rise
-        near = abs(self._change(axis, move / tuned.STRIDE))
+        near = abs(self._change(move * along / tuned.STRIDE))
         parabola = abs(slope / tuned.STRIDE + bend / 2 / tuned.STRIDE**2)
         levelled, steepened = not near <= rise / 3 + resolution, near + resolution < parabola / 3
         return (SHORTER if levelled or steepened else FAIR), rise

@@ -13,24 +13,28 @@ STRAIGHT = 0.02  # a second difference below this share of the slope's change sh
 ALIKE = 30  # an axis whose first rise is within this factor of the others' needs no second look
 DEEP = 10  # one above the slope's change, and so many times the loss itself, shows that it is too long
 WALL = 1e4  # a rise of so many times the other side's is no slope
+LOOKS = 3  # random lines through a start that may lie on a plateau
 SAME_SIZE = 12  # clients whose sizes are within this factor of the median differ by chance, and share it
 
 # The model. Its variances: of the pooled curvature's factor, of the radial, quadratic, cubic and quartic terms,
-# of the remainder, of the noise that grows with the loss, and of the constant noise.
-FIRST_LOG_VARIANCES = (-1.0, -4.0, -1.0, -4.0, -8.0, -7.0, -6.0)  # the last one is measured
-PRIOR_SPREADS = (4.0, 4.0, 4.0, 4.0, 4.0, 4.0, 4.0, 1.5)  # the deviation of each logarithm about the clients' mean
-ASSUMED_MISFIT = (0, 0, 1, 0, 0, 0, 0, 0)  # of the quadratic term, since the pooled curvature has seen the same points
+# of the drift, of the round bowl, of the remainder, of the noise that grows with the loss, and of the constant noise.
+FIRST_LOG_VARIANCES = (-1.0, -4.0, -1.0, -4.0, -8.0, -6.0, -1.0, -7.0, -6.0)  # the last one is measured
+PRIOR_SPREADS = (*[4.0] * 9, 1.5)  # the deviation of each logarithm about the clients' mean
 DAMPING = 0.3  # degrees of freedom. A variance that explains fewer hardly moves.
 FASTEST_FALL, FASTEST_RISE = 3.0, 8.0  # of a logarithm in one fit
 LOG_LIMITS = (-200.0, 100.0)
 REFIT, MOST_FITS = 1.5, 4  # a rise of a logarithm that calls for another fit at once
-POINTS, NOISY_POINTS, POINTS_A_PARAMETER = 70, 120, 6  # that a fit uses
+POINTS, POINTS_A_PARAMETER = 70, 6  # that a fit uses without noise
 NEAR_POINTS, NEAR_SCATTER = 12, 2  # whose mean square, times the second number, is no rise yet
 TIED_NOISE = 0.1  # where noisy values tie, the least variance, over that of all repeats
 SENT_POINTS = 500  # the latest, from which it picks them
 FLAT_PRIOR = 1e-4  # the precision's root for the value and the slope, which matters only with too few points
 ROUNDING = 4e-16
 OUTLIER = 10  # what a value rises by beyond so many times the last model's largest rise counts as its error
+
+# Scouting
+SCOUTED_SHARE, SCOUTED_CALLS = 0.8, 40  # of the budget, and at most for each parameter and one more
+GOOD_VALUES = 0.25  # the quantile of all values that a model should reach, where no fit can tell what is left
 
 # Steps
 CAUTION = 0.3  # deviations that are added to a step's predicted change when steps are compared
@@ -56,7 +60,8 @@ NARROWING = 0.7  # the width's factor, when the best of the wide probes is a nar
 AFTER_FAILURE = 0.8  # the radius's factor
 WIDEST = 8  # times the way from the start, or the unit
 FLATTEST = 1e-3  # of the largest curvature, when the slope's error is priced
-REPEATS_PART = 40  # a noisy point is evaluated once for every so many evaluations so far, so fits grow as a logarithm
+# A noisy point is evaluated once for every so many evaluations so far, so fits grow as a logarithm: the least and most.
+REPEATS_PART, MOST_DISTINCT = 40, 150
 
 # The server
 STIFFEST = 1e6  # the pull, over the curvature, that stands for any larger λ

@@ -1,15 +1,16 @@
 """A Taylor expansion about a client's point, fitted as a Gaussian process.
 
-    f(z) = value + slope·z + c·½ zᵀH̄z + quadratic + cubic + quartic terms + ‖z‖·b·z + remainder + noise
+    f(z) = value + slope·z + c·½ zᵀH̄z + a·‖z‖² + quadratic + cubic + quartic terms + ‖z‖·b·z + d·t + remainder + noise
 
 The value and the slope have flat priors. H̄ is the clients' pooled curvature, and c is about 1. The terms of order p
 have the kernel θ_p·(z·z′)^p. The remainder has the variance θ·‖z‖⁸ at each point, so far points count for little. The
-term in b lets the slope change with the distance, as it does near a kink. The noise has a constant part, and one in
+term in b lets the slope change with the distance, as it does near a kink, and that in d lets the level drift with
+the time t before now. The noise has a constant part, and one in
 proportion to the rise that was seen. The variances θ follow the restricted likelihood.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,7 +20,7 @@ from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate.archive import Samples
 from fl_opzo.solvers.surrogate.steps import rise
 
-POOLED, RADIAL, QUADRATIC, CUBIC, QUARTIC, REMAINDER, RELATIVE, NOISE = range(8)
+POOLED, RADIAL, QUADRATIC, CUBIC, QUARTIC, DRIFT, ROUND, REMAINDER, RELATIVE, NOISE = range(10)
 _JITTERS = (1e-12, 1e-8, 1e-4, 1.0)  # shares of the diagonal, tried in turn
 
 
@@ -51,11 +52,15 @@ class Model:
         """The samples' points are steps from the client's point, and all have values. `last` is the last fit."""
         self._pooled, self._logs = pooled, logs
         self._theta = theta = np.exp(logs)
-        theta[[RADIAL, RELATIVE, NOISE]] *= noisy
+        theta[[RADIAL, DRIFT, RELATIVE, NOISE]] *= noisy
         self.rounding = tuned.ROUNDING * abs(last.value) + 1e-30  # of a value
         self._rounding = self.rounding**2
         errors = self._errors(samples, last)
-        most = max(tuned.NOISY_POINTS if noisy else tuned.POINTS, tuned.POINTS_A_PARAMETER * len(pooled))
+        most = (
+            2 * points_for(len(pooled)) + tuned.REPEATS_PART
+            if noisy
+            else max(tuned.POINTS, tuned.POINTS_A_PARAMETER * len(pooled))
+        )
         kept = np.argsort(errors.sum(axis=0) + theta[CUBIC] * _squares(samples.points) ** 3, kind="stable")[:most]
         self._samples, self._errors_by_kind = samples[kept], errors[:, kept]
         self._fit(last.value)
@@ -68,7 +73,7 @@ class Model:
     @property
     def signal(self) -> float:
         """By how many deviations the values vary more than their noise would make them."""
-        samples = self._samples
+        samples = replace(self._samples, means=self._samples.means - self._kernels[DRIFT] @ self._weights)
         misfits = samples.means - self.fit.value - rise(self.fit.slope, self.fit.curvature, samples.points)
         near = np.argsort(_squares(samples.points), kind="stable")[: tuned.NEAR_POINTS]
         noise = max(self._theta[NOISE], np.mean((samples.counts * misfits**2)[near])) + self._rounding
@@ -97,7 +102,8 @@ class Model:
             misfit[RELATIVE:] += shares @ (self._samples.scatters / noises.sum(axis=0))
             freedom[RELATIVE:] += shares @ (counts - 1)
         prior = 2 * (usual - self._logs) / np.square(tuned.PRIOR_SPREADS)
-        up = np.maximum(misfit, 0) + np.maximum(prior, 0) + tuned.DAMPING + tuned.ASSUMED_MISFIT
+        up = np.maximum(misfit, 0) + np.maximum(prior, 0) + tuned.DAMPING
+        up[QUADRATIC] += 1  # the pooled curvature has seen the same points, and hides that much misfit
         down = np.maximum(freedom, 0) + np.maximum(-prior, 0) + tuned.DAMPING
         change = np.clip(np.log(up / down), -tuned.FASTEST_FALL, tuned.FASTEST_RISE)
         return np.asarray(np.clip(self._logs + change, *tuned.LOG_LIMITS))
@@ -106,10 +112,10 @@ class Model:
         theta, squares, bowl = self._theta, _squares(steps), self._bowl(steps)
         products = steps @ self._samples.points.T
         cross = self._terms(products) + np.outer(theta[POOLED] * bowl, self._bowls)
-        cross += self._radial(products, squares)
+        cross += self._radial(products, squares) + np.outer(theta[ROUND] * squares, _squares(self._samples.points))
         change = steps @ self.fit.slope + cross @ self._weights + bowl
         whitened = cross @ self._whiten.T
-        prior = self._terms(squares) + theta[RADIAL] * squares**2 + theta[POOLED] * bowl**2
+        prior = self._terms(squares) + (theta[RADIAL] + theta[ROUND]) * squares**2 + theta[POOLED] * bowl**2
         unexplained = np.maximum(prior - _squares(whitened), 0)
         unexplained += theta[REMAINDER] * squares**4
         linear = -whitened @ self._linear
@@ -151,6 +157,8 @@ class Model:
             theta[QUADRATIC] / 4 * squared,
             theta[CUBIC] * products * squared,
             theta[QUARTIC] * squared * squared,
+            np.outer(theta[DRIFT] * self._samples.times, self._samples.times),
+            np.outer(theta[ROUND] * _squares(points), _squares(points)),
         )
         self._whiten = _inverse_root(sum(self._kernels[1:], self._kernels[0]), self._errors_by_kind.sum(axis=0))
         self._linear = self._whiten @ np.column_stack([np.ones(count), points])
@@ -162,6 +170,7 @@ class Model:
         self._weights = weights = (residuals - self._basis @ explained) @ self._whiten
         curvature = self._pooled * (1 + theta[POOLED] * (weights @ bowls))
         curvature += theta[QUADRATIC] / 2 * (points.T * weights) @ points
+        curvature += 2 * theta[ROUND] * (weights @ _squares(points)) * np.eye(n)
         self.fit = Quadratic(level + float(coefficients[0]), coefficients[1:], curvature)
         self.slope_covariance: Floats = self._root[1:] @ self._root[1:].T
 
@@ -174,6 +183,11 @@ class Model:
     def _terms(self, products: Floats) -> Floats:
         theta = self._theta
         return np.asarray(products**2 * (theta[QUADRATIC] / 4 + products * (theta[CUBIC] + theta[QUARTIC] * products)))
+
+
+def points_for(n: int) -> int:
+    """The distinct noisy points from which a fit knows a curvature well enough to take repeats instead."""
+    return int(np.clip(n * n // 3, tuned.REPEATS_PART, tuned.MOST_DISTINCT))
 
 
 def _squares(rows: Floats) -> Floats:

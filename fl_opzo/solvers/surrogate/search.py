@@ -13,10 +13,11 @@ from fl_opzo.problem.problem import Problem
 from fl_opzo.solvers.base import CLEAR, Found, Oracle
 from fl_opzo.solvers.messages import Shapes, Solve, of_rows
 from fl_opzo.solvers.surrogate import constants as tuned
+from fl_opzo.solvers.surrogate import scouting
 from fl_opzo.solvers.surrogate.archive import Recorder, Samples
 from fl_opzo.solvers.surrogate.frame import Frame, bounds
 from fl_opzo.solvers.surrogate.grid import Grid
-from fl_opzo.solvers.surrogate.model import NOISE, Model, Quadratic
+from fl_opzo.solvers.surrogate.model import NOISE, Model, Quadratic, points_for
 from fl_opzo.solvers.surrogate.steps import next_radius, positive, rise, wall
 
 
@@ -77,7 +78,7 @@ class _Search:
         self._start, self._centre, self._beta = request.start[row], of_rows(request.centre, row), request.beta / size
         self._bounds = bounds(request.domain, len(self._start))
         self._stiffness = (frame.root * self._beta) @ frame.root.T
-        self._pooled = frame.root @ (shared["curvature"] / size) @ frame.root.T
+        self._pooled = frame.root @ shared["curvature"] @ frame.root.T
         self._grid, loss.usual = loss.grid, float(own["usual"])
         self._probed = np.eye(len(frame.root)) if self._regressing else loss.grid.continuous(frame)
         samples = Samples.of(request.own, row)
@@ -93,6 +94,10 @@ class _Search:
             self._move(*self._best_evaluated())
 
     def run(self) -> Found:
+        if self._own["muted"]:
+            return self._followed()
+        if self._shared["scouting"]:
+            return self._scouted()
         lead = float(self._shared["lead"]) + self._frame.length(self._x - self._start)  # so it can follow the mean
         while True:
             self._fit()
@@ -120,10 +125,43 @@ class _Search:
             self._drift(step)
         return self._report(left)
 
+    def _followed(self) -> Found:
+        """It goes where it is pulled, with a level model. Its probes may yet show a signal."""
+        self._move(np.where(self._beta > 0, self._centre, self._start))
+        self._fit()
+        while self._loss.left:
+            self._probe()
+            self._fit()
+        first, found = self._own["first"], {name: self._report(0.0)[name] for name in ("log_variances", "signal")}
+        return found | {
+            "last": self._x,
+            "average": self._x,
+            "value": first,
+            "average_value": first,
+            "radius": 1,
+            "width": 1,
+        }
+
+    def _scouted(self) -> Found:
+        def loss(x: Floats) -> tuple[Floats, float]:
+            value = self._evaluate(self._grid.snapped(np.clip(x, *self._bounds)))
+            return self._samples.points[-1], value
+
+        known, draws = len(self._samples.counts), self._rng.standard_normal((self._loss.left // 2, len(self._x)))
+        move = self._shared["scouting"] * scouting.move(loss, self._x, draws * self._shared["widths"])
+        x, new = np.clip(self._x + 2 * move, *self._bounds), self._samples[known:]
+        value = self._size * np.average(new.means, weights=new.counts) if new.counts.any() else self._own["value"]
+        found = {name: self._own[name] for name in memory_shapes(len(x))}
+        return found | {"last": x, "average": x, "value": value, "average_value": value}
+
     @property
     def _resolution(self) -> float:
         """The least change that the next evaluations could show."""
         return self._model.noise / math.sqrt(self._repeats) * (1 if self._noisy else tuned.ROUGH_GAIN)
+
+    @property
+    def _calls(self) -> int:
+        return int(self._own["calls"]) + self._loss.oracle.calls
 
     def _is_of_use(self, value: float) -> bool:
         """A value far above the others would swamp the fit, so its point is avoided like a failed one."""
@@ -144,7 +182,8 @@ class _Search:
 
     def _fit(self) -> None:
         frame, good, left = self._frame, self._samples.counts > 0, self._loss.left
-        steps = replace(self._samples, points=(self._samples.points - self._x) @ frame.inverse)
+        times = (self._samples.times - self._calls) / self._shared["budget"]
+        steps = replace(self._samples, points=(self._samples.points - self._x) @ frame.inverse, times=times)
         known = steps[np.flatnonzero(good)]
         if span := float(self._shared["span"]):  # or the search would shrink onto one stair, where all is smooth
             self._radius, self._width = (max(old, tuned.ROUGH_RADIUS * span) for old in (self._radius, self._width))
@@ -169,7 +208,7 @@ class _Search:
         if self._wall:
             self._limits = self._limits.plus(self._wall.normal, self._wall.room(self._radius))
         if self._noisy and left:
-            wanted = max(1, (int(self._own["calls"]) + self._loss.oracle.calls) // tuned.REPEATS_PART)
+            wanted = max(1, self._calls // points_for(len(self._x)))
             self._repeats = left // max(1, round(left / wanted))
         # An error e of the slope costs ½ eᵀ·prices·e. The pull holds a client only as far as the others hold the mean.
         steepness = float(np.linalg.norm(model.fit.slope)) / self._radius
@@ -197,6 +236,12 @@ class _Search:
         numbers = (predicted.change, pulls, predicted.deviation, predicted.with_change / predicted.variance)
         return _Step(points[best], float(np.linalg.norm(steps[best])), *(float(number[best]) for number in numbers))
 
+    def _step_to(self, x: Floats) -> _Step:
+        step = (x - self._x)[None] @ self._frame.inverse
+        predicted, pull = self._model.predict(step, self._repeats), self._pull(x) - self._pull(self._x)
+        numbers = (predicted.change[0], pull, predicted.deviation[0], predicted.with_change[0] / predicted.variance[0])
+        return _Step(x, float(np.linalg.norm(step)), *map(float, numbers))
+
     def _worth_trying(self, step: _Step) -> bool:
         if step.gain <= 0 or not step.length:
             return False
@@ -215,8 +260,9 @@ class _Search:
         return step if due and (step.x != self._x)[self._grid.integer].any() else None
 
     def _try(self, step: _Step) -> None:
+        step = step if (x := self._loss.instead(step.x)) is None else self._step_to(x)
         value = self._evaluate(step.x)
-        if math.isnan(value):
+        if math.isnan(value) or step.gain <= 0:
             return
         change = value - self._fitted.value
         if self._regressing and change - step.change < CLEAR * math.hypot(step.deviation, self._model.noise):
@@ -261,6 +307,9 @@ class _Search:
         best = np.argmax(
             ((predicted.with_slope @ self._prices) * predicted.with_slope).sum(axis=1) / predicted.variance
         )
+        if (x := self._loss.instead(points[best])) is not None and self._worth_trying(step := self._step_to(x)):
+            self._try(step)
+            return
         if math.isnan(self._evaluate(points[best])):
             return
         if self._regressing:
@@ -275,9 +324,15 @@ class _Search:
     def _evaluate(self, x: Floats) -> float:
         """The mean of the repeats, or NaN."""
         values, until = list[float](), max(self._loss.left - self._repeats, 0)
+        x = x if (other := self._loss.instead(x)) is None else other
+        if (planned := self._loss.oracle.planned) and planned.is_open:
+            change = 0.0 if self._shared["scouting"] else self._step_to(x).change
+            planned.expect(self._size * (self._fitted.value + change))
         while self._loss.left > until and self._is_of_use(value := self._loss(x)):
             values.append(value / self._size)
-        self._samples = self._samples.plus(x, values)
+            if self._loss.instead(x) is not None:
+                break
+        self._samples = self._samples.plus(x, values, self._calls - (len(values) + 1) / 2)
         if not values:
             self._width *= tuned.AFTER_FAILURE
             length = self._frame.length(x - self._x)

@@ -20,15 +20,16 @@ from fl_opzo.solvers.base import (
     Stage,
     Subproblem,
     Values,
+    dwarfing,
     require_budget,
 )
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
-from fl_opzo.solvers.surrogate import calibration, search
+from fl_opzo.solvers.surrogate import calibration, scouting, search
 from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate.archive import Samples
-from fl_opzo.solvers.surrogate.frame import Frame
+from fl_opzo.solvers.surrogate.frame import Frame, bounds
 from fl_opzo.solvers.surrogate.grid import Grid
-from fl_opzo.solvers.surrogate.model import NOISE
+from fl_opzo.solvers.surrogate.model import CUBIC, NOISE, QUADRATIC, QUARTIC, REMAINDER
 from fl_opzo.solvers.surrogate.phases import Phase
 
 _LEAST_ALLOWANCE = 2
@@ -49,19 +50,34 @@ class Surrogate(Solver):
     absences: bool = False  # some clients have missed a round, so their models may be where no call was made
     signals: Floats = empty()  # the most that earlier stages saw; a fit near the minimum may see none
     widest: Floats = empty()  # the limit on the probes of clients that have had to go back
+    looked: Ints = empty(int)  # each client's calls in a first calibration that must go on
+    axes_only: bool = False  # its calibration looks along no random lines, as in a study of format 2
+    scouting: tuple[int, ...] = ()  # the calls between which it scouts
     phase: Phase = field(default_factory=Phase)
     memory: Arrays = field(default_factory=dict)  # what clients returned last, and the server's notes: a row for each
 
     def calibration(self, problem: Problem) -> Orders:
         n, least = _size(problem), _size(problem) + tuned.SPARE_CALLS
-        require_budget(problem, least)
-        spare = problem.budget - (problem.rounds or 1) * _LEAST_ALLOWANCE
-        allowance = max(least - _LEAST_ALLOWANCE, min(problem.budget // 2, spare, tuned.CALIBRATION_CALLS * (n + 1)))
+        budget = problem.budget + int(self.looked.max(initial=0))
+        require_budget(replace(problem, budget=budget), least)
+        spare = budget - (problem.rounds or 1) * _LEAST_ALLOWANCE
+        allowance = max(least - _LEAST_ALLOWANCE, min(budget // 2, spare, tuned.CALIBRATION_CALLS * (n + 1)))
         shared = {"scale": np.ones(n) if problem.scale is None else problem.scale} | self._flags(n)
-        return Orders(np.full(problem.clients, allowance), {}, calibration.shapes(allowance, n), shared)
+        shared["axes_only"] = np.array(float(self.axes_only))
+        if not self.looked.size:
+            return Orders(np.full(problem.clients, allowance), {}, calibration.shapes(allowance, n), shared)
+        earlier = [
+            np.pad(one.values[-count:], (0, allowance - count))
+            for one, count in zip(self.archives, self.looked, strict=True)
+        ]
+        own = {"earlier": np.array(earlier), "count": self.looked}
+        return Orders(allowance - self.looked, own, calibration.shapes(allowance, n), shared)
 
-    def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> tuple[Self, Values] | None:
+    def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> tuple[Self, Values | None] | None:
         found, clients, n = reply.found, problem.clients, _size(problem)
+        self = replace(self, archives=self.archives or (Archive.empty(n),) * clients)._archiving(reply, found)
+        if found["waiting"].any() and not found["uneven"].any():
+            return replace(self, looked=reply.evaluations), None
         changing = found["size"] > 0
         lengths = np.sort(found["lengths"][changing], axis=0)
         if not lengths.any():
@@ -69,25 +85,28 @@ class Surrogate(Solver):
         usual = float(np.quantile(found["size"][changing], 0.5, method="lower"))
         apart = changing & ((found["size"] > tuned.SAME_SIZE * usual) | (found["size"] < usual / tuned.SAME_SIZE))
         sizes = np.where(apart, found["size"], usual)
-        noisy, noises = bool(found["noisy"].any()), (found["noise"] / sizes)[changing]
+        if uneven := bool(found["uneven"].any()):
+            lengths = scouting.widths(request.shared["scale"], *bounds(problem.domain, n))[None]
+            sizes = np.full(clients, found["size"][found["uneven"] > 0].max())
+        noisy, noises = uneven or bool(found["noisy"].any()), (found["noise"] / sizes)[changing]
         rough, noise = not noisy and bool(np.median(noises) > 0), math.sqrt(np.mean(noises**2))
         shapes = search.memory_shapes(n) | search.covariance_shapes(problem)
         memory = {name: np.zeros((clients, *shape)) for name, shape in shapes.items()}
         memory |= {name: np.zeros(clients) for name in ("left", "signal", "kinked", "idle", "stationary", "first_kept")}
+        began = int(self._calls.max())
+        scouted = min(tuned.SCOUTED_SHARE * (problem.budget - began), tuned.SCOUTED_CALLS * (n + 1))
         calibrated = replace(
             self,
-            archives=self.archives or (Archive.empty(n),) * clients,
             units=np.sqrt(lengths[len(lengths) // 2]) * np.sqrt(lengths[(len(lengths) - 1) // 2]),
             sizes=sizes,
             first_values=found["value"],
             noisy=noisy,
+            scouting=(began, began + int(scouted)) if uneven else (),
             first_noise=found["noise"] * noisy,
             phase=Phase(True, min(1.0, noise / tuned.STEP_ROUGHNESS), stepped=True) if rough else Phase(),
             memory=memory | {"last": request.start, "value": found["value"]},
         )
-        return calibrated._archiving(reply, found)._afresh(1.0, noise), Values.roughly(
-            found["value"], calibrated.first_noise
-        )
+        return calibrated._afresh(1.0, noise), Values.roughly(found["value"], calibrated.first_noise)
 
     def pace(self, problem: Problem) -> Pace:
         """Without noise one call tells whether a rough loss is noisy after all, or what absent clients' moves cost."""
@@ -96,7 +115,8 @@ class Surrogate(Solver):
         absences = self.absences or problem.fraction < 1
         calls = None if self.noisy else int(absences or self.phase.stepped)
         work = tuned.WORK_FOR_A_CHECK if self.noisy or absences else tuned.WORK_FOR_A_REPEAT
-        return Pace((*shares.tolist(), 1.0), _LEAST_ALLOWANCE, growing=False, check_calls=calls, work_for_a_check=work)
+        least = 2 * scouting.PAIRS if self._step and not problem.rounds else _LEAST_ALLOWANCE
+        return Pace((*shares.tolist(), 1.0), least, growing=False, check_calls=calls, work_for_a_check=work)
 
     def rounds(self, problem: Problem, stage: Stage, smoothness: Floats | None) -> int:
         return tuned.ROUNDS_A_STAGE + tuned.ROUNDS_A_STAGE * (stage.index == 0)
@@ -114,17 +134,20 @@ class Surrogate(Solver):
             sent.append(samples[np.union1d(rows, np.argmin(np.where(samples.counts, objectives, math.inf)))])
         own = {name: memory[name] for name in (*search.memory_shapes(n), "restarted")} | Samples.stacked(sent)
         own |= {"size": self.sizes, "usual": np.abs(memory["value"]) + self.sizes, "first": self.first_values}
-        own |= {"calls": self._calls, "origin": self._origins, "widest": self._widest}
+        own |= {"calls": self._calls, "origin": self._origins, "widest": self._widest, "muted": self.muted}
         shared = {
             **vars(frame),
             **self._flags(n),
-            "curvature": memory["curvature"].mean(axis=0),
-            "log_variances": memory["log_variances"].mean(axis=0),
+            "curvature": self._curvature,
+            "log_variances": memory["log_variances"][~self.muted].mean(axis=0),
             "lead": 1.01 * frame.length(posed.centre - posed.start.mean(axis=0)),
             "noisy": self.noisy,
             "span": self.phase.span * self.phase.rough,
             "final": stage.is_last,
             "clients": problem.clients,
+            "budget": problem.budget,
+            "scouting": self._step,
+            "widths": self.units,
         }
         shared = {name: np.array(numbers, float) for name, numbers in shared.items()}
         own = {name: np.asarray(rows, float) for name, rows in own.items()}
@@ -144,9 +167,10 @@ class Surrogate(Solver):
             name: with_rows(rows, clients, news[name]) if name in news else rows for name, rows in self.memory.items()
         }
         absences = self.absences or len(clients) < problem.clients
-        return replace(self._archiving(reply, found), memory=memory, absences=absences), Values.roughly(
-            found["average_value"]
-        )
+        solver = replace(self._archiving(reply, found), memory=memory, absences=absences)
+        if self._step and not solver._step:
+            solver = solver._afresh(tuned.NARROW, 0.5)
+        return solver, Values.roughly(found["average_value"])
 
     def checked(
         self, problem: Problem, reply: Reply, models: Floats, found: Values, own: Floats
@@ -159,7 +183,7 @@ class Surrogate(Solver):
         told = told if self.noisy else told._noisy_if_seen()
         found = found.at_least(told.first_noise, reply)
         stands = np.abs(own - found.means) < CLEAR * found.errors if told.noisy else not self.absences
-        values = np.where(stands, own, found.means)
+        values = np.where(stands | told.muted, own, found.means)
         # A fitted minimum may lie beyond a wall. The nearest point that gave a value then takes its place.
         for m in np.flatnonzero(np.isinf(values) & np.isfinite(problem.penalty.lam).all()):
             samples, models = Samples.from_archive(told.archives[m], self.sizes[m]), models.copy()
@@ -170,7 +194,7 @@ class Surrogate(Solver):
 
     def retreat(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self:
         """Under noise, wide probes have misled the fit, so it begins anew with narrower ones."""
-        if not self.noisy:
+        if not self.noisy or self._step:
             return self
         memory, ways = self.memory, np.linalg.norm((models - self._origins) @ self.frame(problem).inverse, axis=1)
         widest = tuned.NARROW * np.minimum(self._widest, np.maximum(np.minimum(memory["width"], ways), 1))
@@ -189,7 +213,12 @@ class Surrogate(Solver):
             left = 0.0 if converged else tuned.UNSEEN * max(left * (not self.phase.stepped), pace)
             return Estimate(left, may_stop=converged, flat=np.array(flat), lengths=lengths)
         noise, served = self._noises, memory["signal"] != 0
-        error = math.hypot(*noise) / problem.clients  # of the decrease
+        error = math.hypot(*noise[~self.muted]) / problem.clients  # of the decrease
+        if self.scouting:  # on an uneven loss, no fit can tell what is left
+            good = np.array([np.nanquantile(one.values, tuned.GOOD_VALUES) for one in self.archives])
+            good = np.where(self.muted, self.first_values, good)
+            left = progress.objective - problem.penalty.value(progress.after) / problem.clients - float(good.mean())
+            return Estimate(max(left, 0.0), measured=True, noise=noise * self.muted, lengths=lengths)
         varied = max(self._signals.max(), memory["signal"].sum() / math.sqrt(problem.clients)) > tuned.SIGNAL
         # A gain that the start's few values can't confirm stands only if the models are sure of their minimum.
         least = (-1 if left < tuned.SURE * error else 1) if varied else tuned.SIGNAL
@@ -238,6 +267,21 @@ class Surrogate(Solver):
         return np.array([len(archive.values) for archive in self.archives])
 
     @property
+    def muted(self) -> Bools:
+        """The clients whose noise dwarfs what the others' losses vary by, and whose own values have shown no more."""
+        return np.asarray(dwarfing(self._noises, self.sizes) & (self._signals < tuned.SIGNAL))
+
+    @property
+    def _curvature(self) -> Floats:
+        """The clients' mean, for a size of 1."""
+        return np.asarray((self.memory["curvature"] / self.sizes[:, None, None])[~self.muted].mean(axis=0))
+
+    @property
+    def _step(self) -> float:
+        """While it scouts, the share of the full step."""
+        return float(np.interp(self._calls.max(), self.scouting, (1, 0))) if self.scouting else 0.0
+
+    @property
     def _signals(self) -> Floats:
         return np.maximum(self.memory["signal"], self.signals if self.signals.size else -math.inf)
 
@@ -274,12 +318,14 @@ class Surrogate(Solver):
 
     def frame(self, problem: Problem) -> Frame:
         known = np.median(self._calls) > 2 * len(self.units) + 4
-        return Frame.even(self.units, self.memory["curvature"].mean(axis=0) if known else None, problem.penalty.lam)
+        return Frame.even(self.units, self._curvature * np.median(self.sizes) if known else None, problem.penalty.lam)
 
     def _afresh(self, radius: float, noise: float) -> Self:
         """With the first guesses of the model's variances, for a trust radius and a noise in units of the size."""
         clients, logs = len(self.sizes), np.append(tuned.FIRST_LOG_VARIANCES, 2 * math.log(noise or 1.0))
-        logs[2:6] -= 2 * math.log(min(radius, 1.0)) * np.arange(1, 5).clip(max=3)  # a kink bends more over less
+        logs[[QUADRATIC, CUBIC, QUARTIC, REMAINDER]] -= (
+            2 * math.log(min(radius, 1.0)) * np.arange(1, 5).clip(max=3)
+        )  # a kink bends more over less
         fresh = dict.fromkeys(("radius", "width"), np.full(clients, radius)) | {
             "log_variances": np.tile(logs, (clients, 1))
         }

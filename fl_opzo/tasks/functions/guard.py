@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fl_opzo.arrays import Floats
+from fl_opzo.solvers.base import Planned
 from fl_opzo.tasks.functions.seeded import Seeded
 
 Loss = Callable[[Floats], Any]
@@ -47,6 +48,7 @@ class Guard:
         self._loss, self._cancelled = loss, cancelled
         self.allowance = allowance
         self.seeded: Seeded | None = None  # within the loss, if it takes a seed
+        self.planned: Planned | None = None  # likewise, if its points may have been chosen ahead
         self.calls = 0
         self.failures = 0
         self.timed_out = False
@@ -67,6 +69,8 @@ class Guard:
             self.calls += 1
             try:
                 value = self._loss(x.copy())
+            except NotANumberError:
+                raise
             except (Exception, SystemExit) as error:
                 self._note(str(error) if isinstance(error, FailedCallError) else _raised(error), error)
                 continue

@@ -4,6 +4,7 @@ import hashlib
 import math
 import shutil
 from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from fl_opzo.errors import InputError, suggestion
 from fl_opzo.problem.problem import Meaning
 from fl_opzo.settings.text import read_toml
 from fl_opzo.tasks.functions.command import Command
-from fl_opzo.tasks.functions.guard import Loss
+from fl_opzo.tasks.functions.guard import Loss, as_number
 from fl_opzo.tasks.functions.imported import Imported
 from fl_opzo.tasks.functions.site import FunctionSite, Parameters
 
@@ -35,10 +36,22 @@ def open_problem(path: Path) -> FunctionSite:
             )
         limit = _number(site, "timeout", timeout, where, positive=True)
         for key in site.keys() & found.keys():
-            found[key][name] = _loss(site, key, where, path.absolute().parent, parameters.names, limit)
+            loss = _loss(site, key, where, path.absolute().parent, parameters.names, limit)
+            found[key][name] = partial(_negative, loss) if maximizes(content, path) else loss
     fingerprint = {path.name: hashlib.sha256(path.read_bytes()).hexdigest()}
     paired = _flag(content, "paired", str(path))
     return FunctionSite(found["loss"], found["validation"], parameters, fingerprint, paired, meanings(content, path))
+
+
+def maximizes(content: dict[str, Any], path: Path) -> bool:
+    maximize = _flag(content, "maximize", str(path))
+    if maximize and any(meaning.observations for meaning in meanings(content, path).values()):
+        raise InputError(f"{path}: a sum of squared residuals can't be maximized. Leave maximize or observations out.")
+    return maximize
+
+
+def _negative(loss: Loss, *arguments: Any) -> float:
+    return -as_number(loss(*arguments))
 
 
 def meanings(content: dict[str, Any], path: Path) -> dict[str, Meaning]:
@@ -58,7 +71,7 @@ def meanings(content: dict[str, Any], path: Path) -> dict[str, Meaning]:
 
 def read_problem(path: Path) -> tuple[Parameters, dict[str, Any]]:
     """The parameters, and the file's tables."""
-    content = _table(read_toml(path), str(path), ("parameters", "sites", "timeout", "paired", "likelihood"))
+    content = _table(read_toml(path), str(path), ("parameters", "sites", "timeout", "paired", "likelihood", "maximize"))
     for section, example in (("parameters", "gain = { start = 1 }"), ("sites", 'north = { loss = "module:function" }')):
         if not isinstance(content.get(section), dict) or not content[section]:
             raise InputError(f"{path}: has no [{section}] table. Add one, with lines such as {example}")

@@ -35,6 +35,7 @@ from fl_opzo.solvers.messages import (
 from fl_opzo.tasks.functions.command import end_running
 from fl_opzo.tasks.functions.coordinates import Coordinates
 from fl_opzo.tasks.functions.guard import Guard, Loss, NotANumberError
+from fl_opzo.tasks.functions.replay import Replay
 from fl_opzo.tasks.functions.seeded import Seeded
 from fl_opzo.tasks.site import side_by_side
 
@@ -147,7 +148,7 @@ class FunctionSite:
             )
             seeded = Seeded(losses[name], _seeds(setup, request, name)) if setup.paired else None
             guard = Guard(setup.coordinates.loss(seeded or losses[name]), int(request.allowance[row]), cancelled.is_set)
-            guard.seeded = seeded
+            guard.seeded, guard.planned = seeded, loss if isinstance(loss := losses[name], Replay) else None
             try:
                 if isinstance(request, Solve):
                     found = SOLVERS[request.solver].solve(guard, _stream(request, name), request, row)

@@ -1,29 +1,32 @@
-"""Losses whose values are measured elsewhere, and told.
-
-A client's work in a round follows from the request and its values so far. So it is done again from the round's start,
-on the values that were told, until it calls for one that wasn't.
-"""
+"""A study's log of told values, from which all else follows, and its open trials."""
 
 import json
 import os
+import zlib
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError
 from fl_opzo.files import sync, write_whole
+
+ADDED, DOWN, CORRECTION = "added", "down", "correction"
+LATE = "late correction"  # of a value that PS had already stepped on
 
 
 @dataclass(frozen=True)
 class Told:
     client: str
-    round_began: int  # the client's calls before the round that this one belongs to
+    round_began: int  # the client's calls before the round that was under way
     x: list[float]
     loss: float
+    trial: int = 0  # 0 if it was added
+    kind: str = ""
+    asked: list[float] | None = None  # the trial's point, if x is another
+    step: int = 0  # the requests that were answered before it; if it was added, the rounds
+    budget: int = 0  # at that time
 
 
 @dataclass(frozen=True)
@@ -36,44 +39,79 @@ class Asked:
     seed: int | None
 
 
-class Untold(BaseException):
-    """A loss was called for a value that nobody has told. It passes the guard, which would count an Exception."""
+class Log:
+    """A file with one line for each call, so that a kill keeps all of its values or none. It is never rewritten.
 
-    def __init__(self, x: Floats, seed: int | None) -> None:
-        self.x, self.seed = x, seed
+    Each line ends with a checksum of all lines so far, except in files of format 2, whose trials have no numbers.
+    """
+
+    def __init__(self, path: Path | None, clients: Sequence[str], parameters: int, least: int = 0) -> None:
+        """`least` is the number of values that it is known to have had."""
+        self.path, self.lines, self._sum = path, list[Told](), 0
+        self.by_trial: dict[int, Told] = {}  # as corrected
+        self.added: list[Told] = []
+        self.corrections, self._counts = 0, Counter[str]()
+        remedy = (
+            "Restore it, and change values only by correcting them. Or begin a new study, and tell it this one's "
+            "evaluations.csv."
+        )
+        for number, line in enumerate(path.read_bytes().splitlines() if path and path.exists() else (), 1):
+            try:
+                self._extend(self._parsed(line, clients, parameters) if line.endswith(b"}]") else [])  # or it was cut
+            except (ValueError, TypeError, KeyError, AttributeError):
+                raise InputError(f"{path} was edited, or is another study's, by line {number}. {remedy}") from None
+        if len(self.lines) < least:
+            state = f"was cut: it has {len(self.lines)} of" if path and path.exists() else "is missing, with"
+            raise InputError(f"{path} {state} the {least} values that were told. {remedy}")
+
+    def append(self, told: Sequence[Told]) -> None:
+        usual = {one.name: one.default for one in fields(Told)}
+        line: list[Any] = [{name: x for name, x in vars(one).items() if x != usual[name]} for one in told]
+        checksum = zlib.crc32(json.dumps(line).encode(), self._sum)
+        line[-1]["check"] = checksum
+        if self.path:
+            with self.path.open("a+b") as file:
+                file.write(b"\n" + json.dumps(line).encode())
+                file.flush()
+                os.fsync(file.fileno())
+            sync(self.path.parent)
+        self._sum = checksum
+        self._extend(told)
+
+    def values(self, *, late: bool = True) -> list[Told]:
+        """In the order in which they were told, as they were corrected."""
+        kinds = (CORRECTION, LATE) if late else (CORRECTION,)
+        newest = {one.trial: one for one in self.lines if one.kind in kinds}
+        return [
+            replace(one, x=new.x, loss=new.loss, asked=new.asked, kind="") if (new := newest.get(one.trial)) else one
+            for one in self.lines
+            if one.kind not in (CORRECTION, LATE)
+        ]
+
+    def _extend(self, told: Sequence[Told]) -> None:
+        self.lines += told
+        self.by_trial |= {one.trial: one for one in told if one.trial}
+        self.added += [one for one in told if not one.trial]
+        self.corrections += sum(one.kind == CORRECTION for one in told)
+        self._counts.update(one.client for one in told)
+
+    def _parsed(self, line: bytes, clients: Sequence[str], parameters: int) -> list[Told]:
+        entries = json.loads(line)
+        if (checksum := entries[-1].pop("check", None)) is not None or self._sum:
+            if checksum != zlib.crc32(json.dumps(entries).encode(), self._sum):
+                raise ValueError("the checksum differs")
+            self._sum = checksum
+        told, counts = [Told(**one) for one in entries], self._counts
+        if any(one.client not in clients or len(one.x) != parameters or type(one.loss) is not float for one in told):
+            raise ValueError("it doesn't fit")
+        return (
+            told if self._sum else [replace(one, trial=number(clients, one.client, counts[one.client])) for one in told]
+        )
 
 
-class Replay:
-    """One client's loss for one round. A value that was told for another point is passed over."""
-
-    def __init__(self, told: Iterable[Told]) -> None:
-        self._told = iter(told)
-
-    def __call__(self, x: Floats, seed: int | None = None) -> float:
-        point = x.tolist()
-        for told in self._told:
-            if told.x == point or np.allclose(told.x, point, rtol=1e-6, atol=0):  # processors round differently
-                return told.loss
-        raise Untold(x, seed)
-
-
-def append(path: Path, told: Sequence[Told]) -> None:
-    """One line for each call, so that a kill keeps all of its values or none."""
-    with path.open("a+b") as file:
-        file.write(b"\n" + json.dumps([vars(one) for one in told]).encode())
-        file.flush()
-        os.fsync(file.fileno())
-    sync(path.parent)
-
-
-def read(path: Path) -> list[Told]:
-    found: list[Any] = []
-    for number, line in enumerate(path.read_bytes().splitlines() if path.exists() else (), 1):
-        try:
-            found += [Told(**one) for one in json.loads(line)] if line.endswith(b"}]") else []  # or it was cut short
-        except (ValueError, TypeError):
-            raise InputError(f"{path}, line {number}, is damaged. Restore the file, or delete that line.") from None
-    return found
+def number(clients: Sequence[str], name: str, earlier: int) -> int:
+    """Of a client's trial, after so many of its own."""
+    return earlier * len(clients) + clients.index(name) + 1
 
 
 def write_asked(path: Path, asked: Iterable[Asked]) -> None:

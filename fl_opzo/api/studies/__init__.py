@@ -1,0 +1,1 @@
+"""Behind `Study`: its folder, and the run that its told values drive."""

@@ -1,0 +1,223 @@
+"""A study's run: it goes on for as long as the told values allow, and says which points it wants next."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fl_opzo.api.studies.queues import Queue
+from fl_opzo.arrays import Floats
+from fl_opzo.methods.training import Training
+from fl_opzo.problem.archive import Archive
+from fl_opzo.records import Columns, pack, unpack
+from fl_opzo.runs.checkpoint import Checkpoint
+from fl_opzo.runs.run import Run
+from fl_opzo.settings.options import SURROGATE
+from fl_opzo.solvers.messages import Calibrate, Differences, Reply, Request, Solve, joined
+from fl_opzo.solvers.surrogate.archive import Recorder
+from fl_opzo.solvers.surrogate.solver import Surrogate
+from fl_opzo.tasks.functions.replay import Replay, Untold, Value, same
+from fl_opzo.tasks.functions.site import FunctionSite
+from fl_opzo.tasks.functions.space import Space
+from fl_opzo.tasks.functions.told import Told
+
+_FOR_THE_CHECKS = 6  # evaluations at the end, which aren't asked for ahead
+
+
+@dataclass(frozen=True)
+class Used:
+    """How far a checkpoint has come in the log."""
+
+    trials: tuple[int, ...] = ()
+    revision: int = 0  # the corrections and outages that it knows of
+    steps: int = 0  # requests that were answered
+    added: int = 0  # measurements that the solver has
+    stand_ins: tuple[str, ...] = ()  # the clients that were down, and got another's calibration
+
+    @classmethod
+    def of(cls, state: Checkpoint, told: Sequence[Told]) -> "Used":
+        if state.basis.values:
+            return unpack(cls, state.basis)
+        calls = dict(zip(state.identity.clients, state.faults.calls, strict=True))
+        return cls(tuple(one.trial for one in told if one.trial and one.round_began < calls[one.client]))
+
+    @cached_property
+    def known(self) -> frozenset[int]:
+        return frozenset(self.trials)
+
+    def plus(self, trials: Iterable[int]) -> "Used":
+        return replace(self, trials=tuple(sorted({*self.trials, *trials})))
+
+
+class Rounds:
+    def __init__(self, run: Run, space: Space, used: Used) -> None:
+        self.run, self.used, self._space = run, used, space
+        self._answers: dict[str, tuple[object, Reply | Untold | None, Replay]] = {}  # by client, with what they rest on
+
+    @property
+    def training(self) -> Training | None:
+        return self.run.outcome.final if self.run.over else next(iter(self.run.journal.state.trainings), None)
+
+    @property
+    def is_lost(self) -> bool:
+        """Its solver's state is gone, as after an upgrade. The open trials are measured, and then it begins anew."""
+        return any(not one.working and not one.stop_reason for one in self.run.journal.state.trainings)
+
+    def go_on(self, queues: Mapping[str, Queue], added: Sequence[Told]) -> None:
+        while not (self.is_lost and any(queue.open and not queue.down for queue in queues.values())):
+            if self.is_lost:
+                self._begin_anew(queues, [one.trial for queue in queues.values() for one in queue.values])
+            if not self.run.requests:
+                return
+            back = [name for name in self.used.stand_ins if not self._waiting(queues[name])[1]]
+            if back and isinstance(self.run.requests[0], Solve):
+                self._begin_anew(queues, [])
+            elif not self._take_in(queues, added) and not self._answer(queues):
+                return
+
+    def wanted(self, name: str, queue: Queue, *, ahead: bool) -> Untold | None:
+        """The client's next point. It may rest on guesses for its open trials, or go `ahead` of its round."""
+        [request], training = self.run.requests, self.training
+        assert training is not None
+        (values, away), own = self._waiting(queue), self._share(request, name)
+        if queue.spent >= self.run.settings.budget or (away and not queue.down):
+            return None
+        if queue.down:
+            model = self._space.coordinates.shown(training.models[self.run.clients.index(name)])
+            return None if queue.open else Untold(model, 0 if self.run.settings.paired else None)
+        answer, replay = self._answered(name, own, values)
+        if own is None or (isinstance(answer, Untold) and not replay.guessed):
+            return answer if isinstance(answer, Untold) else None
+        if getattr(request, "solver", "") != SURROGATE:  # it must be wanted whatever the open trials give
+            other = self._replayed(name, own, values, lambda x: 2 * self._guess(values)(x) + math.sin(1e6 * x.sum()))[0]
+            return (
+                answer if isinstance(answer, Untold) and isinstance(other, Untold) and same(answer.x, other.x) else None
+            )
+        if queue.spent >= training.problem.budget - _FOR_THE_CHECKS:
+            return None
+        if ahead and isinstance(own, Solve) and not isinstance(answer, Untold):
+            calls = int(own.allowance[0]) + 2 * len(values) + 2
+            longer = replace(
+                own, allowance=np.array([calls]), wanted=own.wanted | Recorder.shapes(calls, own.start.size)
+            )
+            answer = self._replayed(name, longer, values, self._guess(values))[0]
+        return answer if isinstance(answer, Untold) else None
+
+    def lead(self, name: str, queue: Queue) -> int:
+        """The client's trials beyond its round."""
+        own = self._share(self.run.requests[0], name)
+        return len(self._waiting(queue)[0]) - (int(own.allowance[0]) if own else 0) if isinstance(own, Solve) else 0
+
+    def _waiting(self, queue: Queue) -> tuple[list[Value], bool]:
+        return queue.waiting(self.used.known, self.used.steps)
+
+    def _share(self, request: Request, name: str) -> Request | None:
+        row = np.flatnonzero(request.clients == self.run.clients.index(name))
+        return request.take(row, np.zeros_like(row)) if len(row) else None
+
+    def _answer(self, queues: Mapping[str, Queue]) -> bool:
+        """Advance, if every client has done its part or is away."""
+        [request], budget = self.run.requests, self.run.settings.budget
+        replies, absent, taken = list[Reply](), list[int](), list[int]()
+        for place in request.clients.tolist():
+            name = self.run.clients[place]
+            values, away = self._waiting(queue := queues[name])
+            answer, replay = self._answered(name, self._share(request, name), values)
+            if isinstance(answer, Reply) and not replay.guessed:
+                replies.append(replace(answer, clients=np.array([place])))
+                taken += [one.trial for one in replay.taken]
+                if getattr(request, "solver", SURROGATE) != SURROGATE and replay.taken:  # PS can't use what it passed
+                    taken += [one.trial for one in replay.left if one.trial < taken[-1] and one.loss is not None]
+            elif away or queue.measured >= budget:
+                absent.append(place)
+            else:
+                return False
+        hopeful = [queue.down for queue in queues.values() if queue.measured < budget]
+        if not replies and (isinstance(request, Calibrate) or (hopeful and all(hopeful))):
+            return False
+        used = self.used
+        if isinstance(request, Calibrate):
+            replies += [replace(replies[0], clients=np.array([place]), causes={}) for place in absent]
+            used = replace(used, stand_ins=tuple({*used.stand_ins, *(self.run.clients[place] for place in absent)}))
+        for place in absent if isinstance(request, Differences) else ():
+            replies.append(request.take(np.flatnonzero(request.clients == place)).blank_reply())
+            replies[-1].found["failed"][:] = 1
+        self._note(replace(used, steps=used.steps + 1).plus(taken))
+        self.run.advance([joined(replies or [request.take(slice(0, 0)).blank_reply()])])
+        self.run.journal.save()
+        return True
+
+    def _answered(self, name: str, own: Request | None, values: list[Value]) -> tuple[Reply | Untold | None, Replay]:
+        basis = [(one.trial, one.x.tobytes(), repr(one.loss)) for one in values]
+        if self._answers.get(name, (None,))[0] != basis:
+            self._answers[name] = (basis, *self._replayed(name, own, values, self._guess(values)))
+        return self._answers[name][1:]
+
+    def _replayed(
+        self, name: str, own: Request | None, values: list[Value], guess: Callable[[Floats], float]
+    ) -> tuple[Reply | Untold | None, Replay]:
+        adopting = isinstance(own, Solve) and own.solver == SURROGATE
+        replay = Replay(values, self._space.coordinates, guess, adopting=adopting)
+        try:
+            return FunctionSite({name: replay}).answer(self.run.task.setup, [own])[0] if own else None, replay
+        except Untold as wanted:
+            return wanted, replay
+
+    def _guess(self, values: list[Value]) -> Callable[[Floats], float]:
+        """For a solver without a model yet: a bowl with a little noise, of the size of the values so far."""
+        space, known = self._space, [one.loss for one in values if one.loss is not None and math.isfinite(one.loss)]
+        level, noise = known[0] if known else 1.0, np.random.default_rng(0)
+        size = max(float(np.ptp(known[:5] or [0])) * 10, abs(level) / 2, 1e-3)
+
+        def guess(x: Floats) -> float:
+            move = (space.coordinates.searched(x) - space.start) / (1.0 if space.scale is None else space.scale)
+            return level + size * float(move @ move + noise.normal() / 100)
+
+        return guess
+
+    def _take_in(self, queues: Mapping[str, Queue], added: Sequence[Told]) -> bool:
+        """Give the surrogate the next measurement that wasn't asked for, in the round in which it was added."""
+        training, new = self.training, added[self.used.added :]
+        working = training and training.working
+        if not (training and working and working.stage and isinstance(solver := working.solver, Surrogate)):
+            return False
+        if not (due := [one for one in new if max(x.step for x in new[: new.index(one) + 1]) <= training.round]):
+            return False
+        archives = list(solver.archives)
+        for one in due:
+            place, value = self.run.clients.index(one.client), queues[one.client].value(one)
+            archives[place] = archives[place].plus(
+                self._space.coordinates.searched(value.x)[None], np.array([value.loss])
+            )
+        working = replace(working, solver=replace(solver, archives=tuple(archives)))
+        self._note(replace(self.used, added=self.used.added + len(due)))
+        self._restart(replace(training, working=working, archives=tuple(archives)))
+        return True
+
+    def _begin_anew(self, queues: Mapping[str, Queue], trials: Sequence[int]) -> None:
+        """It calibrates again and goes on from its models, with the values that were used so far."""
+        self._note(replace(self.used, added=0, stand_ins=()).plus(trials))
+        archives, searched = [], self._space.coordinates.searched
+        for name in self.run.clients:
+            own = [one for one in queues[name].values if one.trial in self.used.known]
+            points = np.reshape([searched(one.x) for one in own], (-1, self._space.start.size))
+            archives.append(Archive.empty(points.shape[1]).plus(points, np.array([one.loss for one in own], float)))
+        self.run.journal.credit(archives)
+        assert self.training is not None
+        self._restart(replace(self.training, working=None))
+
+    def _restart(self, training: Training) -> None:
+        old = self.run
+        self.run = Run(
+            old.task, replace(old.journal.state, trainings=(training,)), old.folder, old.journal.observer, False
+        )
+        self.run.journal.history = old.journal.history
+        if self.run.requests and self.run.folder:
+            self.run.folder.save(self.run.journal.state)
+
+    def _note(self, used: Used) -> None:
+        self.used, self._answers, journal = used, {}, self.run.journal
+        basis: Columns = pack(used)
+        journal.state = replace(journal.state, basis=basis)
