@@ -16,6 +16,7 @@ from fl_opzo.methods.base import Method
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
 from fl_opzo.solvers.base import Solver, Stage, Subproblem
+from fl_opzo.solvers.constants import latest_weight
 from fl_opzo.solvers.messages import Reply, Solve
 
 
@@ -45,5 +46,5 @@ class Admm(Method):
         x = with_rows(self.x, reply.clients, reply.average)
         h = with_rows(self.h, reply.clients, request.h)
         z = problem.penalty.prox(x + h / request.beta, request.beta)
-        average = self.average + 3 / (k + 2) * (z - self.average)  # weights that grow as k²
+        average = self.average + latest_weight(k) * (z - self.average)
         return type(self)(x, with_rows(self.last, reply.clients, reply.last), z, h, average)

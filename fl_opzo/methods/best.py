@@ -8,7 +8,8 @@ import numpy as np
 from fl_opzo.arrays import Bools, Floats
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
-from fl_opzo.solvers.base import CLEAR, Values
+from fl_opzo.solvers.base import Values
+from fl_opzo.solvers.constants import CLEAR
 
 # Later models have had more work, and a loss may be rough without being noisy. So a rise must also pass a margin.
 _MARGIN, _MARGIN_OF_THE_REST = 0.02, 0.2  # the lesser of these shares: of the decrease, and of the objective

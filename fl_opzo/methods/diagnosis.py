@@ -13,7 +13,8 @@ from fl_opzo.methods.best import clearly_below, mean_clearly_below
 from fl_opzo.methods.planning import Plan
 from fl_opzo.methods.route import FUNCTIONS, MODULES
 from fl_opzo.problem.problem import Problem
-from fl_opzo.solvers.base import CLEAR, Estimate, Progress, Values, dwarfing
+from fl_opzo.solvers.base import Estimate, Progress, Values, dwarfing
+from fl_opzo.solvers.constants import CLEAR
 
 SHORT = 0.025  # the estimated relative gap that is worth a warning
 _GAINING = 0.1  # a share of |F|, and of the models' size, that a last stage may gain and move without one

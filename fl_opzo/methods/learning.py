@@ -9,6 +9,7 @@ from fl_opzo.errors import InputError
 from fl_opzo.problem.population import Evidence, Fit, Population, Prior
 from fl_opzo.problem.problem import Meaning, Problem
 from fl_opzo.solvers.base import Progress, Solver
+from fl_opzo.solvers.constants import LEAST, NEGLIGIBLE
 from fl_opzo.solvers.surrogate.solver import Surrogate
 from fl_opzo.solvers.surrogate.steps import positive
 
@@ -64,7 +65,7 @@ def from_models(problem: Problem, solver: Solver) -> tuple[Population, Floats | 
     if solver.noisy:  # a client's own is far less sure than its slope
         pooled = (curvatures[served] / solver.sizes[served, None, None]).mean(axis=0)
         curvatures = (curvatures + pooled * solver.sizes[:, None, None]) / 2
-    curvatures = positive(curvatures, _FLATTEST if solver.noisy else 1e-9) / units
+    curvatures = positive(curvatures, _FLATTEST if solver.noisy else NEGLIGIBLE) / units
     known = served[:, None] & free
     curvatures *= known[:, :, None] & known[:, None]
     evidence = own = Evidence(memory["last"], memory["value"], memory["slope"] * known, curvatures)
@@ -74,7 +75,7 @@ def from_models(problem: Problem, solver: Solver) -> tuple[Population, Floats | 
     elif solver.noisy:
         evidence = own.weighed(memory["slope_covariance"] + unknown)
     population = Fit.likeliest(evidence, prior).population()
-    bends, precisions = (np.einsum("mjj->mj", one.curvatures[served]) + 1e-300 for one in (own, evidence))
+    bends, precisions = (np.einsum("mjj->mj", one.curvatures[served]) + LEAST for one in (own, evidence))
     lam = population.lam * np.median(bends / precisions, axis=0)
     changed = solver.noisy or np.mean(((population.models - own.points) / population.errors) ** 2) > _WORTH_A_CHANGE
     return replace(population, lam=lam), lam if changed else None

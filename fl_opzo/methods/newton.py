@@ -17,6 +17,7 @@ from fl_opzo.methods.base import Method
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
 from fl_opzo.solvers.base import Solver, Stage, Subproblem
+from fl_opzo.solvers.constants import LEAST, SINGULAR
 from fl_opzo.solvers.messages import Reply, Solve
 from fl_opzo.solvers.surrogate.frame import Frame, bounds
 from fl_opzo.solvers.surrogate.grid import Grid
@@ -120,7 +121,7 @@ class Newton(Method):
             if (least := values.sum() + _penalty(points, beta)) > self.least:
                 return self
         mean, lam = points.mean(axis=0), problem.penalty.lam  # β stands for a larger λ, which draws them in further
-        points = np.where(lam > beta, mean + (points - mean) * beta / np.maximum(lam, 1e-300), points)
+        points = np.where(lam > beta, mean + (points - mean) * beta / np.maximum(lam, LEAST), points)
         return replace(self, result=points, result_values=values, least=least)
 
     def _centred(self, problem: Problem, frame: Frame, grid: Grid, beta: Floats) -> Self:
@@ -192,7 +193,7 @@ class _Client:
 
 def _steady(curvatures: Floats, stiffness: Floats) -> Floats:
     """Positive, by enough that their sum with the stiffness can be inverted."""
-    return np.asarray(positive(curvatures, _FLATTEST) + 1e-14 * np.trace(stiffness) * np.eye(len(stiffness)))
+    return np.asarray(positive(curvatures, _FLATTEST) + SINGULAR * np.trace(stiffness) * np.eye(len(stiffness)))
 
 
 def _lengths(rows: Floats) -> Floats:

@@ -8,7 +8,8 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
 from fl_opzo.problem.problem import Problem
-from fl_opzo.solvers.base import LEAST_REPEATS, Pace, Solver, Stage
+from fl_opzo.solvers.base import Pace, Solver, Stage
+from fl_opzo.solvers.constants import LEAST_REPEATS
 
 _LEAST_ROUNDS_A_STAGE = 8
 _SCARCE_STAGE_PART, _SCARCE_STAGE_LEAST = 60, 4  # an early stage's part of the rounds when they are scarce; at least

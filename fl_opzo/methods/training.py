@@ -26,7 +26,8 @@ from fl_opzo.problem.penalty import Penalty
 from fl_opzo.problem.population import Population
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record, unstored
-from fl_opzo.solvers.base import LEAST_REPEATS, Orders, Progress, Stage, Values
+from fl_opzo.solvers.base import Orders, Progress, Stage, Values
+from fl_opzo.solvers.constants import LEAST_REPEATS, NEGLIGIBLE
 from fl_opzo.solvers.descent.one_point import noise_grows
 from fl_opzo.solvers.messages import REPEATS, Calibrate, Check, Reply, Request, Solve
 from fl_opzo.solvers.surrogate.calibration import is_plainly_noisy
@@ -37,7 +38,6 @@ NO_SIGNAL, CALLBACK = "no_signal", "callback"
 _HALF = 0.55  # of the budget, with room for calibration
 _WORTH_A_DIAGNOSIS = 1.25  # a raised budget, over the earlier one
 _STAGES_FOR_ADMM = 2  # the fewest that are worth handing over
-_ROUNDING = 1e-9  # of a value; a smaller error is no noise
 
 
 @record
@@ -206,7 +206,7 @@ class Training:
     @cached_property
     def _schedule(self) -> Schedule:
         start, smoothness = self._best.start, self._method.smoothness(self.problem.penalty)
-        noisy = bool((start.errors > _ROUNDING * np.abs(start.means)).any())
+        noisy = bool((start.errors > NEGLIGIBLE * np.abs(start.means)).any())
         return Schedule(self.problem, self._working.solver, smoothness, self.spent, self.round, noisy)
 
     @property

@@ -18,13 +18,10 @@ from fl_opzo.errors import InputError
 from fl_opzo.problem.archive import Archive
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
+from fl_opzo.solvers.constants import LEAST_REPEATS, OUTLYING
 from fl_opzo.solvers.messages import Calibrate, Reply, Shapes, Solve
 
 Found = Mapping[str, Any]  # one client's row of each array that the request wanted
-
-CLEAR = 3  # standard errors, from which a difference of values is significant
-_OUTLYING = 10
-LEAST_REPEATS = 3  # the fewest calls at one point among which an outlier stands out
 
 
 class Oracle(Protocol):
@@ -246,7 +243,7 @@ class Solver(ABC):
 def dwarfing(noise: Floats, changes: Floats) -> Bools:
     """The clients whose noise dwarfs all that the usual client's loss varies by."""
     usual = np.quantile(changes + noise, 0.5, method="lower")
-    return np.asarray((noise > _OUTLYING * usual) & (usual > 0))
+    return np.asarray((noise > OUTLYING * usual) & (usual > 0))
 
 
 def require_budget(problem: Problem, least: int) -> None:

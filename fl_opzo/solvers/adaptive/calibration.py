@@ -13,6 +13,7 @@ from fl_opzo.problem.domains import Domain, Simplex
 from fl_opzo.solvers.adaptive import constants as tuned
 from fl_opzo.solvers.adaptive.state import Calibration
 from fl_opzo.solvers.base import Found, Oracle, Screening
+from fl_opzo.solvers.constants import ROUNDING, SHARE_OF_NOTE, STRIDE
 from fl_opzo.solvers.messages import Calibrate
 
 
@@ -50,7 +51,7 @@ def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int) -> Fo
     if not values:
         return vars(Calibration(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, log_curvatures, measured))
     value = statistics.mean(values)
-    noise = max(statistics.stdev(values) if len(values) > 1 else 0.0, tuned.ROUNDING * abs(value))
+    noise = max(statistics.stdev(values) if len(values) > 1 else 0.0, ROUNDING * abs(value))
     loss.expect(abs(value) + noise)
     search = _Search(loss, start, units, domain, value, noise)
     movable = domain.reach(n) > 0 if domain else np.ones(n, bool)
@@ -105,7 +106,7 @@ class _Search:
         self._found: list[float] = []
         self._guess = 1.0
         self.noise = self.quantum = 0.0
-        self._exact = noise <= tuned.ROUNDING * abs(value)  # and not yet tried for steps
+        self._exact = noise <= ROUNDING * abs(value)  # and not yet tried for steps
 
     def along(self, j: int) -> Stencil | None:
         stencils = self._bracket(j)
@@ -153,9 +154,9 @@ class _Search:
             low = short[-1].length if short else 0.0
             high = min(failed_at, long[-1].length if long else math.inf)
             blind = attempt + 1 >= tuned.BLIND_TRIES and high == math.inf and short[-1].change <= self._clear
-            if high <= tuned.NARROW_BRACKET * low or (short and short[-1].capped) or blind:
+            if high <= (STRIDE + SHARE_OF_NOTE) * low or (short and short[-1].capped) or blind:
                 break
-            stride = tuned.FIRST_STRIDE if attempt < 2 else tuned.LATER_STRIDE
+            stride = STRIDE if attempt < 2 else STRIDE**2
             length = high / stride if not short else low * stride if high == math.inf else math.sqrt(low * high)
         else:
             # A kink at the start looks the same at every length, and so does a straight line: keep the first guess.

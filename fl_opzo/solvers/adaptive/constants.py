@@ -11,10 +11,7 @@ ENOUGH_TO_REPEAT = 60  # calls, from which the first change that is seen is chec
 # Calibration's search along an axis
 NO_NOISE = 8  # a change of this many σ is no noise
 NO_NOISE_AT_PROBES = 4  # the same for σ as it is measured at the probes, from few repeats
-ROUNDING = 4e-16  # σ, over the value, of a loss without noise
 TRIES, BLIND_TRIES = 12, 9  # the latter while nothing has changed at all
-FIRST_STRIDE, LATER_STRIDE = 4, 16  # factors between lengths, until the right one is bracketed
-NARROW_BRACKET = 4.1  # the ratio of lengths at which the search ends
 SAME_CURVATURE, SIMILAR_CURVATURE = 0.35, 1.4  # differences of logarithms: between two lengths, and between axes
 RECENT_AXES = 15  # that an axis is compared with
 QUANTUM_TRIALS: tuple[float, ...] = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3)  # shares of a probe, to find a step function
@@ -28,8 +25,7 @@ NOISELESS, NOISELESS_LEAST_N = 1e-2, 10  # σ·max(n, 10)/δ, below which there 
 LARGE_SIMPLEX = 20  # weights, from which a noisy simplex is probed two at a time
 
 # Stages and rounds
-RESTARTS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # shares of the budget
-NOISELESS_RESTARTS = (1 / 32, 1 / 16, 1 / 6, 2 / 6, 3 / 6, 4 / 6, 5 / 6)  # with no noise to average, they cost nothing
+NOISELESS_STAGES = 6  # of equal length, since with no noise to average, restarts cost nothing
 LEAST_ROUNDS = 15
 ROUNDS_FACTOR = 6  # over √(L/μ), to gain an order of magnitude between restarts
 SCARCE_ROUNDS = 0.75  # the rounds that a stage may ask for, over the steps in the whole budget
@@ -70,7 +66,7 @@ LEAST_WEIGHT, ENTROPY_INERTIA = 1e-3, 0.4  # in the entropy geometry: times n; a
 
 # Following the curvature, from each pair's ε = q/(ℓδ) - 1
 ERROR_VARIANCE = 4.5  # of ε, over (σ/δ)²
-RATIO_LIMIT, RATIO_DEVIATIONS = 4, 3  # q/(ℓδ) is clipped to this, plus so many deviations
+RATIO_LIMIT = 4  # q/(ℓδ) is clipped to this, plus what is clearly no noise
 FAILED_RATIO = 3  # what a failed pair counts as
 MOST_RESTRAINT = 4  # what a probe beyond the reach adds to ε
 CURVATURE_RATE, CURVATURE_PATIENCE = 0.3, 15  # τ's step in logarithms, which slows by this many times ε's variance

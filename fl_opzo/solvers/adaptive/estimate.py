@@ -10,7 +10,8 @@ from fl_opzo.solvers.adaptive import constants as tuned
 from fl_opzo.solvers.adaptive import metric
 from fl_opzo.solvers.adaptive.sizing import StageStatistics
 from fl_opzo.solvers.adaptive.state import Memory
-from fl_opzo.solvers.base import CLEAR, Progress
+from fl_opzo.solvers.base import Progress
+from fl_opzo.solvers.constants import CLEAR
 
 
 def worth(moves: Floats, problem: Problem, memory: Memory, root: Floats) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.solvers.adaptive import constants as tuned
+from fl_opzo.solvers.constants import LEAST
 
 
 def root_of(lengths: Floats) -> Floats:
@@ -79,7 +80,7 @@ def refined(root: Floats, misfit: Floats, scatter: float, pairs: float) -> Float
     spread = n if root.ndim == 2 else tuned.DIAGONAL_SPREAD
     rate = min(
         tuned.METRIC_RATE * n / spread,
-        pairs / max(spread * scatter, 1e-300),
+        pairs / max(spread * scatter, LEAST),
         tuned.METRIC_CORRECTION * n * (n + 2) / pairs,
     )
     if root.ndim == 1:

@@ -7,6 +7,7 @@ import numpy as np
 from fl_opzo.arrays import Floats, Words
 from fl_opzo.solvers.adaptive import constants as tuned
 from fl_opzo.solvers.compiled import compiled
+from fl_opzo.solvers.constants import TINY
 from fl_opzo.solvers.draws import draw_below, draw_normals
 
 
@@ -30,7 +31,7 @@ class Pattern:
         self.random = random
         path = path - sum(unit * (unit @ path) for unit in fixed)
         length = float(np.linalg.norm(path))
-        self.paths = paths = int(freedom > 2 and length > 1e-100)
+        self.paths = paths = int(freedom > 2 and length > TINY)
         self.cost = step_cost(paths + random)
         self._rows = np.array([*fixed, *([path / length] if paths else []), *np.zeros((random, path.size))])
 

@@ -16,6 +16,7 @@ from fl_opzo.solvers.adaptive.metric import Frame
 from fl_opzo.solvers.adaptive.probes import Pattern, Transfers
 from fl_opzo.solvers.adaptive.state import Evidence, Memory
 from fl_opzo.solvers.base import Found, Oracle
+from fl_opzo.solvers.constants import CLEAR, SMALL, latest_weight
 from fl_opzo.solvers.messages import Solve
 from fl_opzo.solvers.ps import mix
 
@@ -170,8 +171,8 @@ class Slide:
         A failed pair counts as a steep one, so that probes draw back from where the loss fails.
         """
         memory, pattern, evidence = self._memory, self._pattern, self._evidence
-        variance = tuned.ERROR_VARIANCE * min(memory.noise / depth, 1e50) ** 2
-        limit = tuned.RATIO_LIMIT + tuned.RATIO_DEVIATIONS * math.sqrt(variance) / pattern.sizes
+        variance = tuned.ERROR_VARIANCE * min(memory.noise / depth, 1 / SMALL) ** 2
+        limit = tuned.RATIO_LIMIT + CLEAR * math.sqrt(variance) / pattern.sizes
         ratios = np.minimum(np.maximum(second_differences / (depth * pattern.sizes), 2 - limit), limit)
         failed = np.isnan(ratios)
         if failed.any():
@@ -182,8 +183,8 @@ class Slide:
                 depth * float(pattern.shares @ ratios),
                 depth * float(pattern.contrast @ ratios),
             )
-            memory.second_difference += 3 / (memory.age + 2) * (second_difference - memory.second_difference)
-            memory.predicted += 3 / (memory.age + 2) * (depth - memory.predicted)
+            memory.second_difference += latest_weight(memory.age) * (second_difference - memory.second_difference)
+            memory.predicted += latest_weight(memory.age) * (depth - memory.predicted)
             evidence.second_difference_sum += second_difference
             evidence.roughness += roughness
             evidence.roughness_squares += roughness * roughness

@@ -29,6 +29,7 @@ from fl_opzo.solvers.base import (
     dwarfing,
     require_budget,
 )
+from fl_opzo.solvers.constants import ROUNDING, SINGULAR, STAGES
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 
 _EVIDENCE = Evidence.shapes(0)
@@ -70,7 +71,7 @@ class Adaptive(Solver):
         n = problem.start.size
         found = Calibration.of(reply.found)
         values, noise = np.array(found.value), np.maximum(found.noise, found.quantum)
-        if not found.measured.any() and not (noise > 1e-15 * np.abs(values)).any():
+        if not found.measured.any() and not (noise > 2 * ROUNDING * np.abs(values)).any():
             return None
         lengths, curvatures = pooled(found, _units(problem))
         squares = np.maximum(found.decrease, tuned.NO_NOISE * noise) / curvatures  # r²
@@ -108,7 +109,8 @@ class Adaptive(Solver):
 
     def pace(self, problem: Problem) -> Pace:
         """A restart loses the outer loop's momentum, so when rounds are scarce they all come early."""
-        restarts = tuned.NOISELESS_RESTARTS if self.noiseless else tuned.RESTARTS
+        even = np.arange(1, tuned.NOISELESS_STAGES) / tuned.NOISELESS_STAGES
+        restarts = (*STAGES[:2], *even.tolist()) if self.noiseless else STAGES[:-1]
         earlier = tuned.EARLY_RESTARTS if self.scarce_rounds else 1
         return Pace((*(share / earlier for share in restarts), 1.0), self._step_cost(problem))
 
@@ -225,7 +227,7 @@ class Adaptive(Solver):
         if smoothness is None:
             return tuned.LEAST_ROUNDS
         stiffness = metric.stiffest(self.root, smoothness) / float(np.mean(self._memory.curvature))
-        return math.ceil(max(tuned.LEAST_ROUNDS, tuned.ROUNDS_FACTOR * math.sqrt(min(stiffness, 1e12))))
+        return math.ceil(max(tuned.LEAST_ROUNDS, tuned.ROUNDS_FACTOR * math.sqrt(min(stiffness, 1 / SINGULAR))))
 
     def _statistics(self, problem: Problem, progress: Progress) -> sizing.StageStatistics:
         n = problem.start.size

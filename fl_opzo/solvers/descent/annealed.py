@@ -11,18 +11,16 @@ from fl_opzo.arrays import Bools, Floats, with_rows
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.base import Estimate, Found, Pace, Progress, Solver, Stage, Values
+from fl_opzo.solvers.constants import OUTLYING, SMALL
 from fl_opzo.solvers.messages import Reply, Request
 
 SHARE = 0.2  # of the step that is best on its own batch, which overrates it for all others
 MEMORY = 0.7  # the weight of earlier rounds' parabolas
 CAP = 2.5  # times a client's usual step
 ROOM = 0.1  # the share of a domain that one step may cross, since a loss needn't curve before the boundary
-FALL = 4  # the most that a step size falls in a round, and what a retreat divides it by
 
 _ROUNDS = (16, 100)  # the step sizes need the fewest to settle, and more than the most gain little
 _STEPS_TO_THE_PULL = 2  # a round's steps follow a pull of up to this over their summed length
-_NO_TRAVEL = 1e-30  # its inverse would overflow in float32
-_SPREAD = 10  # standard errors of a round's mean that span its single values
 
 
 @record
@@ -59,7 +57,7 @@ class Annealed(Solver):
         evaluations = stage.evaluations / (stage.rounds * problem.fraction)
         travel = self._travel(problem) * self._rate(stage) * evaluations
         # A block without a step size stays where it is, and a huge pull would only magnify its rounding.
-        return (_STEPS_TO_THE_PULL / np.where(travel > _NO_TRAVEL, travel, 1.0)).astype(problem.start.dtype)
+        return (_STEPS_TO_THE_PULL / np.where(travel > SMALL, travel, 1.0)).astype(problem.start.dtype)
 
     def restart(self, problem: Problem, progress: Progress) -> Self:
         return replace(self, done=0)
@@ -81,7 +79,7 @@ class Annealed(Solver):
     @property
     def _sizes(self) -> Floats:
         """Of each client's usual values, beside which its oracle knows a huge one."""
-        return np.asarray(np.abs(self.values) + _SPREAD * self.errors)
+        return np.asarray(np.abs(self.values) + OUTLYING * self.errors)
 
     def _rate(self, stage: Stage) -> float:
         spent = (stage.index + min(self.done, stage.rounds - 1) / stage.rounds) / stage.count

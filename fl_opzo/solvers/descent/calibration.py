@@ -7,25 +7,20 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
 from fl_opzo.solvers.base import Found, Oracle, Screening
+from fl_opzo.solvers.constants import CLEAR, LEAST_REPEATS, STRIDE
 from fl_opzo.solvers.descent.region import Region
 from fl_opzo.solvers.descent.steps import summary
 from fl_opzo.solvers.messages import Shapes
 
 WANTED: Shapes = {"values": (3,), "smoothing": (), "curvature": (), "noise": (), "far_noise": (), "felt": ()}
 
-_FIRST, _STRIDE, _TRIES = (
-    1e-3,
-    4,
-    12,
-)  # the first width, in units or as a share of the start; the ratio of two; how many
+_FIRST, _TRIES = 1e-3, 12  # the first width, in units or as a share of the start; and how many are tried
 _CURVED, _TOO_CURVED = 0.3, 3  # the range of a probe's rise, against its slope, in which it is as long as a good step
 _DIRECTIONS = (2, 12)  # that must all rise. Noise alone does that once in 4,096 times.
 _REPEATS = (2, 8)  # pairs of calls at one point
 _CALLS_A_DIRECTION, _CALLS_A_REPEAT = 15, 20  # of the allowance, within those ranges
-_FIRST_CALLS = 3  # the fewest among which a huge value stands out
 _FAR = 8  # times the found width, where the noise is measured again
 _UNLIKE = 20  # the ratio of curvatures, beyond what batches make of equal ones
-_FELT = 3  # standard deviations of the noise
 
 
 class _Probed(NamedTuple):
@@ -38,7 +33,7 @@ class _Probed(NamedTuple):
 def calibrate(oracle: Screening, rng: np.random.Generator, region: Region, x: Floats) -> Found:
     directions = int(np.clip(oracle.allowance // _CALLS_A_DIRECTION, *_DIRECTIONS))
     repeats = int(np.clip(oracle.allowance // _CALLS_A_REPEAT, *_REPEATS))
-    oracle.expect(max(map(abs, oracle.repeated(x, _FIRST_CALLS)), default=math.inf))
+    oracle.expect(max(map(abs, oracle.repeated(x, LEAST_REPEATS)), default=math.inf))
     values, noise = _repeated(oracle, rng, x, repeats)
 
     def has_calls() -> bool:
@@ -65,7 +60,7 @@ def calibrate(oracle: Screening, rng: np.random.Generator, region: Region, x: Fl
     for _ in range(_TRIES):
         if not has_calls() or not (narrowing or (found.width < room and not found.curved)):
             break
-        tried = probed(found.width / _STRIDE if narrowing else min(room, found.width * _STRIDE))
+        tried = probed(found.width / STRIDE if narrowing else min(room, found.width * STRIDE))
         if not math.isnan(found.rise) and (not tried.curved if narrowing else math.isnan(tried.rise)):
             break
         found = tried
@@ -80,7 +75,7 @@ def calibrate(oracle: Screening, rng: np.random.Generator, region: Region, x: Fl
         "curvature": 2 * max(found.rise, _CURVED * found.slope) / found.width**2,
         "noise": noise,
         "far_noise": far_noise,
-        "felt": found.curved or found.slope > _FELT * max(noise, far_noise),
+        "felt": found.curved or found.slope > CLEAR * max(noise, far_noise),
     }
 
 
@@ -88,7 +83,7 @@ def along_axes(oracle: Oracle, rng: np.random.Generator, region: Region, x: Floa
     """For calls that agree: the curvature in units along those axes, or 0. It gives up if the first few are alike."""
     found, unit = np.zeros_like(x), np.broadcast_to(region.unit, x.shape)
     for done, axis in enumerate(axes):
-        if oracle.allowance - oracle.calls < _FIRST_CALLS or (done == _FAR and not are_unlike(found[axes[:done]])):
+        if oracle.allowance - oracle.calls < LEAST_REPEATS or (done == _FAR and not are_unlike(found[axes[:done]])):
             break
         centre, factor = region.fit(x, probe := width * unit * (np.arange(len(x)) == axis))
         if not done % _FAR or region.domain:

@@ -16,6 +16,7 @@ import numpy as np
 
 from fl_opzo.arrays import Array, Floats, Ints
 from fl_opzo.solvers.base import Oracle
+from fl_opzo.solvers.constants import LEAST, SMALL
 from fl_opzo.solvers.descent.blocks import Block, Kind, LayerOracle, Seen, signs
 from fl_opzo.solvers.descent.region import Region
 
@@ -46,7 +47,7 @@ class Batch:
     @cached_property
     def _chances(self) -> Floats:
         """Examples with a high loss have steep slopes, which take more probes to measure."""
-        excess = np.sqrt(self.losses - self.losses.min() + 1e-300)
+        excess = np.sqrt(self.losses - self.losses.min() + LEAST)
         chances: Floats = _EVEN_SHARE / len(excess) + (1 - _EVEN_SHARE) * excess / excess.sum()
         return chances
 
@@ -143,7 +144,7 @@ class Outputs(Estimator):
         x = np.moveaxis(inputs, 1, -2)
         positions, columns = x.shape[-2:]
         gram = (x.mT @ x).astype(np.float64)
-        gram += (_LEAST_DAMPING * np.diagonal(gram, 0, -2, -1) + 1e-30)[..., None] * np.eye(columns)
+        gram += (_LEAST_DAMPING * np.diagonal(gram, 0, -2, -1) + SMALL)[..., None] * np.eye(columns)
         inverse = np.linalg.inv(np.linalg.cholesky(gram)) * math.sqrt(positions / columns)
         return np.asarray(x @ inverse.mT.astype(x.dtype))
 

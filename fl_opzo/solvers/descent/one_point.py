@@ -21,7 +21,8 @@ from fl_opzo.problem.domains import Simplex
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.base import Found, Oracle, Orders, Screening, Solver, Stage, Subproblem, Values
-from fl_opzo.solvers.descent.annealed import CAP, FALL, MEMORY, ROOM, SHARE, Annealed, finite
+from fl_opzo.solvers.constants import CLEAR, NEGLIGIBLE, STRIDE
+from fl_opzo.solvers.descent.annealed import CAP, MEMORY, ROOM, SHARE, Annealed, finite
 from fl_opzo.solvers.descent.blocks import Block, Kind
 from fl_opzo.solvers.descent.calibration import WANTED, along_axes, are_unlike, calibrate
 from fl_opzo.solvers.descent.paired import Paired
@@ -39,12 +40,10 @@ _REACH = 3  # the parabola along a round's move spans this many times its length
 _CHECKS, _CALLS_A_CHECK = (1, 4), 50  # at a round's end. Each takes 10 calls, or up to 14 near a domain's boundary.
 _MORE_VALUES = 2  # calls at a round's end with seeds of their own, without which one check would show no spread
 _FADING = 0.9  # the most by which a round's standard error is assumed to fall
-_STEADY = 3  # standard errors
 _NARROWEST, _WIDEST = 1e-8, 100  # the smoothing, against the calibrated one
 _PAIRED_PROBE = 0.03  # likewise, at the start of `Paired`
 _FLATTEST = 1e-4  # of the mean curvature, up to which units are stretched
 _GROWING = 2.5  # times the noise at the start. Chance alone exceeds it once in a hundred times, with one client.
-_ROUNDING = 1e-9  # calls agree if their noise is below this share of what a probe changes
 
 # A client's means over the round's checks. Slope and curvature are the subproblem's, along the move.
 _CHECKED = ("checks", "variance", "rise", "slope", "curvature")
@@ -131,7 +130,7 @@ class OnePoint(Annealed):
         return solver, solver._latest(reply)
 
     def retreat(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self:
-        return replace(self, step=self.step / FALL, smoothing=self.smoothing / _CHANGE**2)
+        return replace(self, step=self.step / STRIDE, smoothing=self.smoothing / _CHANGE**2)
 
     @property
     def _flat(self) -> Bools:
@@ -142,7 +141,7 @@ class OnePoint(Annealed):
         new = super()._valued(reply)
         spread = np.maximum(new.errors, _FADING * self.spread) if self.spread.size else new.errors
         new = replace(new, errors=spread, spread=spread)
-        steady = abs(new.values.mean() - self.values.mean()) < _STEADY * math.hypot(new.error, self.error)
+        steady = abs(new.values.mean() - self.values.mean()) < CLEAR * math.hypot(new.error, self.error)
         if not (self.square and steady):
             return new
         values = MEMORY * self.values + (1 - MEMORY) * new.values
@@ -172,14 +171,14 @@ class OnePoint(Annealed):
         step = self.step * _CHANGE ** (0.0 if annealing else change)
         usual = math.sqrt(float(np.mean(self.slopes**2)))
         if usual and noise:  # in the long run, steps along pure noise add η·n·usual²/4 to a convex loss
-            most = 4 * _WANDER * max(decrease, noise, _STEADY * self.error) / (problem.start.shape[-1] * usual**2)
+            most = 4 * _WANDER * max(decrease, noise, CLEAR * self.error) / (problem.start.shape[-1] * usual**2)
             step = min(step, max(most, self.step / _CHANGE), ROOM * room / usual)
         return replace(self, step=step, smoothing=smoothing, variance=variance, rise=rise, square=square)
 
 
 def _calls_agree(found: Found) -> bool:
     noise = np.maximum(found["noise"], found["far_noise"])
-    return bool(np.all(noise <= _ROUNDING * found["curvature"] * found["smoothing"] ** 2))
+    return bool(np.all(noise <= NEGLIGIBLE * found["curvature"] * found["smoothing"] ** 2))
 
 
 def noise_grows(calibration: Reply) -> bool | None:

@@ -9,7 +9,8 @@ from fl_opzo.arrays import Arrays, Bools, Floats, Ints, Words, with_rows
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.base import Found, Oracle, Orders, Pace, Solver, Stage, Subproblem, Values
-from fl_opzo.solvers.descent.annealed import CAP, FALL, MEMORY, ROOM, SHARE, Annealed, finite
+from fl_opzo.solvers.constants import STRIDE
+from fl_opzo.solvers.descent.annealed import CAP, MEMORY, ROOM, SHARE, Annealed, finite
 from fl_opzo.solvers.descent.blocks import Kind
 from fl_opzo.solvers.descent.region import Region, units
 from fl_opzo.solvers.descent.steps import MEASURES, PASSES_A_STEP, PROBES, Round
@@ -106,7 +107,7 @@ class Paired(Annealed):
 
     def retreat(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self:
         forgotten = np.zeros_like(self.slope)
-        slower = replace(self, step=self.step / FALL, caution=self.caution**2 / 2)
+        slower = replace(self, step=self.step / STRIDE, caution=self.caution**2 / 2)
         return replace(slower, slope=forgotten, curvature=forgotten)
 
     @property
@@ -217,7 +218,7 @@ class Paired(Annealed):
         rough = (total["changes"] < np.take(_ROUGH, weights) * total["probes"]) & (usual > 0)
         rough &= self.smoothing > self.finest
         best = np.where(rough, self.caution * np.take(_ROUGH_REACH, weights) * self.smoothing / usual, best)
-        step = np.clip(best, self.step / FALL, self.step * np.take(_GROWTH, weights))
+        step = np.clip(best, self.step / STRIDE, self.step * np.take(_GROWTH, weights))
         step = np.where((step == 0) & (usual > 0), _FIRST_REACH * self.smoothing / usual, step)
         room = Region(problem.domain, self._units(problem)).room(problem.start.size)
         farthest = np.where(weights, ROOM * room, self.caution * np.take(_MOST_REACH, self._last))

@@ -7,7 +7,6 @@ BUDGET_FOR_A_CALIBRATION_STEP = 20
 STEEP_CALIBRATION = 0.1  # a distance: at 1, one row that is 10 deviations out would set τ and C for the whole run
 
 # Stages and rounds
-STAGES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)  # shares of the budget
 LEAST_ALLOWANCE = 6  # a step that measures, and one that doesn't
 LEAST_ROUNDS, LEAST_COUPLED_ROUNDS = 8, 16  # of a stage: against the penalty's L, and against ADMM's ρ
 ROUNDS_FACTOR = 4  # over the N at which the outer loop's N²/L equals the local steps' ηS

@@ -11,7 +11,8 @@ from fl_opzo.errors import InputError
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
 from fl_opzo.settings.options import Settings
-from fl_opzo.solvers.base import CLEAR, Estimate, Orders, Pace, Progress, Solver, Stage, Subproblem, Values
+from fl_opzo.solvers.base import Estimate, Orders, Pace, Progress, Solver, Stage, Subproblem, Values
+from fl_opzo.solvers.constants import CLEAR, TINY
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 from fl_opzo.solvers.sphere import constants as tuned
 from fl_opzo.solvers.sphere.estimator import calibration_at, centred, on_sphere, orders_for
@@ -56,12 +57,12 @@ class Fixed(Solver):
         n, steps = problem.start.size, (problem.rounds or problem.budget / 2 / self.local_steps) * self.local_steps
         spread, curvature, noise = (reply.found[name] for name in ("spread", "curvature", "noise"))
         unit = _unit(problem)
-        change = max(unit * math.sqrt(spread.mean()) / n + unit**2 * abs(curvature.mean()) / (2 * n), 1e-100)
+        change = max(unit * math.sqrt(spread.mean()) / n + unit**2 * abs(curvature.mean()) / (2 * n), TINY)
         share = min(max((n * math.sqrt(noise.mean() / steps) / change) ** 0.25, tuned.LEAST_BASELINE_SMOOTHING), 1.0)
         smoothing = self.smoothing or float(unit * share)
         variance = spread.mean() + n**2 * noise.mean() / (2 * smoothing**2)
         stiffness = float(np.nan_to_num(problem.penalty.smoothness, posinf=0).max())
-        step = 1 / max(2 * (curvature.max() + stiffness), math.sqrt(variance * steps) / (2 * unit), 1e-100)
+        step = 1 / max(2 * (curvature.max() + stiffness), math.sqrt(variance * steps) / (2 * unit), TINY)
         calibrated = replace(self, smoothing=smoothing, step=self.step or float(step))
         return calibrated, Values.roughly(centred(request, reply, curvature), np.sqrt(noise))
 

@@ -13,11 +13,12 @@ from fl_opzo.arrays import Floats, Ints
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.base import Estimate, Orders, Pace, Progress, Solver, Stage, Subproblem, Values
+from fl_opzo.solvers.constants import NEGLIGIBLE, SMALL, STAGES, TINY
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 from fl_opzo.solvers.sphere import constants as tuned
 from fl_opzo.solvers.sphere.estimator import calibration_at, centred, on_sphere, orders_for
 
-_PACE = Pace(tuned.STAGES, tuned.LEAST_ALLOWANCE, exact_checks=True)
+_PACE = Pace(STAGES, tuned.LEAST_ALLOWANCE, exact_checks=True)
 
 
 @record
@@ -46,7 +47,7 @@ class Standardized(Solver):
         n = problem.start.size
         spread, measured, samples, noise = (reply.found[name] for name in ("spread", "curvature", "samples", "noise"))
         curvature = np.maximum(measured, 0 if self.paired else n * np.sqrt(2 * noise / np.maximum(samples, 1)))
-        change = np.maximum(np.sqrt(spread) / n + curvature / (2 * n), 1e-9)
+        change = np.maximum(np.sqrt(spread) / n + curvature / (2 * n), NEGLIGIBLE)
         guess = np.zeros((problem.clients, n))
         calibrated = replace(
             self, curvature=curvature, noise=noise, samples=samples, spread=spread, change=change, guess=guess
@@ -64,8 +65,8 @@ class Standardized(Solver):
             wanted = max(tuned.LEAST_COUPLED_ROUNDS, tuned.ROUNDS_FACTOR * math.sqrt(local * self._typical_curvature))
         else:
             largest = float(smoothness.max())
-            least = math.sqrt(min(largest / self._typical_curvature, 1e24))  # however short the steps have become
-            wanted = max(tuned.LEAST_ROUNDS, tuned.ROUNDS_FACTOR * math.sqrt(min(largest * local, 1e24)))
+            least = math.sqrt(min(largest / self._typical_curvature, 1 / SMALL))  # however short the steps have become
+            wanted = max(tuned.LEAST_ROUNDS, tuned.ROUNDS_FACTOR * math.sqrt(min(largest * local, 1 / SMALL)))
         return math.ceil(max(least, min(wanted, self.enough_rounds)))
 
     def coupling(self, problem: Problem, stage: Stage) -> Floats:
@@ -126,7 +127,7 @@ class Standardized(Solver):
         enough = (
             stage.rounds * problem.fraction if stage.index and moved < tuned.FAST_CONTRACTION * self.moved else math.inf
         )
-        moved = min(max(moved, 1e-9), distance / 2)
+        moved = min(max(moved, NEGLIGIBLE), distance / 2)
         samples = self.samples * (
             self.kinked or not self.paired
         )  # a smooth τ is soon measured, and may have changed much
@@ -145,7 +146,7 @@ class Standardized(Solver):
 
     @property
     def _typical_curvature(self) -> float:
-        return max(float(self.curvature.mean()) / self.guess.shape[1], 1e-100)
+        return max(float(self.curvature.mean()) / self.guess.shape[1], TINY)
 
     def _typical_step(self, stage: Stage) -> float:
         """The median. ADMM asks in every round, and for a few clients np.median takes longer than their steps."""

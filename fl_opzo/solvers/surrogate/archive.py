@@ -9,6 +9,7 @@ import numpy as np
 from fl_opzo.arrays import Arrays, Floats, Ints
 from fl_opzo.problem.archive import Archive
 from fl_opzo.solvers.base import Found, Oracle, Screening
+from fl_opzo.solvers.constants import TINY
 from fl_opzo.solvers.messages import Shapes
 from fl_opzo.solvers.surrogate.grid import Grid
 
@@ -86,7 +87,7 @@ class Samples:
         counts, means = np.bincount(visits, minlength=length).astype(float), np.zeros(length)
         means[visits] = values  # so that equal values have themselves as their mean, to the bit
         means += np.bincount(visits, values - means[visits], length) / np.maximum(counts, 1)
-        deviations = np.clip(values - means[visits], -1e100, 1e100)
+        deviations = np.clip(values - means[visits], -1 / TINY, 1 / TINY)
         times = np.bincount(visits, np.flatnonzero(good), length) / np.maximum(counts, 1)
         return cls(archive.points, counts, means, np.bincount(visits, deviations**2, length).astype(float), times)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Words
 from fl_opzo.solvers.base import Found, Oracle
+from fl_opzo.solvers.constants import LEAST_REPEATS, ROUNDING
 from fl_opzo.solvers.messages import Calibrate, Reply, Shapes
 from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate.archive import Recorder
@@ -66,8 +67,8 @@ class _Calibration:
         if jump is None:
             return {}
         # A loss with few values, such as 0 and 1, agrees with itself by chance.
-        for _ in range(tuned.TIED_REPEATS * (self._discrete and bool(nudge[~self._loss.grid.integer].any()))):
-            if not self._noisy and self._loss.left > len(scale) + tuned.TIED_REPEATS:
+        for _ in range(tuned.REPEATS * (self._discrete and bool(nudge[~self._loss.grid.integer].any()))):
+            if not self._noisy and self._loss.left > len(scale) + tuned.REPEATS:
                 self._value, self._noise = self._repeated(self._start, self._value)
                 self._noisy = self._noise > 0
         if jump == 0 and not self._noisy and lengths[~self._loss.grid.integer].any():
@@ -144,7 +145,7 @@ class _Calibration:
         return jump
 
     def _tried(self, x: Floats) -> float:
-        values = (self._loss(x) for _ in range(tuned.START_TRIES))
+        values = (self._loss(x) for _ in range(LEAST_REPEATS))
         return next((value for value in values if not math.isnan(value)), math.nan)
 
     def _repeated(self, x: Floats, first: float) -> tuple[float, float]:
@@ -181,7 +182,7 @@ class _Calibration:
     @property
     def _resolution(self) -> float:
         """The least change that is neither noise nor rounding."""
-        return tuned.NO_NOISE * (self._noise + 10 * tuned.ROUNDING * abs(self._value))
+        return tuned.NO_NOISE * (self._noise + 10 * ROUNDING * abs(self._value))
 
     def _along(self, axis: int, guess: float) -> float:
         """A length over which the loss bends, but no more than a parabola would. If nothing changes, the guess."""

@@ -1,9 +1,11 @@
 """The surrogate solver's tuned numbers. Lengths are in the frame's units, and values in units of a client's size."""
 
+from fl_opzo.solvers.constants import SINGULAR
+
 # Calibration
 SPARE_CALLS = 8  # the least budget is one call for each parameter, and so many more
 CALIBRATION_CALLS = 12  # at most, for each parameter and for the start, and never above half the budget
-START_TRIES, REPEATS, TIED_REPEATS = 3, 4, 4
+REPEATS = 4  # calls at one point, at most
 NUDGE = 1e-6  # of the scale. A smooth loss barely changes over it; a noisy one jumps, and a stepped one ties.
 LONGER_NUDGE = 3000  # times that, after a tie
 JUMP = 100  # times what a smooth loss would change by
@@ -29,8 +31,6 @@ NEAR_POINTS, NEAR_SCATTER = 12, 2  # whose mean square, times the second number,
 TIED_NOISE = 0.1  # where noisy values tie, the least variance, over that of all repeats
 SENT_POINTS = 500  # the latest, from which it picks them
 FLAT_PRIOR = 1e-4  # the precision's root for the value and the slope, which matters only with too few points
-ROUNDING = 4e-16
-OUTLIER = 10  # what a value rises by beyond so many times the last model's largest rise counts as its error
 
 # Scouting
 SCOUTED_SHARE, SCOUTED_CALLS = 0.8, 40  # of the budget, and at most for each parameter and one more
@@ -43,7 +43,7 @@ WORTH_A_STEP = 0.03  # of what the slope's error costs; a smaller gain isn't wor
 ROUGH_GAIN = 0.3  # of the roughness. A lucky value of a loss without noise can be kept, so small gains are tried too.
 GOOD_RATIO, POOR_RATIO = 0.6, 0.1  # of the gain to the predicted one
 GROWTH, SHRINKING, FASTEST_SHRINKING = 2.5, 0.5, 0.3  # of the trust radius
-RADIUS_LIMITS = (1e-14, 1e12)
+RADIUS_LIMITS = (SINGULAR, 1e12)
 NEIGHBOUR_CHANCE = 0.3  # that a probe tries other whole numbers, while they might be better
 WALL_SHARE = 0.3  # how far a step may go from the last good points toward the failed ones
 WALL_GAP = 0.01  # of the trust radius, which is left between them
@@ -73,7 +73,6 @@ MOST_NOISE = 20  # repeats that differ by more are outliers
 LEAST_NOISE = 1e-6  # of the value; repeats that differ by less may only be rounded differently
 
 # Restarts, of a loss without noise
-STALLED = 1e-9  # a stage's gain, over the decrease or the objective, whichever is less
 STILL = 1e-7  # or this share of the decrease, if the models moved by no larger a share
 STATIONARY = 1e-6  # the gain left for each unit of the trust radius. At a kink it stays near 1.
 COLLAPSED = 3e-3  # the trust radius, over that at the last restart

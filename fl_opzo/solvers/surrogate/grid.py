@@ -7,6 +7,7 @@ from scipy.linalg import null_space
 
 from fl_opzo.arrays import Arrays, Bools, Floats
 from fl_opzo.records import record
+from fl_opzo.solvers.constants import NEGLIGIBLE
 from fl_opzo.solvers.surrogate.frame import Frame
 from fl_opzo.solvers.surrogate.steps import Limits, damped_steps
 
@@ -44,10 +45,10 @@ class Grid:
         )
         basis, steps = self.continuous(frame), [np.zeros((1, len(slope)))]
         normals = limits.normals @ basis
-        movable = np.linalg.norm(normals, axis=1) > 1e-9 * np.linalg.norm(limits.normals, axis=1)
+        movable = np.linalg.norm(normals, axis=1) > NEGLIGIBLE * np.linalg.norm(limits.normals, axis=1)
         for jump in jumps:
             room = limits.room - limits.normals @ jump
-            if (room[~movable] < -1e-9).any():
+            if (room[~movable] < -NEGLIGIBLE).any():
                 continue
             if not basis.size:
                 steps.append(jump[None])

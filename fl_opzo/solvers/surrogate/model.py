@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fl_opzo.arrays import Floats
+from fl_opzo.solvers.constants import OUTLYING, ROUNDING, SMALL
 from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate.archive import Samples
 from fl_opzo.solvers.surrogate.steps import rise
@@ -53,7 +54,7 @@ class Model:
         self._pooled, self._logs = pooled, logs
         self._theta = theta = np.exp(logs)
         theta[[RADIAL, DRIFT, RELATIVE, NOISE]] *= noisy
-        self.rounding = tuned.ROUNDING * abs(last.value) + 1e-30  # of a value
+        self.rounding = ROUNDING * abs(last.value) + SMALL  # of a value
         self._rounding = self.rounding**2
         errors = self._errors(samples, last)
         most = (
@@ -138,7 +139,7 @@ class Model:
         if last.curvature.any():
             curving = (np.linalg.norm(last.curvature) + np.linalg.norm(self._pooled)) / 2
             plausible = np.linalg.norm(last.slope) * np.sqrt(squares) + curving * squares + self.noise
-            outlier = np.maximum(seen - tuned.OUTLIER * plausible, 0)
+            outlier = np.maximum(seen - OUTLYING * plausible, 0)
         # Only a rise beyond the scatter nearby counts, or this term would take the constant noise's place.
         nearby = np.mean(seen[np.argsort(squares, kind="stable")[: tuned.NEAR_POINTS]] ** 2)
         heights = np.maximum(seen**2 - tuned.NEAR_SCATTER * nearby, 0)

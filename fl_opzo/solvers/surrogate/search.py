@@ -10,7 +10,8 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Words
 from fl_opzo.problem.problem import Problem
-from fl_opzo.solvers.base import CLEAR, Found, Oracle
+from fl_opzo.solvers.base import Found, Oracle
+from fl_opzo.solvers.constants import CLEAR, ROUNDING, SINGULAR
 from fl_opzo.solvers.messages import Shapes, Solve, of_rows
 from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate import scouting
@@ -215,7 +216,7 @@ class _Search:
         own = positive(model.fit.curvature, tuned.FLATTEST) + tuned.FLATTEST * steepness * np.eye(len(frame.root))
         others = (self._shared["clients"] - 1) * own
         scale = np.trace(self._stiffness + own)
-        held = self._stiffness @ np.linalg.solve(self._stiffness + others + 1e-14 * scale * np.eye(len(own)), others)
+        held = self._stiffness @ np.linalg.solve(self._stiffness + others + SINGULAR * scale * np.eye(len(own)), others)
         self._prices = self._probed @ np.linalg.solve(self._probed.T @ (own + held) @ self._probed, self._probed.T)
         self._slope_cost = abs(float(np.vdot(self._prices, model.slope_covariance))) / 2
 
@@ -345,7 +346,7 @@ class _Search:
         change, error = -float(back.change[0]), float(back.deviation[0])
         at_start = np.flatnonzero((samples.points == self._start).all(axis=1) & (samples.counts > 0))
         if len(at_start) and not self._regressing:
-            change, error = fit.value - samples.means[at_start[0]], 100 * tuned.ROUNDING * abs(fit.value)
+            change, error = fit.value - samples.means[at_start[0]], 100 * ROUNDING * abs(fit.value)
         result, value = (self._x, fit.value) if self._noisy else self._best_evaluated()
         in_sizes: dict[str, float | Floats] = {
             "value": fit.value,

@@ -11,7 +11,6 @@ from fl_opzo.problem.archive import Archive
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.base import (
-    CLEAR,
     Estimate,
     Orders,
     Pace,
@@ -23,6 +22,7 @@ from fl_opzo.solvers.base import (
     dwarfing,
     require_budget,
 )
+from fl_opzo.solvers.constants import CLEAR, LEAST, NEGLIGIBLE, ROUNDING
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 from fl_opzo.solvers.surrogate import calibration, scouting, search
 from fl_opzo.solvers.surrogate import constants as tuned
@@ -364,13 +364,13 @@ class Surrogate(Solver):
         level, decrease = float(np.abs(self.memory["value"]).mean()), abs(progress.decrease)
         if _moved(problem, progress) < tuned.STILL and progress.gain < tuned.STILL * decrease:
             return True
-        return progress.gain <= tuned.STALLED * min(decrease, level) + 10 * tuned.ROUNDING * level
+        return progress.gain <= NEGLIGIBLE * min(decrease, level) + 10 * ROUNDING * level
 
 
 def _moved(problem: Problem, progress: Progress) -> float:
     """The largest move of a parameter in the stage, over its magnitude plus its scale, or its whole way if less."""
     way = np.minimum(np.abs(progress.after - problem.origins), 1.0 if problem.scale is None else problem.scale)
-    return float(np.max(np.abs(progress.after - progress.before) / (np.abs(progress.after) + way + 1e-300)))
+    return float(np.max(np.abs(progress.after - progress.before) / (np.abs(progress.after) + way + LEAST)))
 
 
 def _size(problem: Problem) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy  # it loads a subpackage at first use, and a deployed node imports this for every message
 
 from fl_opzo.arrays import Floats
+from fl_opzo.solvers.constants import LEAST, SINGULAR, SMALL, TINY
 from fl_opzo.solvers.surrogate import constants as tuned
 
 # Added to the curvature, in units of slope ÷ radius: from Newton's step to a short one down the slope.
@@ -29,7 +30,7 @@ class Limits:
         """The shortest z within them, if there is any: Lawson and Hanson's least distance programming."""
         if (self.room >= 0).all():
             return np.zeros(self.normals.shape[1])
-        lengths = np.linalg.norm(self.normals, axis=1) + 1e-300
+        lengths = np.linalg.norm(self.normals, axis=1) + LEAST
         unit = -float((self.room / lengths).min())
         system = -np.vstack([self.normals.T / lengths, np.minimum(self.room / lengths, 1e8 * unit) / unit])
         target = np.eye(len(system))[-1]
@@ -60,7 +61,7 @@ def wall(good: Floats, failed: Floats) -> Wall | None:
     if not len(failed):
         return None
     good, failed = (points[np.argsort(np.linalg.norm(points, axis=1), kind="stable")] for points in (good, failed))
-    unit = float(np.linalg.norm(failed[len(failed) // 2]) or np.linalg.norm(good[-1])) + 1e-300
+    unit = float(np.linalg.norm(failed[len(failed) // 2]) or np.linalg.norm(good[-1])) + LEAST
     count = tuned.WALL_POINTS * good.shape[1]
     while count > 1:
         inner, outer = good[: 2 * count], failed[:count]
@@ -72,7 +73,7 @@ def wall(good: Floats, failed: Floats) -> Wall | None:
             return Wall(normal, float((inner @ normal).max()), float((outer @ normal).min()), len(outer))
         count //= 2
     # Points may lie so near a wall that rounding mixes the sides. So many failures are no chance, and show its side.
-    normal = (failed / (np.linalg.norm(failed, axis=1, keepdims=True) + 1e-300)).mean(axis=0)
+    normal = (failed / (np.linalg.norm(failed, axis=1, keepdims=True) + LEAST)).mean(axis=0)
     if len(failed) < tuned.MANY_FAILED * len(good) or not normal.any():
         return None
     return Wall(normal / np.linalg.norm(normal), 0.0, 0.0, len(failed))
@@ -81,9 +82,9 @@ def wall(good: Floats, failed: Floats) -> Wall | None:
 def damped_steps(slope: Floats, curvature: Floats, radius: float, limits: Limits) -> Floats:
     """Regularized Newton steps as rows, from long to short, cut to the radius."""
     curvatures, axes = np.linalg.eigh(curvature)
-    along, steepness = slope @ axes, float(np.linalg.norm(slope)) / radius + 1e-150
+    along, steepness = slope @ axes, float(np.linalg.norm(slope)) / radius + TINY
     curvatures -= min(curvatures[0], 0)
-    damped = curvatures + (steepness * _DAMPINGS + 1e-14 * curvatures[-1])[:, None]
+    damped = curvatures + (steepness * _DAMPINGS + SINGULAR * curvatures[-1])[:, None]
     steps, normals = -along / damped, limits.normals @ axes
     outside = (steps @ normals.T > limits.room).any(axis=1)
     for row in np.flatnonzero(outside[::2]) * 2:  # every other one is enough
@@ -105,7 +106,7 @@ def positive(curvature: Floats, flattest: float) -> Floats:
     """With eigenvalues that are positive, and at least a share of the largest. It takes a stack too."""
     curvatures, axes = np.linalg.eigh(curvature)
     curvatures = np.abs(curvatures)
-    curvatures = np.maximum(curvatures, flattest * curvatures.max(axis=-1, keepdims=True) + 1e-30)
+    curvatures = np.maximum(curvatures, flattest * curvatures.max(axis=-1, keepdims=True) + SMALL)
     return np.asarray((axes * curvatures[..., None, :]) @ axes.swapaxes(-1, -2))
 
 
