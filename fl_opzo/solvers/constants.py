@@ -1,4 +1,4 @@
-"""The numbers that all solvers and methods share. A solver adds one of its own only where these measurably fail."""
+"""The numbers that all solvers and methods share."""
 
 import sys
 

@@ -13,7 +13,7 @@ from fl_opzo.problem.domains import Domain, Simplex
 from fl_opzo.solvers.adaptive import constants as tuned
 from fl_opzo.solvers.adaptive.state import Calibration
 from fl_opzo.solvers.base import Found, Oracle, Screening
-from fl_opzo.solvers.constants import ROUNDING, SHARE_OF_NOTE, STRIDE
+from fl_opzo.solvers.constants import OUTLYING, ROUNDING, SHARE_OF_NOTE, STRIDE
 from fl_opzo.solvers.messages import Calibrate
 
 
@@ -46,7 +46,7 @@ def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int) -> Fo
     log_curvatures, measured, decreases = np.zeros(n), np.zeros(n), []
     inside = domain.mend(start) if domain else start
     values = loss.repeated(
-        inside, min(max(loss.allowance // tuned.REPEATS_PART, tuned.LEAST_REPEATS), tuned.MOST_REPEATS)
+        inside, min(max(loss.allowance // tuned.REPEATS_PART, tuned.FEWEST_REPEATS), tuned.MOST_REPEATS)
     )
     if not values:
         return vars(Calibration(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, log_curvatures, measured))
@@ -81,7 +81,7 @@ def pooled(found: Calibration, units: Floats) -> tuple[Floats, Floats]:
     """
     measured, noise = found.measured > 0, np.asarray(found.noise)
     if not measured.any():
-        return units, tuned.NO_NOISE * np.maximum(noise, noise.max() / tuned.LEAST_NOISE_SHARE)
+        return units, tuned.NO_NOISE * np.maximum(noise, noise.max() / OUTLYING**2)
     logs = found.log_curvatures + 2 * np.log(units)
     shape = _medians((logs - _medians(logs, measured)[:, None]).T, measured.T)
     shape -= np.clip(shape, -1, 1)

@@ -4,7 +4,7 @@
 LEAST_BUDGET = 30
 CALIBRATION_SHARE = 0.15  # of the budget,
 SMALL_CALIBRATION, SMALL_CALIBRATION_PART = 40, 3  # or so many calls, if that is more and a third of it at most
-REPEATS_PART, LEAST_REPEATS, MOST_REPEATS = 10, 4, 16  # at the start: a tenth of calibration's calls, within these
+REPEATS_PART, FEWEST_REPEATS, MOST_REPEATS = 10, 4, 16  # at the start: a tenth of calibration's calls, within these
 FLAT_REPEATS = 200  # more, if no axis shows a change
 ENOUGH_TO_REPEAT = 60  # calls, from which the first change that is seen is checked for noise
 
@@ -19,8 +19,6 @@ SIMPLEX_FREEDOM = 10  # the most weights that can gain independently, since they
 WALL = 100  # a rise of this many times what was expected is no slope
 
 # Pooling the clients' calibrations
-LEAST_NOISE_SHARE = 100  # a client that saw no change has at least a hundredth of the largest σ
-LEAST_DEPTH_PART = 4  # a client's r² is at least a quarter of the usual
 NOISELESS, NOISELESS_LEAST_N = 1e-2, 10  # σ·max(n, 10)/δ, below which there is no noise to speak of
 LARGE_SIMPLEX = 20  # weights, from which a noisy simplex is probed two at a time
 
@@ -29,30 +27,20 @@ NOISELESS_STAGES = 6  # of equal length, since with no noise to average, restart
 LEAST_ROUNDS = 15
 ROUNDS_FACTOR = 6  # over √(L/μ), to gain an order of magnitude between restarts
 SCARCE_ROUNDS = 0.75  # the rounds that a stage may ask for, over the steps in the whole budget
-EARLY_RESTARTS = 4  # when rounds are scarce, restarts come this many times earlier
 COUPLING = 0.5  # ADMM's ρ for a large λ, over the curvature
 
 # Probes. ℓ is a probe's squared length, over r². Two sizes show how far the loss is from a parabola; one is more exact.
 WIDE, NARROW, EVEN, ALONG_PATH = 2.0, 0.5, 1.25, 0.25
 PAIRS, FEW_PAIRS, FREEDOM_FOR_PAIRS = 4, 2, 5  # random directions in a step, and the dimension from which it has more
 STAGES_WITH_PATH = 2
-REACH = 4.0  # R, over the first probes' length or the distance travelled
 DEPTH_IN_NOISE, DEPTH_IN_QUANTA, DEPTH_IN_VALUE = 0.3, 10, 1e-13  # the least δ: in σ, quantization steps and |f|
 
 # Sizing δ at a restart
-WIDEST = 4.0  # the largest δ, over the decrease
-GROWTH, RECOVERY, LEAST_FACTOR = 2.0, 1.2, 0.1  # the factor on a parabola, back toward 1 elsewhere, and at least
-STRAIGHT, HELD = 0.1, 0.7  # q over δ: between these the reach holds the probes back along some directions, not all
+HELD = 0.7  # q over δ: below it the reach holds the probes back along some directions
 DEPTH_IN_GAIN, AMPLE_DEPTH = 0.5, 1000  # the largest δ of any use then: over the last stage's gain, or over σ
 SHARPEST_FOCUSING = 1e-3  # the least factor for δ from that, since a stage may gain nothing by chance
-TIGHTEST = 0.25  # the least factor for the square of `room`
-PARABOLA_ROUGHNESS = 0.07  # over δ
-BEARABLE_BIAS = 0.07  # over the stage's gain
-SURE_ROUGHNESS, DOUBTFUL_ROUGHNESS = 2.5, 1.5  # standard errors
-SKEW_TO_BIAS, SKEW_TO_VARIANCE = 1.3, 6.25  # the gap's bias over D's, and D's variance over the estimate's
+SKEW_TO_VARIANCE = 6.25  # D's variance over the estimate's
 SHIFT_BIAS = 0.2  # the share of a shifted centre's rise that the parabola leaves uncorrected
-NOISE_RATIO_ERRORS, NOISE_SPREAD = 1.5, 0.75  # standard errors; and the deviation of |a difference| over its mean
-FAR_NOISE = 0.8  # the factor for δ at which the probes' noise would be √2 times the centre's
 
 # Steps
 DAMPING, LAST_DAMPING, DAMPED_FREEDOM = 1.5, 4.5, 10  # inertia against noise, up to so many dimensions
@@ -75,7 +63,4 @@ METRIC_RATE, METRIC_CORRECTION = 1.5, 0.35  # the largest rate, and half the mos
 DIAGONAL_SPREAD = 8  # stands in for n: a diagonal has far fewer entries for the scatter to spoil
 
 # What is left
-CLEAR_CURVATURE = 10  # standard errors of q, from which the loss has a signal though its gain is lost in the noise
-FAILED_PAIRS = 0.15  # the share of pairs that fail, from which the gap is unknown
-LEAST_CONFIRMED = 0.25  # the least share of τ that a move is valued at
 FAINT = 1e-3  # the share of δ below which a change is none, if there is no noise

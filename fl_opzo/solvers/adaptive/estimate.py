@@ -11,13 +11,13 @@ from fl_opzo.solvers.adaptive import metric
 from fl_opzo.solvers.adaptive.sizing import StageStatistics
 from fl_opzo.solvers.adaptive.state import Memory
 from fl_opzo.solvers.base import Progress
-from fl_opzo.solvers.constants import CLEAR
+from fl_opzo.solvers.constants import CLEAR, OUTLYING, STRIDE
 
 
 def worth(moves: Floats, problem: Problem, memory: Memory, root: Floats) -> float:
     """What a change of the models is worth in F, by the parabolas."""
     squares = (metric.times(moves, metric.inverse(root).T) ** 2).sum(axis=1)
-    curvatures = memory.curvature * np.clip(memory.second_difference / memory.predicted, tuned.LEAST_CONFIRMED, 1.0)
+    curvatures = memory.curvature * np.clip(memory.second_difference / memory.predicted, 1 / STRIDE, 1.0)
     return 0.5 * float(np.mean(curvatures * squares)) + problem.penalty.of_moves(moves) / problem.clients
 
 
@@ -28,7 +28,7 @@ def has_signal(problem: Problem, progress: Progress, statistics: StageStatistics
     decrease = problem.penalty_at_start - evidence.value_sum / steps - penalty
     if decrease > CLEAR * math.hypot(first_error, error):
         return True
-    curved = abs(evidence.second_difference_sum) / steps > tuned.CLEAR_CURVATURE * error
+    curved = abs(evidence.second_difference_sum) / steps > OUTLYING * error
     return curved and max(decrease, progress.decrease) > -first_error
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from fl_opzo.solvers.adaptive import constants as tuned
 from fl_opzo.solvers.adaptive.state import Evidence
+from fl_opzo.solvers.constants import CLEAR, OUTLYING, SHARE_OF_NOTE
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class StageStatistics:
     @property
     def bearable(self) -> float:
         """A bias that doesn't matter yet, beside the noise and the progress still being made."""
-        return self.inevitable + tuned.BEARABLE_BIAS * max(self.gain, 0.0)
+        return self.inevitable + SHARE_OF_NOTE * max(self.gain, 0.0)
 
     @property
     def roughness(self) -> tuple[float, float]:
@@ -40,27 +41,26 @@ class StageStatistics:
     def skew(self) -> tuple[float, float]:
         """The gap that is surely due to the gradient's bias, as on a lopsided loss, and the gap due to its variance.
 
-        The bias grows as ℓ, so the estimate has 1.13 times that of D, and 1/6.25 of its variance.
+        The bias grows as ℓ, so the estimate has about that of D, and 1/6.25 of its variance.
         """
         scale = self.clients / max(self.evidence.steps, 1) ** 2
         variance = scale * self.evidence.skew_squares
         sure = scale * self.evidence.skew_products - 2 * variance * math.sqrt(2 / (self.clients * self.n))
-        return tuned.SKEW_TO_BIAS * max(sure, 0.0), variance / tuned.SKEW_TO_VARIANCE
+        return max(sure, 0.0), variance / tuned.SKEW_TO_VARIANCE
 
     @property
     def bias(self) -> float:
         """The gap that the probes' length surely costs."""
         roughness, error = self.roughness
-        return max(roughness - tuned.SURE_ROUGHNESS * error, self.skew[0])
+        return max(roughness - CLEAR * error, self.skew[0])
 
 
-def widening(statistics: StageStatistics, depth_factor: float) -> float:
+def widening(statistics: StageStatistics) -> float:
     """The factor for δ at a restart."""
     roughness, error = statistics.roughness
-    parabola = roughness + 2 * error < tuned.PARABOLA_ROUGHNESS * statistics.depth
-    growth = tuned.GROWTH if parabola else tuned.RECOVERY if depth_factor < 1 else 1.0
+    growth = 2 if roughness + 2 * error < SHARE_OF_NOTE * statistics.depth else 1  # on a parabola, it doubles
     limits = (for_roughness, for_skew, for_shift, for_far_noise)
-    return max(min(growth, *(limit(statistics) for limit in limits)), tuned.LEAST_FACTOR)
+    return max(min(growth, *(limit(statistics) for limit in limits)), 1 / OUTLYING)
 
 
 def focusing(statistics: StageStatistics, effective: float) -> float:
@@ -71,7 +71,7 @@ def focusing(statistics: StageStatistics, effective: float) -> float:
     """
     evidence = statistics.evidence
     expected = effective * statistics.depth * evidence.steps
-    held = tuned.STRAIGHT * expected < evidence.second_difference_sum < tuned.HELD * expected
+    held = SHARE_OF_NOTE * expected < evidence.second_difference_sum < tuned.HELD * expected
     if not held or statistics.gain <= 0 or statistics.capped:
         return 1.0
     useful = max(tuned.DEPTH_IN_GAIN * statistics.gain, tuned.AMPLE_DEPTH * statistics.noise)
@@ -82,7 +82,7 @@ def for_roughness(statistics: StageStatistics) -> float:
     roughness, error = statistics.roughness
     if not roughness:
         return math.inf
-    return statistics.bearable / roughness + min(tuned.DOUBTFUL_ROUGHNESS * error / roughness, tuned.GROWTH) ** 2
+    return statistics.bearable / roughness + (2 * min(error / roughness, 1)) ** 2
 
 
 def for_skew(statistics: StageStatistics) -> float:
@@ -103,5 +103,5 @@ def for_far_noise(statistics: StageStatistics) -> float:
         return math.inf
     calm = (evidence.centre_noise / evidence.centre_repeats) / (evidence.probe_noise / evidence.probe_repeats)
     error = math.sqrt(1 / evidence.centre_repeats + 1 / evidence.probe_repeats)
-    calm *= math.exp(tuned.NOISE_RATIO_ERRORS * tuned.NOISE_SPREAD * error)
-    return tuned.FAR_NOISE * calm**2 / (1 - calm**2) if calm < 1 else math.inf
+    calm *= math.exp(error)
+    return calm**2 / (1 - calm**2) if calm < 1 else math.inf

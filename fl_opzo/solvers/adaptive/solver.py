@@ -29,7 +29,7 @@ from fl_opzo.solvers.base import (
     dwarfing,
     require_budget,
 )
-from fl_opzo.solvers.constants import ROUNDING, SINGULAR, STAGES
+from fl_opzo.solvers.constants import ROUNDING, SHARE_OF_NOTE, SINGULAR, STAGES, STRIDE
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 
 _EVIDENCE = Evidence.shapes(0)
@@ -77,7 +77,7 @@ class Adaptive(Solver):
         squares = np.maximum(found.decrease, tuned.NO_NOISE * noise) / curvatures  # r²
         usual = float(np.median(squares[squares > 0])) if squares.any() else 1.0
         # A client that starts at its own optimum must still be able to follow the others.
-        depths = curvatures * np.maximum(squares, usual / tuned.LEAST_DEPTH_PART)
+        depths = curvatures * np.maximum(squares, usual / STRIDE)
         lengths = np.minimum(lengths * math.sqrt(usual), _domain_reach(problem))
         negligible = tuned.NOISELESS * depths / max(n, tuned.NOISELESS_LEAST_N)
         noiseless = bool((np.maximum(noise, found.probe_noise) < negligible).all())
@@ -90,7 +90,7 @@ class Adaptive(Solver):
             root=lengths if transfers else metric.root_of(lengths),
             lengths=lengths,
             measured=found.measured.max(axis=0),
-            reach=np.minimum(tuned.REACH * lengths, _domain_reach(problem)),
+            reach=np.minimum(STRIDE * lengths, _domain_reach(problem)),
             first_values=values,
             first_error=math.hypot(*noise / np.sqrt(np.maximum(found.repeats, 1))) / problem.clients,
             first_depths=depths,
@@ -111,7 +111,7 @@ class Adaptive(Solver):
         """A restart loses the outer loop's momentum, so when rounds are scarce they all come early."""
         even = np.arange(1, tuned.NOISELESS_STAGES) / tuned.NOISELESS_STAGES
         restarts = (*STAGES[:2], *even.tolist()) if self.noiseless else STAGES[:-1]
-        earlier = tuned.EARLY_RESTARTS if self.scarce_rounds else 1
+        earlier = STRIDE if self.scarce_rounds else 1
         return Pace((*(share / earlier for share in restarts), 1.0), self._step_cost(problem))
 
     def rounds(self, problem: Problem, stage: Stage, smoothness: Floats | None) -> int:
@@ -156,14 +156,16 @@ class Adaptive(Solver):
 
     def restart(self, problem: Problem, progress: Progress) -> Self:
         statistics, paths = self._statistics(problem, progress), progress.after - problem.origins
-        widening = sizing.widening(statistics, self.depth_factor)
-        depth_factor, room = min(self.depth_factor * widening, tuned.WIDEST), self.room
+        widening = sizing.widening(statistics)
+        # δ stays within a stride of the decrease.
+        depth_factor, room = min(self.depth_factor * widening, STRIDE), self.room
         focus = self.focus
         if not math.isnan(progress.error):  # only a check tells the gain well enough
             focus *= sizing.focusing(statistics, float(self.measured.mean()))
         if statistics.capped:
-            room = min(room * math.sqrt(max(widening, tuned.TIGHTEST)), 1.0)
-        # A parameter that showed no effect may only have drifted, so its reach follows the others'.
+            room = min(room * math.sqrt(widening), 1.0)
+        # Probes reach a stride beyond the way travelled. A parameter that showed no effect may only have drifted,
+        # so its reach follows the others'.
         travelled, measured = np.abs(paths).max(axis=0) / self.lengths, self.measured > 0
         travelled[~measured] = np.median(travelled[measured]) if measured.any() else 0.0
         # The path pays where noise keeps the probes too wide for the loss, unless the boundary holds the model.
@@ -172,7 +174,7 @@ class Adaptive(Solver):
         with_path = wanted & ~self._memory.force.any(axis=1, keepdims=True)
         return replace(
             self,
-            reach=np.minimum(tuned.REACH * self.lengths * np.maximum(travelled, 1), _domain_reach(problem)),
+            reach=np.minimum(STRIDE * self.lengths * np.maximum(travelled, 1), _domain_reach(problem)),
             depth_factor=depth_factor,
             focus=focus,
             room=room,
@@ -190,7 +192,7 @@ class Adaptive(Solver):
             left += 2 * statistics.inevitable
         elif self.depth_factor < 1 or statistics.capped:  # at a kink or a boundary
             left += statistics.inevitable
-        failing = evidence.failed_pairs > tuned.FAILED_PAIRS * evidence.pairs
+        failing = evidence.failed_pairs > SHARE_OF_NOTE * evidence.pairs
         return Estimate(
             left,
             may_stop=not failing,

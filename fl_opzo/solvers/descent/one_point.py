@@ -39,8 +39,7 @@ _CHANGE = 1.3  # the most that the step size or the smoothing changes in a round
 _REACH = 3  # the parabola along a round's move spans this many times its length, each way
 _CHECKS, _CALLS_A_CHECK = (1, 4), 50  # at a round's end. Each takes 10 calls, or up to 14 near a domain's boundary.
 _MORE_VALUES = 2  # calls at a round's end with seeds of their own, without which one check would show no spread
-_FADING = 0.9  # the most by which a round's standard error is assumed to fall
-_NARROWEST, _WIDEST = 1e-8, 100  # the smoothing, against the calibrated one
+_WIDEST = 100  # the smoothing, against the calibrated one
 _PAIRED_PROBE = 0.03  # likewise, at the start of `Paired`
 _FLATTEST = 1e-4  # of the mean curvature, up to which units are stretched
 _GROWING = 2.5  # times the noise at the start. Chance alone exceeds it once in a hundred times, with one client.
@@ -101,7 +100,7 @@ class OnePoint(Annealed):
         solver: Annealed
         if _calls_agree(found):
             layout = np.array([Block(Kind.WEIGHTS, 0, 1, problem.start.shape[-1])])
-            widths = (np.array([share * smoothing]) for share in (_PAIRED_PROBE, _NARROWEST, 1))
+            widths = (np.array([share * smoothing]) for share in (_PAIRED_PROBE, NEGLIGIBLE, 1))
             solver = replace(Paired.over(layout, problem.clients, *widths), step=np.array([SHARE / curvature]))
             axes = found["axes"].sum(axis=0) / np.maximum(np.count_nonzero(found["axes"], axis=0), 1)
             if are_unlike(axes):  # a probe along all axes then curves as much as before
@@ -139,7 +138,7 @@ class OnePoint(Annealed):
     def _valued(self, reply: Reply) -> Self:
         """A round has few calls at the models, so earlier rounds' count too, unless the loss has clearly moved."""
         new = super()._valued(reply)
-        spread = np.maximum(new.errors, _FADING * self.spread) if self.spread.size else new.errors
+        spread = np.maximum(new.errors, MEMORY * self.spread) if self.spread.size else new.errors
         new = replace(new, errors=spread, spread=spread)
         steady = abs(new.values.mean() - self.values.mean()) < CLEAR * math.hypot(new.error, self.error)
         if not (self.square and steady):
@@ -164,7 +163,7 @@ class OnePoint(Annealed):
         allowed = float(np.clip(_RISE_TO_DECREASE * decrease, _RISE[0] * noise, _RISE[1] * noise))
         wanted = math.sqrt(allowed * square / rise) if rise > 0 else math.inf
         smoothing = float(np.clip(wanted, self.smoothing / _CHANGE, self.smoothing * _CHANGE))
-        smoothing = min(max(smoothing, _NARROWEST * self.calibrated), _WIDEST * self.calibrated, room)
+        smoothing = min(max(smoothing, NEGLIGIBLE * self.calibrated), _WIDEST * self.calibrated, room)
 
         error = math.sqrt(variance / checks) / _REACH  # twice the slope's standard error
         change = float(np.clip(-slope / (abs(bend) + error or 1.0), -1, 1))

@@ -16,11 +16,12 @@ ALIKE = 30  # an axis whose first rise is within this factor of the others' need
 DEEP = 10  # one above the slope's change, and so many times the loss itself, shows that it is too long
 WALL = 1e4  # a rise of so many times the other side's is no slope
 LOOKS = 3  # random lines through a start that may lie on a plateau
-SAME_SIZE = 12  # clients whose sizes are within this factor of the median differ by chance, and share it
 
 # The model. Its variances: of the pooled curvature's factor, of the radial, quadratic, cubic and quartic terms,
-# of the drift, of the round bowl, of the remainder, of the noise that grows with the loss, and of the constant noise.
-FIRST_LOG_VARIANCES = (-1.0, -4.0, -1.0, -4.0, -8.0, -6.0, -1.0, -7.0, -6.0)  # the last one is measured
+# of the drift, of the round bowl, of the remainder, of the noise that grows with the loss, and of the constant noise,
+# which is measured.
+_LIKELY, _POSSIBLE, _UNLIKELY = -1.0, -4.0, -7.0
+FIRST_LOG_VARIANCES = (*[_LIKELY, _POSSIBLE] * 2, _UNLIKELY, _UNLIKELY, _LIKELY, _UNLIKELY, _UNLIKELY)
 PRIOR_SPREADS = (*[4.0] * 9, 1.5)  # the deviation of each logarithm about the clients' mean
 DAMPING = 0.3  # degrees of freedom. A variance that explains fewer hardly moves.
 FASTEST_FALL, FASTEST_RISE = 3.0, 8.0  # of a logarithm in one fit
@@ -68,8 +69,6 @@ STIFFEST = 1e6  # the pull, over the curvature, that stands for any larger λ
 CONDITION = 1e4  # the most that the frame evens out
 ROUNDS_A_STAGE, STAGE_GROWTH, LAST_STAGE = 8, 2**0.5, 0.15  # so a round adds a twentieth to the evaluations
 WORK_FOR_A_CHECK = 9  # times its calls. A shorter stage isn't checked.
-WORK_FOR_A_REPEAT = 27  # likewise, for the one call that repeats a rough loss's value
-MOST_NOISE = 20  # repeats that differ by more are outliers
 LEAST_NOISE = 1e-6  # of the value; repeats that differ by less may only be rounded differently
 
 # Restarts, of a loss without noise

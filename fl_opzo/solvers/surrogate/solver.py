@@ -22,7 +22,7 @@ from fl_opzo.solvers.base import (
     dwarfing,
     require_budget,
 )
-from fl_opzo.solvers.constants import CLEAR, LEAST, NEGLIGIBLE, ROUNDING
+from fl_opzo.solvers.constants import CLEAR, LEAST, NEGLIGIBLE, OUTLYING, ROUNDING
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 from fl_opzo.solvers.surrogate import calibration, scouting, search
 from fl_opzo.solvers.surrogate import constants as tuned
@@ -83,7 +83,8 @@ class Surrogate(Solver):
         if not lengths.any():
             return None
         usual = float(np.quantile(found["size"][changing], 0.5, method="lower"))
-        apart = changing & ((found["size"] > tuned.SAME_SIZE * usual) | (found["size"] < usual / tuned.SAME_SIZE))
+        # Sizes that aren't outlying differ by chance, so those clients share one.
+        apart = changing & ((found["size"] > OUTLYING * usual) | (found["size"] < usual / OUTLYING))
         sizes = np.where(apart, found["size"], usual)
         if uneven := bool(found["uneven"].any()):
             lengths = scouting.widths(request.shared["scale"], *bounds(problem.domain, n))[None]
@@ -114,9 +115,10 @@ class Surrogate(Solver):
         shares = (1 - tuned.LAST_STAGE) / tuned.STAGE_GROWTH ** np.arange(count)[::-1]
         absences = self.absences or problem.fraction < 1
         calls = None if self.noisy else int(absences or self.phase.stepped)
-        work = tuned.WORK_FOR_A_CHECK if self.noisy or absences else tuned.WORK_FOR_A_REPEAT
         least = 2 * scouting.PAIRS if self._step and not problem.rounds else _LEAST_ALLOWANCE
-        return Pace((*shares.tolist(), 1.0), least, growing=False, check_calls=calls, work_for_a_check=work)
+        return Pace(
+            (*shares.tolist(), 1.0), least, growing=False, check_calls=calls, work_for_a_check=tuned.WORK_FOR_A_CHECK
+        )
 
     def rounds(self, problem: Problem, stage: Stage, smoothness: Floats | None) -> int:
         return tuned.ROUNDS_A_STAGE + tuned.ROUNDS_A_STAGE * (stage.index == 0)
@@ -335,7 +337,7 @@ class Surrogate(Solver):
     def _noisy_if_seen(self) -> Self:
         """Noise may vanish at the start, as a classifier's on batches does at zero, and then pass for roughness."""
         noises = np.sqrt([np.max(one.scatters / np.maximum(one.counts - 1, 1)) for one in self._samples])
-        noises[noises > tuned.MOST_NOISE] = 0
+        noises[noises > OUTLYING] = 0
         if not np.any(noises > tuned.LEAST_NOISE * (1 + np.abs(self.memory["value"]) / self.sizes)):
             return self
         noise = math.sqrt(np.mean(noises**2))
