@@ -32,6 +32,7 @@ FAMILIES = {
         learning.INTERVALS,
         networks.FAMILY,
         control.FAMILY,
+        control.ABLATION,
         claims.FAMILY,
         paper.FAMILY,
         outside.CURVE_FITS,
