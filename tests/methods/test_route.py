@@ -25,6 +25,10 @@ from fl_opzo.settings.options import Settings
         ({"method": "fedzo"}, {"infinite": True}, "fixed", "fedzo"),
         ({}, {"parameters": 20}, "surrogate", "newton"),
         ({}, {"parameters": 21}, "adaptive", "opzosa"),
+        ({"budget": 1000}, {"parameters": 50}, "surrogate", "newton"),
+        ({"budget": 1000}, {"parameters": 51}, "adaptive", "opzosa"),
+        ({}, {"parameters": 10, "noisy": True}, "adaptive", "opzosa"),
+        ({}, {"parameters": 10, "noisy": False}, "surrogate", "newton"),
         ({"solver": "surrogate"}, {"parameters": 50}, "surrogate", "newton"),
         ({"method": "opzosa"}, {}, "adaptive", "opzosa"),
         ({}, {"domain": "ball"}, "adaptive", "opzosa"),
@@ -36,7 +40,7 @@ from fl_opzo.settings.options import Settings
 )
 def test_the_choice(options, facts, solver, method):
     known = Facts(**{"task": "functions", "clients": 4, "parameters": 3} | facts)
-    chosen = route(Settings(budget=10_000, **options), known)
+    chosen = route(Settings(**{"budget": 10_000} | options), known)
     assert (chosen.solver, chosen.method) == (solver, method) and chosen.why.count("because") == 2
 
 

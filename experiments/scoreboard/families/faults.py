@@ -1,4 +1,4 @@
-"""Ways in which plain noisy bowls go wrong with the defaults. A case with no bound is a known failure."""
+"""Plain noisy bowls with a fault, and sizes at which the default solver could be the wrong one."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments.common.outcomes import Outcome
-from experiments.common.problems import Problem, observed, round_bowls
+from experiments.common.problems import Problem, observed, quadratic, round_bowls
 from experiments.scoreboard.cases import DEFAULTS, Case, Contestant, Family, ours
 from fl_opzo import Box
 from fl_opzo.arrays import Floats
@@ -49,25 +49,33 @@ def _far_reward(seed: int) -> Problem:
     return observed(problem, lambda value, rng: value * rng.normal(1, 0.1))
 
 
-def _by_each_solver(name: str, clients: int, n: int, budget: int) -> Case:
-    make = partial(round_bowls, clients=clients, n=n)
+def _by_each_solver(clients: int, n: int, budget: int, bound: float, condition: int = 1) -> Case:
+    shape = partial(quadratic, condition=condition) if condition > 1 else round_bowls
+    make = partial(shape, clients=clients, n=n)
     named = [ours(make, budget, None, label, solver=label.lower()) for label in ("PS", "surrogate")]
-    return Case(name, [ours(make, budget, None), *named], _SEEDS[:3], 1, held_out=clients > 3)
+    name = f"{clients} client{'s' * (clients > 1)}, n = {n}, {budget:,} evaluations"
+    name += f", condition {condition}" * (condition > 1)
+    return Case(name, [ours(make, budget, bound), *named], _SEEDS[:3], 1, held_out=clients > 3)
 
 
-def _drift(name: str, fall: float, budget: int, bounds: tuple[float | None, float]) -> Case:
+def _drift(name: str, fall: float, budget: int, bounds: tuple[float, float]) -> Case:
     make = partial(_drifting, fall)
     return Case(name, [ours(make, budget, bounds[0]), ours(make, budget, bounds[1], "PS", solver="ps")], _SEEDS, 2)
 
 
 def _cases(folder: Path) -> Iterator[Case]:
-    yield Case("one client returns garbage", [Contestant(DEFAULTS, _beside_garbage)], _SEEDS, 5)
-    yield _drift("the loss drifts down", 0.003, 1000, (None, 1e-4))
-    yield replace(_drift("the loss drifts up", -0.003, 1000, (None, 5e-3)), held_out=True)
-    yield Case("a reward near 0 at the start", [ours(_far_reward, 100, None)], _SEEDS, 5)
-    yield _by_each_solver("1 client, n = 20, 1,000 evaluations", 1, 20, 1000)
-    yield _by_each_solver("3 clients, n = 21, 100 evaluations", 3, 21, 100)
-    yield _by_each_solver("6 clients, n = 24, 150 evaluations", 6, 24, 150)
+    yield Case("one client returns garbage", [Contestant(DEFAULTS, _beside_garbage, 3e-3)], _SEEDS, 5)
+    yield _drift("the loss drifts down", 0.003, 1000, (1e-4, 1e-4))
+    yield replace(_drift("the loss drifts up", -0.003, 1000, (1e-4, 5e-3)), held_out=True)
+    yield Case("a reward near 0 at the start", [ours(_far_reward, 100, 0.05)], _SEEDS, 5)
+    yield _by_each_solver(1, 20, 1000, 2e-3)
+    yield _by_each_solver(3, 21, 100, 0.03)
+    yield _by_each_solver(6, 24, 150, 0.01)
+    yield _by_each_solver(20, 40, 200, 0.03)
+    yield _by_each_solver(1, 50, 1000, 0.03)
+    yield _by_each_solver(1, 10, 1000, 0.01, condition=30)
+    yield _by_each_solver(2, 30, 1400, 0.01, condition=30)
+    yield _by_each_solver(2, 30, 1500, 0.01, condition=30)
 
 
 FAMILY = Family("faults", _cases, replace(_drift("tiny", 0.0, 150, (3e-3, 5e-3)), seeds=_SEEDS[:2]))

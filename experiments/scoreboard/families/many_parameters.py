@@ -42,7 +42,7 @@ def _cases(folder: Path) -> Iterator[Case]:
     yield _case("logistic, n = 100, paired", logistic, 3000, 0.6, 3e-3, paired=True)
     yield _case("logistic, n = 100, fresh batches", logistic, 3000, 0.8, 1e-3)
     yield _case("least squares, n = 50, paired", squares, 3000, 3e-3, 1e-3, paired=True)
-    yield _case("scales from 1 to 30, n = 50, paired", partial(squares, widest=30), 3000, None, 1e-5, paired=True)
+    yield _case("scales from 1 to 30, n = 50, paired", partial(squares, widest=30), 3000, 0.02, 1e-5, paired=True)
     yield _case("a quadratic, n = 200", partial(problems.separable, n=200), 1500, 0.3, 1e-3)
     yield _case("a quadratic, n = 200, σ = 0", partial(problems.separable, n=200, sigma=0), 1500, 0.3, 3e-3)
     yield _case("a quadratic, n = 1,000", partial(problems.separable, clients=2), 12_000, 0.3, 3e-4)

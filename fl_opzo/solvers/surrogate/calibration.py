@@ -19,11 +19,14 @@ from fl_opzo.solvers.surrogate.grid import Grid
 from fl_opzo.solvers.surrogate.scouting import widths
 
 LONGER, FAIR, SHORTER = 1, 0, -1
-_NUMBERS = ("value", "size", "noise", "noisy", "uneven", "waiting")
+_NUMBERS = ("value", "size", "noise", "noisy", "uneven", "waiting", "seen")
 
 
 def shapes(allowance: int, n: int) -> Shapes:
-    """`size` is the loss's usual change over `lengths`. `noise` is its roughness, unless it is `noisy`."""
+    """`size` is the loss's usual change over `lengths`. `noise` is its roughness, unless it is `noisy`.
+
+    `seen` is the share of the axes that showed a change.
+    """
     return {"lengths": (n,)} | dict.fromkeys(_NUMBERS, ()) | Recorder.shapes(allowance, n)
 
 
@@ -94,7 +97,8 @@ class _Calibration:
             self._noise = tuned.STEP_ROUGHNESS * size if self._stairs else jump * (jump > tuned.JUMP * smooth)
         self._loss.screen(abs(self._value) + max(size, self._noise))
         found = {"value": self._value, "size": max(size, self._noise), "noise": self._noise, "noisy": self._noisy}
-        return found | {"lengths": lengths, "uneven": self._uneven, "waiting": waiting}
+        seen = len(self._rises) / max(len(axes), 1)
+        return found | {"lengths": lengths, "uneven": self._uneven, "waiting": waiting, "seen": seen}
 
     def _look_around(self) -> bool:
         """Along random lines, and several if the start's values tie. Returns whether it may lie on a plateau."""

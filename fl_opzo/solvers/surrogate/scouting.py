@@ -1,4 +1,4 @@
-"""Where a noisy loss isn't convex about the start, no local model holds. Wide random probes then find the way.
+"""Wide random probes, for where no local model holds: a noisy loss isn't convex, or its noise drowns every bend.
 
     x ← x - step · mean over pairs of (f(x + z) - f(x - z))/2 · z / (the deviation of the round's values)
 

@@ -52,6 +52,7 @@ class Surrogate(Solver):
     widest: Floats = empty()  # the limit on the probes of clients that have had to go back
     looked: Ints = empty(int)  # each client's calls in a first calibration that must go on
     axes_only: bool = False  # its calibration looks along no random lines, as in a study of format 2
+    uneven: bool = False  # a loss gained where no convex one could
     scouting: tuple[int, ...] = ()  # the calls between which it scouts
     phase: Phase = field(default_factory=Phase)
     memory: Arrays = field(default_factory=dict)  # what clients returned last, and the server's notes: a row for each
@@ -86,8 +87,11 @@ class Surrogate(Solver):
         # Sizes that aren't outlying differ by chance, so those clients share one.
         apart = changing & ((found["size"] > OUTLYING * usual) | (found["size"] < usual / OUTLYING))
         sizes = np.where(apart, found["size"], usual)
-        if uneven := bool(found["uneven"].any()):
+        uneven = bool(found["uneven"].any())
+        drowned = bool(self.looked.size and found["noisy"].any() and found["seen"].mean() < 0.5)
+        if uneven or drowned:
             lengths = scouting.widths(request.shared["scale"], *bounds(problem.domain, n))[None]
+        if uneven:
             sizes = np.full(clients, found["size"][found["uneven"] > 0].max())
         noisy, noises = uneven or bool(found["noisy"].any()), (found["noise"] / sizes)[changing]
         rough, noise = not noisy and bool(np.median(noises) > 0), math.sqrt(np.mean(noises**2))
@@ -102,7 +106,8 @@ class Surrogate(Solver):
             sizes=sizes,
             first_values=found["value"],
             noisy=noisy,
-            scouting=(began, began + int(scouted)) if uneven else (),
+            scouting=(began, began + int(scouted)) if uneven or drowned else (),
+            uneven=uneven,
             first_noise=found["noise"] * noisy,
             phase=Phase(True, min(1.0, noise / tuned.STEP_ROUGHNESS), stepped=True) if rough else Phase(),
             memory=memory | {"last": request.start, "value": found["value"]},
@@ -216,20 +221,21 @@ class Surrogate(Solver):
             return Estimate(left, may_stop=converged, flat=np.array(flat), lengths=lengths)
         noise, served = self._noises, memory["signal"] != 0
         error = math.hypot(*noise[~self.muted]) / problem.clients  # of the decrease
-        if self.scouting:  # on an uneven loss, no fit can tell what is left
+        varied = max(self._signals.max(), memory["signal"].sum() / math.sqrt(problem.clients)) > tuned.SIGNAL
+        # A gain that the start's few values can't confirm stands only if the models are sure of their minimum.
+        least = (-1 if left < tuned.SURE * error else 1) if varied else tuned.SIGNAL
+        signal = self.uneven or progress.decrease > least * error
+        if self.scouting and signal:  # no fit can tell what is left
             good = np.array([np.nanquantile(one.values, tuned.GOOD_VALUES) for one in self.archives])
             good = np.where(self.muted, self.first_values, good)
             left = progress.objective - problem.penalty.value(progress.after) / problem.clients - float(good.mean())
             return Estimate(max(left, 0.0), measured=True, noise=noise * self.muted, lengths=lengths)
-        varied = max(self._signals.max(), memory["signal"].sum() / math.sqrt(problem.clients)) > tuned.SIGNAL
-        # A gain that the start's few values can't confirm stands only if the models are sure of their minimum.
-        least = (-1 if left < tuned.SURE * error else 1) if varied else tuned.SIGNAL
         # On a cone, the loss grows with the distance to the tip, and not with its square.
         on_cone = tuned.KINK_GAP * math.sqrt(max(left * progress.decrease, 0)) * float(memory["kinked"].mean())
         left = tuned.UNSEEN * max(left, on_cone, 0.0 if served.all() else progress.decrease)
         level = np.abs(self.first_values - memory["value"]) < tuned.SIGNAL * noise
         flat = level & served & (memory["signal"] < tuned.SIGNAL / 2) & (self._signals < tuned.SIGNAL)
-        return Estimate(left, signal=progress.decrease > least * error, noise=noise, flat=flat, lengths=lengths)
+        return Estimate(left, signal=signal, noise=noise, flat=flat, lengths=lengths)
 
     def restart(self, problem: Problem, progress: Progress) -> Self:
         if self.noisy:
