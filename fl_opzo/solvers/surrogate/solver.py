@@ -22,7 +22,7 @@ from fl_opzo.solvers.base import (
     dwarfing,
     require_budget,
 )
-from fl_opzo.solvers.constants import CLEAR, LEAST, NEGLIGIBLE, OUTLYING, ROUNDING
+from fl_opzo.solvers.constants import CLEAR, LEAST, NEGLIGIBLE, OUTLYING, ROUNDING, SHARE_OF_NOTE
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 from fl_opzo.solvers.surrogate import calibration, scouting, search
 from fl_opzo.solvers.surrogate import constants as tuned
@@ -154,7 +154,7 @@ class Surrogate(Solver):
             "clients": problem.clients,
             "budget": problem.budget,
             "scouting": self._step,
-            "widths": self.units,
+            "widths": self.units * min(1, 2 * self._step + SHARE_OF_NOTE),
         }
         shared = {name: np.array(numbers, float) for name, numbers in shared.items()}
         own = {name: np.asarray(rows, float) for name, rows in own.items()}
