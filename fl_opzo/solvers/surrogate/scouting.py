@@ -3,8 +3,8 @@
     x ← x - step · mean over pairs of (f(x + z) - f(x - z))/2 · z / (the deviation of the round's values)
 
 That is the paper's estimator, with steps that don't depend on the loss's size. Each client draws its own z, and the
-server draws their moves together, so that all leave a plateau once one has. The steps fall to nothing, the probes narrow
-in the second half, and then the model takes over.
+server draws their moves together, so that all leave a plateau once one has. The steps fall to nothing, the probes
+narrow in the second half, and then the model takes over.
 """
 
 import math
