@@ -48,6 +48,7 @@ class Paired(Annealed):
     reach: Floats = empty()  # of each client's recent steps of η = 1, as a root mean square
     caution: float = 1.0  # the share of `SHARE` and `_MOST_REACH` that is taken. Each retreat cuts it more.
     inward: Floats = empty()  # see `Round._inward`
+    deep: bool = False  # the model has hidden layers, though they may all lie in one block
     stretch: Floats = empty()  # of each unit, if that evens the curvatures out
     drawn: Floats = empty()  # the batches that each client has had
     steep: Bools = empty(bool)  # the clients whose inputs or first slopes dwarf the others': no say in the step sizes
@@ -94,7 +95,7 @@ class Paired(Annealed):
 
     def pace(self, problem: Problem) -> Pace:
         """Noisy steps take clients' hidden layers to features of their own, which a weak pull can't undo."""
-        deep = len(self.layout) > 1 and problem.penalty.anchor is None
+        deep = (self.deep or len(self.layout) > 1) and problem.penalty.anchor is None
         return replace(super().pace(problem), tightening=_TIGHTENING if deep else 1.0)
 
     def orders(self, problem: Problem, stage: Stage, posed: Subproblem, allowance: Ints) -> Orders:

@@ -287,6 +287,9 @@ class ModuleTask(SearchTask):
         return {name: next((lam for glob, lam in lams.groups if fnmatchcase(name, glob)), lams.lam) for name in names}
 
     def _solver(self) -> Paired:
+        return replace(self._probing(), deep=sum(len(shape) > 1 for shape in self.setup.shapes.values()) > 1)
+
+    def _probing(self) -> Paired:
         """Coarse numbers, such as bfloat16, need wider probes than their rounding."""
         blocks, rounding = [block for block, _ in self.setup.blocks()], math.sqrt(self._module.precision)
         if self.setup.gradients:
