@@ -84,3 +84,20 @@ def test_a_drifting_level_does_not_move_the_optimum(change, seed):
 def test_paired_calls_even_out_unlike_scales(seed):
     problem = problems.least_squares(seed, 20, widest=30)
     assert problem.gap(problem.minimized(1500, seed, paired=True).models) < 0.02
+
+
+@pytest.mark.parametrize("budget", [20, 30])
+@most_seeds()
+def test_readings_of_one_decimal_are_no_plateau(budget, seed):
+    result = fl_opzo.minimize([lambda x: round(np.sum((x - [1, 2]) ** 2), 1)] * 2, [0, 0], budget=budget, seed=seed)
+    np.testing.assert_allclose(result.mean, [1, 2], atol=0.25)
+
+
+def test_a_faint_gain_that_all_clients_share_is_not_thrown_away():
+    def shop(rng):
+        return lambda x: -x[0] * rng.poisson(40 * math.exp(-x[0] / 12))
+
+    for seed in range(12):
+        losses = [shop(np.random.default_rng([seed, m])) for m in range(8)]
+        result = fl_opzo.minimize(losses, [4.0], "learn", 30, domain=fl_opzo.Box(2, 50, log=True), seed=seed)
+        assert 8 < result.mean[0] < 18  # revenue peaks at 12

@@ -41,6 +41,15 @@ def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int, /) ->
     return {**found, **loss.found(request.wanted)}
 
 
+def recalled(request: Calibrate, points: Floats, values: Floats) -> Found:
+    """For one client, from good values that it has already, wherever they were measured."""
+    distances = np.linalg.norm((points - request.start[0]) / request.shared["scale"], axis=1)
+    first = values[distances == distances.min()]
+    value, noise = float(first.mean()), float(first.std(ddof=1)) if len(first) > 1 else 0.0
+    size = max(float(np.median(np.abs(values - value))), noise)
+    return {"lengths": points.std(axis=0), "value": value, "size": size, "noise": noise, "noisy": noise > 0, "seen": 1}
+
+
 def is_plainly_noisy(calibration: Reply) -> bool | None:
     """None if it was another solver's, or must go on."""
     found = calibration.found
@@ -58,6 +67,7 @@ class _Calibration:
         self._noisy = self._stairs = self._too_long = False  # the last: the scale was too long along some axis
         self._uneven = False  # see `_test`
         self._rises: list[float] = []  # one for each axis that showed a change
+        self._looked: list[float] = []  # the changes along random lines
         self._reserved = 0  # calls for the axes still to come
         self._unchecked, self._noise_is_far, self._discrete = True, False, False
 
@@ -91,7 +101,7 @@ class _Calibration:
                 factor = 1.0
         if self._noise_is_far and not (self._uneven or waiting):
             self._look_around()
-        size = statistics.median_low(self._rises or [0.0])
+        size = statistics.median_low(self._rises or [max(self._looked, default=0.0) * (not self._noisy)])
         if not self._noisy:
             smooth = size * float(np.linalg.norm(nudge[axes] / lengths[axes]))
             self._noise = tuned.STEP_ROUGHNESS * size if self._stairs else jump * (jump > tuned.JUMP * smooth)
@@ -113,7 +123,8 @@ class _Calibration:
             self._unchecked |= self._noise_is_far
             self._test(move if ahead < behind else -move, min(ahead, behind), max(ahead, behind))
             level = min(abs(ahead), abs(behind)) <= self._resolution
-            if self._uneven or not (tied or self._noise_is_far):
+            self._looked += [max(abs(ahead), abs(behind))] * math.isfinite(ahead + behind)
+            if self._uneven or not (tied or self._noise_is_far) or not (level or self._noisy):
                 break
         return level and not self._uneven
 

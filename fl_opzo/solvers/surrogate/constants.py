@@ -20,8 +20,7 @@ LOOKS = 3  # random lines through a start that may lie on a plateau
 # The model. Its variances: of the pooled curvature's factor, of the radial, quadratic, cubic and quartic terms,
 # of the drift, of the round bowl, of the remainder, of the noise that grows with the loss, and of the constant noise,
 # which is measured.
-_LIKELY, _POSSIBLE, _UNLIKELY = -1.0, -4.0, -7.0
-FIRST_LOG_VARIANCES = (*[_LIKELY, _POSSIBLE] * 2, _UNLIKELY, _UNLIKELY, _LIKELY, _UNLIKELY, _UNLIKELY)
+FIRST_LOG_VARIANCES = (-1.0, -4.0, -1.0, -4.0, -8.0, -6.0, -1.0, -7.0, -6.0)
 PRIOR_SPREADS = (*[4.0] * 9, 1.5)  # the deviation of each logarithm about the clients' mean
 DAMPING = 0.3  # degrees of freedom. A variance that explains fewer hardly moves.
 FASTEST_FALL, FASTEST_RISE = 3.0, 8.0  # of a logarithm in one fit

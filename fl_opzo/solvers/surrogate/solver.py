@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import field, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -88,7 +89,7 @@ class Surrogate(Solver):
         apart = changing & ((found["size"] > OUTLYING * usual) | (found["size"] < usual / OUTLYING))
         sizes = np.where(apart, found["size"], usual)
         uneven = bool(found["uneven"].any())
-        drowned = bool(self.looked.size and found["noisy"].any() and found["seen"].mean() < 0.5)
+        drowned = bool(self.looked.size and found["noisy"].any() and 2 * found["seen"].mean() < 1 - 1 / n)
         if uneven or drowned:
             lengths = scouting.widths(request.shared["scale"], *bounds(problem.domain, n))[None]
         if uneven:
@@ -224,7 +225,7 @@ class Surrogate(Solver):
         varied = max(self._signals.max(), memory["signal"].sum() / math.sqrt(problem.clients)) > tuned.SIGNAL
         # A gain that the start's few values can't confirm stands only if the models are sure of their minimum.
         least = (-1 if left < tuned.SURE * error else 1) if varied else tuned.SIGNAL
-        signal = self.uneven or progress.decrease > least * error
+        signal = self.uneven or progress.decrease > (min(least, 0) if self._late_values_fell else least) * error
         if self.scouting and signal:  # no fit can tell what is left
             good = np.array([np.nanquantile(one.values, tuned.GOOD_VALUES) for one in self.archives])
             good = np.where(self.muted, self.first_values, good)
@@ -308,6 +309,18 @@ class Surrogate(Solver):
     @property
     def _noises(self) -> Floats:
         return np.asarray(self.sizes * np.exp(self.memory["log_variances"][:, NOISE] / 2) * self.noisy)
+
+    @property
+    def _late_values_fell(self) -> bool:
+        """They lie clearly below those at the start. Unlike a fit's minimum, they weren't chosen for being low."""
+        falls, variances = [], []
+        for one, size in compress(zip(self.archives, self.sizes, strict=True), ~self.muted):
+            good, at_start = ~np.isnan(one.values), (one.points == one.points[0]).all(axis=1)[one.visits]
+            first, late = one.values[good & at_start] / size, one.values[good & ~at_start] / size
+            if min(len(first), len(late := late[len(late) // 2 :])) > 1:
+                falls.append(first.mean() - late.mean())
+                variances.append(first.var(ddof=1) / len(first) + late.var(ddof=1) / len(late))
+        return sum(falls) > CLEAR * math.sqrt(sum(variances))
 
     @property
     def _stationary(self) -> bool:
