@@ -116,9 +116,10 @@ class Study:
         """
         self._warn(self._tell([Telling("", trial, loss, x)]))
 
-    def add(self, client: object, x: ArrayLike, loss: float) -> None:
-        """Give a measurement that wasn't asked for: an earlier one, or a repeat. It costs no budget."""
+    def add(self, client: object, x: ArrayLike, loss: float) -> int:
+        """Give a measurement that wasn't asked for, such as a repeat, at no cost. Returns an id to `correct` it by."""
         self._warn(self._tell([Telling(ADDED, client, loss, x)]))
+        return -len(self._keeper.log.added)
 
     def correct(self, trial: Trial | int, loss: float, x: ArrayLike | None = None) -> None:
         """Replace a told value, and with `x` its settings."""
@@ -154,11 +155,13 @@ class Study:
             raise InputError("A sum of squared residuals can't be maximized. Leave maximize or observations out.")
         self._order = np.array([space.clients.index(name) for name in definition.clients])
         self._keeper = Keeper(definition, settings, Callback(callback, self._order, space.coordinates.shown))
+        for text in self._keeper.notices:
+            warnings.warn(text, RunWarning, stacklevel=3)
 
     def _outages(self) -> list[str]:
         down = [name for name, queue in self._keeper.queues.items() if queue.down]
-        text = "counts as down, so the others go on. It is back once one of its trials is told a value."
-        return [f"{listing(down)} {text}"] * bool(down and not self._keeper.summary)
+        text = f"Down: {listing(down)}. Any others go on, and a site is back once one of its trials is told a value."
+        return [text] * bool(down and not self._keeper.summary)
 
     def _fill(self) -> None:
         """Hand out trials until each client has as many as it may, or wants no more."""
@@ -202,7 +205,7 @@ class Study:
     def _told(self, telling: Telling, new: Sequence[Told]) -> Told:
         keeper, given = self._keeper, telling.whose
         number: Any = given.id if isinstance(given, Trial) else given
-        known = isinstance(number, int | np.integer) and number > 0
+        known = isinstance(number, int | np.integer)
         earlier = ({one.trial: one for one in new}.get(number) or keeper.log.by_trial.get(number)) if known else None
         if earlier and not telling.kind:
             raise RefusedError(f"Trial {number} was told already. To change its value, correct it.")
@@ -216,7 +219,7 @@ class Study:
         if not own or (isinstance(given, Trial) and (given.client != own.client or not same(given.x, np.array(own.x)))):
             still = [] if keeper.summary else list(map(str, keeper.asked))
             rest = f"The open trials are {listing(still)}." if still else "The study is done."
-            changed = " For other settings, pass x." * bool(own)
+            changed = " For other settings, pass x." if own else " Any other measurement can be added."
             raise RefusedError(f"Trial {number!r} is none that this study has asked for. {rest}{changed}")
         where, down = f"Trial {number}", isinstance(telling.loss, str) and telling.loss == DOWN and not earlier
         x = (earlier.x if earlier else own.x) if telling.x is None else self._point(telling.x, where)

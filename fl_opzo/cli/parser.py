@@ -97,7 +97,11 @@ def build() -> argparse.ArgumentParser:
     tell = command("tell", "give a study the losses that were measured")
     tell.add_argument("run", metavar="RUN", help="the study's folder")
     tell.add_argument("source", metavar="FILE", help="the table that ask printed, with a loss column")
-    tell.add_argument("--correct", action="store_true", help="let rows replace values that were told already")
+    tell.add_argument(
+        "--correct",
+        action="store_true",
+        help="let rows replace values that were told already, or differ much from their trials",
+    )
     _add(tell, "reading options", [key for key in FORM_OPTIONS if key != "date-order"])
 
     partition = command("partition", "split one pooled table into client files")

@@ -3,6 +3,7 @@
 import csv
 import shlex
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from fl_opzo.cli.display import show
 from fl_opzo.cli.sheet import Sheet
 from fl_opzo.cli.terminal import err, say
 from fl_opzo.data.writing import protect
-from fl_opzo.errors import InputError, listing
+from fl_opzo.errors import InputError, RunWarning, listing
 from fl_opzo.problem.problem import Meaning
 from fl_opzo.runs.folder import STUDY, TOLD, working_path
 from fl_opzo.settings.data import DataOptions
@@ -46,8 +47,7 @@ def tell(run: Path, source: str, values: dict[str, Any]) -> None:
     rows = read_measurements(source, parse(DataOptions, values), study._definition.columns)
     if not (measured := [row for row in rows if row.loss is not None]):
         raise InputError(f"{source}: no row has a loss. Fill that column in, with nan for a failure.")
-    sheet = Sheet(study, correcting=correcting)
-    taken = [found for row in measured if (found := sheet.read(row))]
+    taken = Sheet(study, correcting=correcting).read(measured)
     try:
         notes = study._tell([telling for telling, _ in taken]) if taken else []
     except RefusedError as error:
@@ -55,9 +55,8 @@ def tell(run: Path, source: str, values: dict[str, Any]) -> None:
     for _, line in taken:
         say(f"  {line}")
     again, empty = len(measured) - len(taken), sum(row.loss is None and row.trial is not None for row in rows)
-    rest = f" {again} row(s) were told already." * bool(again) + f" {empty} row(s) have no loss, and stay open." * bool(
-        empty
-    )
+    rest = f" {again} row(s) were told already." * bool(again)
+    rest += f" {empty} row(s) have no loss, and stay open." * bool(empty)
     say(f"Told {len(taken)} value(s).{rest}")
     for note in (*notes, *study._outages()):
         say(f"Warning: {note}", console=err, style="yellow")
@@ -84,7 +83,10 @@ def _opened(run: Path, values: dict[str, Any]) -> Study:
         raise InputError(
             f"{folder} has lost its definition. Repeat the first ask with its options, or the Python call."
         )
-    study = Study._defined(replace(definition, parallel=parallel), settings)
+    with warnings.catch_warnings(action="ignore", category=RunWarning):
+        study = Study._defined(replace(definition, parallel=parallel), settings)
+    for text in study._keeper.notices:
+        say(text, console=err, style="yellow")
     if "budget" not in stored | values:
         say(
             f"No --budget was given, so the study will ask for up to {settings.budget:,} measurements at each site. "

@@ -56,16 +56,16 @@ def read_measurements(source: str, options: DataOptions, parameters: Sequence[st
 def _require_own(grid: Grid, parameters: Sequence[str], own: Sequence[int | None], at_loss: int) -> None:
     """`ask` prints the parameters after the client."""
     at_client = grid.find("client")
-    between = range(at_client + 1, at_loss) if at_client is not None and set(own) == {None} else ()
+    between = range(at_client + 1, at_loss) if at_client is not None and None in own else ()
     others = [
         grid.names[j]
         for j in between
-        if fold(grid.names[j]) != "seed" and all(map(numerals.is_number, _texts(grid, j)))
+        if j not in own and fold(grid.names[j]) != "seed" and all(map(numerals.is_number, _texts(grid, j)))
     ]
     if others:
         raise InputError(
-            f"{grid.file} has the settings {listing(others)}, and this study's are {listing(parameters)}. It seems to "
-            "be another study's sheet. Nothing was taken from it."
+            f"{grid.file} has the settings {listing(others)}, and this study's are {listing(parameters)}. If it isn't "
+            "another study's sheet, put the header back. Nothing was taken from it."
         )
 
 

@@ -32,10 +32,9 @@ class Identity:
         for name in sorted((self.settings.keys() | now.keys()).difference(PLACEMENT, INPUTS)):
             before, after = (usual | self.settings).get(name), (usual | now).get(name)
             if before != after:
-                raise InputError(
-                    f"{run}: the setting {name!r} was {before!r}, and is now {after!r}. "
-                    "Put it back to resume, or start a new run."
-                )
+                change = f"the setting {name!r} was {before!r}, and is now {after!r}"
+                change = f"{name.removeprefix(CALL)!r} has changed" if name.startswith(CALL) else change  # a digest
+                raise InputError(f"{run}: {change}. Put it back to resume, or start a new run.")
 
     def require_inputs(self, fingerprint: dict[str, str], clients: tuple[str, ...], run: str) -> None:
         names = sorted(self.fingerprint.keys() | fingerprint.keys())

@@ -112,7 +112,7 @@ def test_the_command_line_finds_what_fit_would(cli, tmp_path):
     [
         ("trial,loss\n1,NaN\n2,\n", "", [3, 2]),
         ("Trial,Loss\n1,failed\n2,0.5\n", "", [3, 4]),
-        ("trial,loss\n1,2\n1,3\n", "told already", [1, 2]),
+        ("trial,loss\n1,2\n1,3\n", "is there twice", [1, 2]),
         ("trial,loss\n1,2\n7,3\n", "none that", [1, 2]),
         ("trial,loss\n1,2\n2,high\n", "row 3: the loss is 'high'", [1, 2]),
         ("trial,client,loss\n1,north,2\n", "is 'south''s", [1, 2]),

@@ -138,7 +138,7 @@ def test_the_others_go_on_without_a_site_that_is_called_down():
     run(opened := study(), batches=15)
     opened.tell(next(trial for trial in iter(lambda: opened.ask()[0], None)), "down")
     while trials := [trial for trial in opened.ask() if trial.client != "a"]:
-        assert "'a' counts as down" in opened.result().warnings[-1]
+        assert "Down: 'a'" in opened.result().warnings[-1]
         for trial in trials:
             opened.tell(trial, measure(trial.client, trial.x, trial.id))
     assert opened.done and np.abs(opened.result().models - BEST)[1:].max() < 0.15
@@ -244,6 +244,8 @@ def test_changed_settings_are_taken_with_a_notice(tell):
     ("text", "words"),
     [
         ("trial,client,pH,salt,loss\n2,south,7.0,0.3,790\n", "another study's"),
+        ("trial,client,degrees (C),minutes,loss\n2,south,150,25.5,1\n", "put the header back"),
+        (HEADER + "2,south,180,25.5,1\n2,south,180,25.5,2\n", "trial 2 is there twice"),
         (HEADER + "2,lab2,180,25.5,790\n", "no client 'lab2'"),
         (HEADER + "2,south,7.0,0.3,790\n", "far outside"),
         (HEADER + "2,south,hot,25.5,1\n", "'degrees' is 'hot'"),
@@ -286,3 +288,67 @@ def test_fit_maximizes_a_problem_file_too(cli, tmp_path):
     assert cli("fit", "--problem", tmp_path / "problem.toml", "--budget", 30, "--out", tmp_path / "run").status == 0
     assert pd.read_csv(tmp_path / "run/models.csv").x[0] == pytest.approx(2)
     assert json.loads((tmp_path / "run/summary.json").read_text())["objective"] == pytest.approx(-5)
+
+
+@pytest.mark.parametrize("clients", [["a"], list(CENTRES)], ids=len)
+@pytest.mark.parametrize("turn", [0, 4, 5])
+def test_a_slip_in_calibration_can_be_corrected_when_no_budget_is_left(clients, turn):
+    slipped, opened = 1 + turn * len(clients), fl_opzo.Study(clients, [0, 0], 0, 30)
+    asked = run(opened, lambda trial: measure(trial.client, trial.x, trial.id) * (10 if trial.id == slipped else 1))
+    opened.correct(slipped, measure("a", next(one.x for batch in asked for one in batch if one.id == slipped)))
+    assert len(run(opened)) <= 3 and opened.result().stop_reason == "budget_spent" and opened.result().evaluations <= 30
+    np.testing.assert_allclose(opened.result().models[0], CENTRES["a"], atol=0.1)
+
+
+def test_an_added_value_can_be_corrected(tmp_path):
+    opened = study(out=tmp_path)
+    first, second = opened.add("a", [1, 2], 0.5), opened.add("b", [2, 1], -100)
+    study(out=tmp_path).correct(second, 0.1)
+    assert first != second and pd.read_csv(tmp_path / "evaluations.csv").loss.tolist() == [0.5, 0.1]
+    run(opened)
+    assert error(opened) < 0.1
+
+
+def test_the_log_alone_refuses_another_call_and_says_that_open_trials_are_lost(tmp_path):
+    run(study(out=tmp_path, parallel=4), batches=2)
+    for file in tmp_path.iterdir():
+        if file.name != "told.jsonl":
+            file.unlink()
+    with pytest.raises(ValueError, match="another start, scale, domain, seed or goal"):
+        study(out=tmp_path, maximize=True)
+    with pytest.warns(UserWarning, match="may now stand for other points"):
+        assert study(out=tmp_path, parallel=4).ask()
+
+
+def test_force_replaces_a_study_at_once_only_if_nothing_was_told(tmp_path):
+    study(out=tmp_path / "run").ask()
+    run(study(30, out=tmp_path / "run", force=True), batches=1)
+    with pytest.warns(UserWarning, match="run.replacement until it is done"):
+        study(20, out=tmp_path / "run", force=True)
+    assert len(pd.read_csv(tmp_path / "run/evaluations.csv")) == 3
+
+
+def test_a_sheet_corrects_settings_and_added_rows(tell):
+    tell(HEADER + "1,north,150,25.5,1.5\n,south,200,30,125\n")
+    corrected = tell(HEADER + "1,north,180,25.5,1.5\n,south,200,30,1.25\n", "--correct")
+    assert corrected.rows == [["north", 180, 25.5, 1.5], ["south", 200, 30, 1.25]]
+
+
+def test_rounded_settings_and_the_studys_own_table_add_nothing_twice(tell, tmp_path):
+    rows = tell(HEADER + "1,north,179.99994,25.51234,1.5\n,south,200.123456,30,2\n").rows
+    assert tell(HEADER + "1,north,180,25.51,1.5\n,south,200.12,30,2\n").rows == rows
+    assert tell((tmp_path / "run/evaluations.csv").read_text()).rows == rows
+
+
+def test_a_sheet_whose_settings_are_all_far_off_needs_a_confirmation(cli, tell, tmp_path):
+    sheet = pd.read_csv(io.StringIO(cli("ask", tmp_path / "run", "--parallel", 4).out))
+    far = sheet.assign(degrees=230, loss=1.0).to_csv(index=False)
+    assert "as in another study's sheet" in tell(far).err and len(tell(far, "--correct").rows) == 8
+
+
+def test_settings_that_were_sorted_apart_from_their_trials_are_refused(cli, tmp_path):
+    run(opened := study(out=tmp_path / "run"), batches=12)
+    one, other = opened.ask()[:2]
+    rows = [[one.id, one.client, *other.x, 1], [other.id, other.client, *one.x, 2]]
+    pd.DataFrame(rows, columns=["trial", "client", "x0", "x1", "loss"]).to_csv(tmp_path / "sheet.csv", index=False)
+    assert f"has the settings of trial {other.id}" in cli("tell", tmp_path / "run", tmp_path / "sheet.csv").err

@@ -21,6 +21,8 @@ from fl_opzo.runs.folder import (
     ASKED,
     CHECKPOINT,
     CONFIG,
+    EVALUATIONS,
+    FILES,
     STUDY,
     STUDY_LOCK,
     TOLD,
@@ -74,7 +76,7 @@ class Keeper:
         self.log, self.asked = Log(None, definition.clients, 0), dict[int, Asked]()
         self.rounds: Rounds | None = None  # None if the run was finished when it was opened
         self.summary: dict[str, Any] | None = None
-        self.busy, self._stamp, self._relearns = False, None, True
+        self.busy, self._stamp, self._relearns, self._lost_trials = False, None, True, False
         self._queues: dict[str, Queue] | None = None
         self._used, self._budget = Used(), 0  # of the run, as it was opened
         self._task(settings.budget)  # refuses bad settings before a folder is made
@@ -118,6 +120,20 @@ class Keeper:
         return self._queues
 
     @property
+    def notices(self) -> list[str]:
+        lost = (
+            f"{ASKED} is missing, so the ids of trials that were open may now stand for other points. Tell what was "
+            "measured for them with its settings, or add it."
+        )
+        moved = f"This study lies in {self._path} until it is done, and then replaces the one in {self._home}."
+        lost_some = self._lost_trials and any(one.trial for one in self.log.lines) and not self.summary
+        return [lost] * lost_some + [moved] * (self._path != self._home)
+
+    @property
+    def _digest(self) -> str:
+        return format1.digest([self.settings.seed, *map(format1.digest, self.definition.arguments.values())])
+
+    @property
     def _revision(self) -> int:
         return self.log.corrections + sum(queue.outages for queue in self.queues.values())
 
@@ -136,7 +152,7 @@ class Keeper:
         return replace(one, round_began=began, step=step, budget=self._budget)
 
     def note(self, new: Sequence[Told]) -> None:
-        self.log.append(new)
+        self.log.append(new if self.log.lines else [replace(new[0], call=self._digest), *new[1:]])
         for one in (one for one in new if one.trial):
             if self._queues and one.kind in ("", DOWN) and one.trial > self._queues[one.client].last:
                 self._queues[one.client].append(one)
@@ -154,9 +170,7 @@ class Keeper:
 
     def keep_open(self, asked: dict[int, Asked]) -> None:
         if self._path and asked != self.asked:
-            told.write_asked(self._path / ASKED, asked.values()) if asked else (self._path / ASKED).unlink(
-                missing_ok=True
-            )
+            told.write_asked(self._path / ASKED, asked.values())
         self.asked = asked
 
     def settle(self) -> None:
@@ -191,6 +205,9 @@ class Keeper:
         known = not self.settings.force and any((path / name).exists() for name in (STUDY, TOLD))
         state, stored = (_checkpoint(path), stored_definition(path)) if known else (None, None)
         if not known:
+            measured = any((path / name).exists() for name in (TOLD, EVALUATIONS))
+            for name in FILES if (path / STUDY).exists() and not measured else ():  # it has nothing to protect
+                (path / name).unlink(missing_ok=True)
             self._run(budget=self.definition.budget)
             self.log, self.asked = Log(self._path and self._path / TOLD, self.definition.clients, 0), {}
             return
@@ -199,6 +216,12 @@ class Keeper:
         least = stored.told if stored else 0
         least = max(least, int(state.faults.calls.sum())) if state and not state.basis.values else least
         self.log = Log(path / TOLD, definition.clients, len(definition.columns), least)
+        if not (state or stored) and self.log.lines and self.log.lines[0].call not in ("", self._digest):
+            raise InputError(
+                f"{self._home}: these values were told to a study with another start, scale, domain, seed or goal. "
+                "Repeat its first call, with the same arguments."
+            )
+        self._lost_trials = (stored or definition).parallel > 1 and not (path / ASKED).exists()
         done = {one.trial for one in self.log.lines}
         self.asked = {one.id: one for one in told.read_asked(path / ASKED) if one.id not in done}
         self._run(budget=state.identity.settings["budget"] if state else 0, afresh=state is None)
@@ -217,7 +240,8 @@ class Keeper:
             Identity(config, {}, ()).require_settings(now, str(self._home))
         if stored and not state:
             ours, theirs = (
-                {name: format1.digest(x) for name, x in one.arguments.items()} for one in (self.definition, stored)
+                {CALL + name: format1.digest(x) for name, x in one.arguments.items()}
+                for one in (self.definition, stored)
             )
             Identity(theirs, {}, ()).require_settings(ours, str(self._home))
 

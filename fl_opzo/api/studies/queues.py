@@ -12,7 +12,7 @@ from fl_opzo.tasks.functions.told import DOWN, Asked, Told
 
 # Failures in a row, from which a client is down. The surrogate's fourth point is a safe one, and each is retried.
 _OUTAGE, _OUTAGE_AT_FIRST = 8, 4
-_FAR = 0.1  # of a parameter's scale
+FAR = 0.1  # of a parameter's scale
 
 
 class Queue:
@@ -55,7 +55,7 @@ class Queue:
         if not told.asked and told.trial:
             return Value(told.trial, asked, x, self._sign * told.loss)
         x = space.coordinates.shown(inside(space, x))
-        return Value(told.trial, asked, x, self._sign * told.loss, distance(space, x, asked) > _FAR)
+        return Value(told.trial, asked, x, self._sign * told.loss, distance(space, x, asked) > FAR)
 
     def waiting(self, used: Collection[int], step: int) -> tuple[list[Value], bool]:
         """The values that no round has used, with the open trials. And whether the client is away after those."""

@@ -16,6 +16,7 @@ from fl_opzo.runs.checkpoint import Checkpoint
 from fl_opzo.runs.run import Run
 from fl_opzo.settings.options import SURROGATE
 from fl_opzo.solvers.messages import Calibrate, Differences, Reply, Request, Solve, joined
+from fl_opzo.solvers.surrogate import calibration
 from fl_opzo.solvers.surrogate.archive import Recorder
 from fl_opzo.solvers.surrogate.solver import Surrogate
 from fl_opzo.tasks.functions.replay import Replay, Untold, Value, same
@@ -87,7 +88,7 @@ class Rounds:
         if queue.down:
             model = self._space.coordinates.shown(training.models[self.run.clients.index(name)])
             return None if queue.open else Untold(model, 0 if self.run.settings.paired else None)
-        answer, replay = self._answered(name, own, values)
+        answer, replay = self._answered(name, own, values, queue)
         if own is None or (isinstance(answer, Untold) and not replay.guessed):
             return answer if isinstance(answer, Untold) else None
         if getattr(request, "solver", "") != SURROGATE:  # it must be wanted whatever the open trials give
@@ -124,7 +125,7 @@ class Rounds:
         for place in request.clients.tolist():
             name = self.run.clients[place]
             values, away = self._waiting(queue := queues[name])
-            answer, replay = self._answered(name, self._share(request, name), values)
+            answer, replay = self._answered(name, self._share(request, name), values, queue)
             if isinstance(answer, Reply) and not replay.guessed:
                 replies.append(replace(answer, clients=np.array([place])))
                 taken += [one.trial for one in replay.taken]
@@ -149,11 +150,32 @@ class Rounds:
         self.run.journal.save()
         return True
 
-    def _answered(self, name: str, own: Request | None, values: list[Value]) -> tuple[Reply | Untold | None, Replay]:
+    def _answered(
+        self, name: str, own: Request | None, values: list[Value], queue: Queue
+    ) -> tuple[Reply | Untold | None, Replay]:
         basis = [(one.trial, one.x.tobytes(), repr(one.loss)) for one in values]
         if self._answers.get(name, (None,))[0] != basis:
-            self._answers[name] = (basis, *self._replayed(name, own, values, self._guess(values)))
+            answer, replay = self._replayed(name, own, values, self._guess(values))
+            if isinstance(answer, Untold) and isinstance(own, Calibrate) and own.solver == SURROGATE:
+                answer = self._recalled(own, values, queue, replay) or answer
+            self._answers[name] = (basis, answer, replay)
         return self._answers[name][1:]
+
+    def _recalled(self, own: Calibrate, waiting: list[Value], queue: Queue, replay: Replay) -> Reply | None:
+        """After a correction, calibration may want other points. A client that has paid for it once doesn't again."""
+        good = [one for one in queue.values if one.loss is not None and math.isfinite(one.loss)]
+        paid = len(queue.values) > own.allowance[0] + own.own.get("count", [0])[0]
+        if not (good and (paid or queue.measured >= self.run.settings.budget)):
+            return None
+        points, reply = np.array([self._space.coordinates.searched(one.x) for one in good]), own.blank_reply()
+        for name, found in calibration.recalled(own, points, np.array([one.loss for one in good])).items():
+            reply.found[name][0] = found
+        # It takes one value, so that its archive has a beginning. The rounds take the others.
+        replay.taken = [one for one in waiting if one in good][:1]
+        for one in replay.taken:
+            reply.found["points"][0, 0], reply.found["values"][0, 0] = points[good.index(one)], one.loss
+            reply.evaluations[0] = 1
+        return reply
 
     def _replayed(
         self, name: str, own: Request | None, values: list[Value], guess: Callable[[Floats], float]

@@ -6,6 +6,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,12 @@ class Told:
     round_began: int  # the client's calls before the round that was under way
     x: list[float]
     loss: float
-    trial: int = 0  # 0 if it was added
+    trial: int = 0  # 0 if it was added. The k-th added one is corrected as -k.
     kind: str = ""
     asked: list[float] | None = None  # the trial's point, if x is another
     step: int = 0  # the requests that were answered before it; if it was added, the rounds
     budget: int = 0  # at that time
+    call: str = ""  # in the first one, a digest of the study's definition
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Log:
         """`least` is the number of values that it is known to have had."""
         self.path, self.lines, self._sum = path, list[Told](), 0
         self.by_trial: dict[int, Told] = {}  # as corrected
-        self.added: list[Told] = []
+        self.added: list[Told] = []  # likewise
         self.corrections, self._counts = 0, Counter[str]()
         remedy = (
             "Restore it, and change values only by correcting them. Or begin a new study, and tell it this one's "
@@ -82,16 +84,21 @@ class Log:
         """In the order in which they were told, as they were corrected."""
         kinds = (CORRECTION, LATE) if late else (CORRECTION,)
         newest = {one.trial: one for one in self.lines if one.kind in kinds}
+        added = count(-1, -1)
         return [
-            replace(one, x=new.x, loss=new.loss, asked=new.asked, kind="") if (new := newest.get(one.trial)) else one
+            _corrected(one, newest.get(one.trial or next(added)))
             for one in self.lines
             if one.kind not in (CORRECTION, LATE)
         ]
 
     def _extend(self, told: Sequence[Told]) -> None:
         self.lines += told
-        self.by_trial |= {one.trial: one for one in told if one.trial}
-        self.added += [one for one in told if not one.trial]
+        for one in told:
+            if one.trial < 0:
+                self.added[-one.trial - 1] = _corrected(self.added[-one.trial - 1], one)
+            elif not one.trial:
+                self.added.append(one)
+            self.by_trial[one.trial or -len(self.added)] = one
         self.corrections += sum(one.kind == CORRECTION for one in told)
         self._counts.update(one.client for one in told)
 
@@ -107,6 +114,10 @@ class Log:
         return (
             told if self._sum else [replace(one, trial=number(clients, one.client, counts[one.client])) for one in told]
         )
+
+
+def _corrected(one: Told, new: Told | None) -> Told:
+    return replace(one, x=new.x, loss=new.loss, asked=new.asked, kind="" if one.trial else ADDED) if new else one
 
 
 def number(clients: Sequence[str], name: str, earlier: int) -> int:
