@@ -12,6 +12,7 @@ GRADIENTS = "gradients"  # the reference for modules
 STANDARDIZED, FIXED, ADAPTIVE, DESCENT = "standardized", "fixed", "adaptive", "descent"  # the solvers that `ps` names
 
 _VERY_FEW, _FEW, _MOST_FOR_A_SURROGATE = 8, 20, 50  # parameters. A fit's time grows as their cube.
+_FOR_PS, _ENOUGH = 75, (1000, 3000)  # evaluations for each parameter from which PS catches up, and their range
 _MANY, _PLENTY = 30, 1500  # parameters and evaluations, from which the kind of noise is tested first
 _VERY_MANY, _FOR_A_METRIC = 100, 10  # parameters, and evaluations for each, below which no metric can be learned
 _FOR_A_DESCENT_ROUND = 48  # evaluations
@@ -107,8 +108,8 @@ def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
             raise InputError(f"The surrogate solver can't take {obstacle}. Use the solver ps, or auto.")
         return SURROGATE, "it was named"
     if not (settings.asks_for_ps or obstacle):
-        if budget < _PLENTY:
-            return SURROGATE, f"there are fewer than {_PLENTY:,} evaluations"
+        if budget < (enough := min(max(_FOR_PS * n, _ENOUGH[0]), _ENOUGH[1])):
+            return SURROGATE, f"there are fewer than {enough:,} evaluations"
         if _VERY_FEW < n <= _FEW and (facts.solver == ADAPTIVE if facts.noisy is None else facts.noisy):
             return ADAPTIVE, "it averages plain noise better over so many evaluations"
         if n <= _FEW:

@@ -71,11 +71,10 @@ def _cases(folder: Path) -> Iterator[Case]:
     yield _by_each_solver(1, 20, 1000, 2e-3)
     yield _by_each_solver(3, 21, 100, 0.03)
     yield _by_each_solver(6, 24, 150, 0.01)
-    yield _by_each_solver(20, 40, 200, 0.03)
-    yield _by_each_solver(1, 50, 1000, 0.03)
+    yield _by_each_solver(20, 30, 100, 0.03)
     yield _by_each_solver(1, 10, 1000, 0.01, condition=30)
-    yield _by_each_solver(2, 30, 1400, 0.01, condition=30)
-    yield _by_each_solver(2, 30, 1500, 0.01, condition=30)
+    yield _by_each_solver(1, 30, 2000, 0.05, condition=30)
+    yield _by_each_solver(1, 50, 3000, 0.01)
 
 
 FAMILY = Family("faults", _cases, replace(_drift("tiny", 0.0, 150, (3e-3, 5e-3)), seeds=_SEEDS[:2]))
