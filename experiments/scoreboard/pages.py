@@ -192,8 +192,9 @@ def _headline(runs: Runs) -> Table:
     add("The same, with the defaults", "the-papers-experiment", some, text)
 
     scores = _medians(some := only(runs, family="control"), "score")
-    behind = (scores[DEFAULTS] < _peers(scores).max(axis=1)).sum()
-    add("Control tasks", "control-tasks", some, f"behind tuned ARS or CMA-ES on {behind} of {len(scores)} tasks")
+    level = (scores[DEFAULTS] >= scores[["ARS", "CMA-ES"]].max(axis=1)).sum()
+    text = f"level with tuned ARS and CMA-ES, or ahead, on {level} of {len(scores)} tasks"
+    add("Control tasks", "control-tasks", some, text)
 
     some = only(runs, family=_RANDOM, use="publish").dropna(subset="gap")
     short = (some["gap"] > SHORT).sum()
@@ -220,6 +221,7 @@ TABLES: dict[str, Callable[[Runs], Table]] = {
     "many-parameters": lambda runs: _contest(only(runs, family="many-parameters"), budget=True),
     "networks": lambda runs: _contest(only(runs, family="networks"), partial(_score, ".1f")),
     "control": lambda runs: _contest(only(runs, family="control"), partial(_score, ".0f"), budget=True),
+    "scouting": lambda runs: _contest(only(runs, family="scouting"), partial(_score, ".0f")),
     "faults": lambda runs: _contest(only(runs, family="faults")),
     "warnings": _warnings,
     "paper": _paper,

@@ -142,15 +142,11 @@ def _working(old: StoredTraining) -> working.Working:
     clients = old.problem.clients
     if solver.kind in _MERGED:
         solver = SOLVERS[_MERGED[solver.kind]](**vars(replace(solver, step=solver.step or 0.0)))
-    if (
-        solver.kind == "surrogate"
-    ):  # its model goes on without the drift and the round bowl, and so with its open trials
-        logs = {
-            name: np.insert(x, [DRIFT] * 2, LOG_LIMITS[0], 1)
-            for name, x in solver.memory.items()
-            if name == "log_variances"
-        }
-        solver = replace(solver, memory=solver.memory | logs, axes_only=True)
+    if solver.kind == "surrogate":  # it goes on without the drift and the round bowl, and so keeps its open trials
+        solver = replace(solver, axes_only=True)
+        if "log_variances" in solver.memory:
+            logs = np.insert(solver.memory["log_variances"], [DRIFT] * 2, LOG_LIMITS[0], 1)
+            solver = replace(solver, memory=solver.memory | {"log_variances": logs})
     if old.stage is None:
         return working.Working(solver)
     if solver.kind == "surrogate" and not solver.first_noise.size:

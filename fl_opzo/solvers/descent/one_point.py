@@ -65,11 +65,8 @@ class OnePoint(Annealed):
 
     @staticmethod
     def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int) -> Found:
-        region, rng, x = (
-            Region(request.domain, request.shared["unit"]),
-            np.random.default_rng(stream),
-            request.start[row],
-        )
+        region, x = Region(request.domain, request.shared["unit"]), request.start[row]
+        rng = np.random.default_rng(stream)
         with np.errstate(over="ignore", invalid="ignore"):
             found = dict(calibrate(cast(Screening, oracle), rng, region, x))
             if _calls_agree(found) and not isinstance(request.domain, Simplex):

@@ -17,7 +17,7 @@ from fl_opzo.solvers.descent.steps import MEASURES, PASSES_A_STEP, PROBES, Round
 from fl_opzo.solvers.messages import Calibrate, Reply, Shapes, Solve
 
 _CALIBRATION = (4, 12)  # passes: the fewest, and the usual number
-_TIGHTENING = 10
+_TIGHTENING = 10  # the pull on hidden layers over λ, while the steps are long
 STEEP = 8  # times the median client's first slopes
 _FIRST_REACH = 3  # a block's first steps go this many times as far as its probes
 # Of a step, against its layer's outputs, and for the last layer. The others have plateaus, where parabolas allow any.
@@ -179,10 +179,8 @@ class Paired(Annealed):
             "shrinkage": np.array([_SHRINKAGE * np.clip(1 - rise / fall, 0, 1) if fall > 0 else 0.0]),
         }
         wanted = wanted | dict.fromkeys(MEASURES, self.step.shape) | {"values": (3,)}
-        own = {"cap": CAP * self.reach, "step": self._steps, "drawn": self._drawn} | (
-            {"size": self._sizes} if rate else {}
-        )
-        return Orders(allowance, own, wanted, shared)
+        own = {"cap": CAP * self.reach, "step": self._steps, "drawn": self._drawn}
+        return Orders(allowance, own | ({"size": self._sizes} if rate else {}), wanted, shared)
 
     def _adapted(self, problem: Problem, reply: Reply) -> Self:
         found = {name: reply.found[name].astype(np.float64) for name in MEASURES}

@@ -344,9 +344,8 @@ class Surrogate(Solver):
     def _afresh(self, radius: float, noise: float) -> Self:
         """With the first guesses of the model's variances, for a trust radius and a noise in units of the size."""
         clients, logs = len(self.sizes), np.append(tuned.FIRST_LOG_VARIANCES, 2 * math.log(noise or 1.0))
-        logs[[QUADRATIC, CUBIC, QUARTIC, REMAINDER]] -= (
-            2 * math.log(min(radius, 1.0)) * np.arange(1, 5).clip(max=3)
-        )  # a kink bends more over less
+        # A kink bends more over less.
+        logs[[QUADRATIC, CUBIC, QUARTIC, REMAINDER]] -= 2 * math.log(min(radius, 1.0)) * np.arange(1, 5).clip(max=3)
         fresh = dict.fromkeys(("radius", "width"), np.full(clients, radius)) | {
             "log_variances": np.tile(logs, (clients, 1))
         }

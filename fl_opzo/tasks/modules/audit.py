@@ -17,9 +17,8 @@ from fl_opzo.tasks.modules.records import CHECKING_PASSES, SAMPLE, SCORES
 
 _LEAST, _BUDGET_FOR_A_PASS, _MOST = 2, 100, 16  # passes, for each of the two
 _NEXT_TO_NOTHING = 0.01  # of the loss
-_CHANCE = (
-    0.05  # likewise. A smaller gain on examples that were trained on must be clear, or it may be a loss on others.
-)
+# A smaller gain on examples that were trained on must be clear, or it may be a loss on others.
+_CHANCE = 0.05  # of the loss
 
 
 def passes(budget: int, spare: int) -> int:
