@@ -110,7 +110,8 @@ def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
     if not (settings.asks_for_ps or obstacle):
         if budget < (enough := min(max(_FOR_PS * n, _ENOUGH[0]), _ENOUGH[1])):
             return SURROGATE, f"there are fewer than {enough:,} evaluations"
-        if _VERY_FEW < n <= _FEW and (facts.solver == ADAPTIVE if facts.noisy is None else facts.noisy):
+        noisy = facts.solver == ADAPTIVE if facts.noisy is None else facts.noisy
+        if _VERY_FEW < n <= _FEW and noisy and budget >= enough * facts.clients:  # the surrogate gains with each client
             return ADAPTIVE, "it averages plain noise better over so many evaluations"
         if n <= _FEW:
             return SURROGATE, f"there are at most {_FEW} parameters"

@@ -28,6 +28,7 @@ from fl_opzo.settings.options import Settings
         ({"budget": 1000}, {"parameters": 50}, "surrogate", "newton"),
         ({"budget": 1000}, {"parameters": 51}, "adaptive", "opzosa"),
         ({}, {"parameters": 10, "noisy": True}, "adaptive", "opzosa"),
+        ({}, {"parameters": 10, "noisy": True, "clients": 20}, "surrogate", "newton"),
         ({}, {"parameters": 10, "noisy": False}, "surrogate", "newton"),
         ({"solver": "surrogate"}, {"parameters": 50}, "surrogate", "newton"),
         ({"method": "opzosa"}, {}, "adaptive", "opzosa"),

@@ -230,7 +230,8 @@ class Surrogate(Solver):
             good = np.array([np.nanquantile(one.values, tuned.GOOD_VALUES) for one in self.archives])
             good = np.where(self.muted, self.first_values, good)
             left = progress.objective - problem.penalty.value(progress.after) / problem.clients - float(good.mean())
-            return Estimate(max(left, 0.0), measured=True, noise=noise * self.muted, lengths=lengths)
+            noise = noise * (self.muted | (not self.uneven))  # an uneven loss's says nothing of what it may hide
+            return Estimate(max(left, 0.0), measured=True, noise=noise, lengths=lengths)
         # On a cone, the loss grows with the distance to the tip, and not with its square.
         on_cone = tuned.KINK_GAP * math.sqrt(max(left * progress.decrease, 0)) * float(memory["kinked"].mean())
         left = tuned.UNSEEN * max(left, on_cone, 0.0 if served.all() else progress.decrease)
