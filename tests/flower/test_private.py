@@ -83,7 +83,9 @@ def test_no_byte_that_leaves_a_site_changes_with_a_row_but_through_the_gate(worl
 
 
 def test_a_site_spends_up_to_its_limit_over_all_runs_and_keeps_its_own_model(world, cli, monkeypatch):
-    monkeypatch.setattr("secrets.token_bytes", np.random.default_rng(0).bytes)  # a node takes no seed
+    # A node takes no seed, and its secrets also depend on the folder's name.
+    noise, seeded = gate._noise, np.random.default_rng(0)
+    monkeypatch.setattr(gate, "_noise", lambda secrets, *sizes: noise([seeded.bytes(32) for _ in secrets], *sizes))
     limited = {"epsilon": 1.5, "out": str(world.folder / "own")}
     for name in ("first", "second"):
         world.run(world.grid(limited), name)
