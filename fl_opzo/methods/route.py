@@ -11,8 +11,8 @@ PRIVATE = "private"  # both the solver and the method of a private run
 GRADIENTS = "gradients"  # the reference for modules
 STANDARDIZED, FIXED, ADAPTIVE, DESCENT = "standardized", "fixed", "adaptive", "descent"  # the solvers that `ps` names
 
-_VERY_FEW, _FEW, _MOST_FOR_A_SURROGATE = 8, 20, 50  # parameters. A fit's time grows as their cube.
-_FOR_PS, _ENOUGH = 75, (1000, 3000)  # evaluations for each parameter from which PS catches up, and their range
+_FEW, _MOST_FOR_A_SURROGATE = 20, 50  # parameters. A fit's time grows as their cube.
+_ENOUGH = 10_000  # evaluations, from which PS catches up with more than a few parameters
 _MANY, _PLENTY = 30, 1500  # parameters and evaluations, from which the kind of noise is tested first
 _VERY_MANY, _FOR_A_METRIC = 100, 10  # parameters, and evaluations for each, below which no metric can be learned
 _FOR_A_DESCENT_ROUND = 48  # evaluations
@@ -50,7 +50,6 @@ class Facts:
     stretched: bool = False  # a table's metric has raised some λs
     solver: str = ""  # the one that has calibrated
     noise_grows: bool | None = None  # with the probes' width, once that was tested
-    noisy: bool | None = None  # once the surrogate has calibrated: the loss has noise, and it isn't uneven
     slow: bool = False  # OPZOSA would need many more rounds than ADMM
 
 
@@ -107,14 +106,8 @@ def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
         if obstacle:
             raise InputError(f"The surrogate solver can't take {obstacle}. Use the solver ps, or auto.")
         return SURROGATE, "it was named"
-    if not (settings.asks_for_ps or obstacle):
-        if budget < (enough := min(max(_FOR_PS * n, _ENOUGH[0]), _ENOUGH[1])):
-            return SURROGATE, f"there are fewer than {enough:,} evaluations"
-        noisy = facts.solver == ADAPTIVE if facts.noisy is None else facts.noisy
-        if _VERY_FEW < n <= _FEW and noisy and budget >= enough * facts.clients:  # the surrogate gains with each client
-            return ADAPTIVE, "it averages plain noise better over so many evaluations"
-        if n <= _FEW:
-            return SURROGATE, f"there are at most {_FEW} parameters"
+    if not (settings.asks_for_ps or obstacle) and (n <= _FEW or budget < _ENOUGH):
+        return SURROGATE, f"there are at most {_FEW} parameters" if n <= _FEW else f"the budget is under {_ENOUGH:,}"
     if settings.paired:
         return DESCENT, "the calls are paired"
     if facts.domain != "simplex" and budget >= _FOR_A_DESCENT_ROUND * (settings.rounds or 2):

@@ -30,7 +30,6 @@ from fl_opzo.solvers.base import Orders, Progress, Stage, Values
 from fl_opzo.solvers.constants import LEAST_REPEATS, NEGLIGIBLE
 from fl_opzo.solvers.descent.one_point import noise_grows
 from fl_opzo.solvers.messages import REPEATS, Calibrate, Check, Reply, Request, Solve
-from fl_opzo.solvers.surrogate.calibration import is_plainly_noisy
 
 CONVERGED, BUDGET_SPENT, ROUNDS_DONE = "converged", "budget_spent", "rounds_done"
 NO_SIGNAL, CALLBACK = "no_signal", "callback"
@@ -251,9 +250,8 @@ class Training:
         return self if calibration else self._with(best=Best(unknown), errors=unknown.errors)._under_way()
 
     def _calibrated(self, request: Calibrate, reply: Reply) -> "Training":
-        problem, seen = self.problem, {"noise_grows": noise_grows(reply), "noisy": is_plainly_noisy(reply)}
-        route = self._plan.route(problem, **seen)
-        if route.solver != self.route.solver and set(seen.values()) != {None}:
+        problem, route = self.problem, self._plan.route(self.problem, noise_grows=noise_grows(reply))
+        if route.solver != self.route.solver and noise_grows(reply) is not None:
             return replace(self, route=route)._with(solver=self._plan.solver(route.solver))
         if (begun := self._working.solver.begin(problem, request, reply)) is None:
             return self.stopped(NO_SIGNAL, Cause.NO_SIGNAL, diagnosis.NO_SIGNAL)

@@ -143,7 +143,7 @@ def _working(old: StoredTraining) -> working.Working:
     if solver.kind in _MERGED:
         solver = SOLVERS[_MERGED[solver.kind]](**vars(replace(solver, step=solver.step or 0.0)))
     if solver.kind == "surrogate":  # it goes on without the drift and the round bowl, and so keeps its open trials
-        solver = replace(solver, axes_only=True)
+        solver = replace(solver, of_format_2=True)
         if "log_variances" in solver.memory:
             logs = np.insert(solver.memory["log_variances"], [DRIFT] * 2, LOG_LIMITS[0], 1)
             solver = replace(solver, memory=solver.memory | {"log_variances": logs})

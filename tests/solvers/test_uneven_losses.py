@@ -101,3 +101,16 @@ def test_a_faint_gain_that_all_clients_share_is_not_thrown_away():
         losses = [shop(np.random.default_rng([seed, m])) for m in range(8)]
         result = fl_opzo.minimize(losses, [4.0], "learn", 30, domain=fl_opzo.Box(2, 50, log=True), seed=seed)
         assert 8 < result.mean[0] < 18  # revenue peaks at 12
+
+
+@most_seeds()
+def test_a_lone_client_with_a_narrow_valley_keeps_up_with_ps(seed):
+    problem = problems.quadratic(seed, clients=1, n=10, condition=30)
+    default, by_ps = (problem.gap(problem.minimized(1000, seed, solver=solver).models) for solver in ("auto", "ps"))
+    assert default < 3 * by_ps
+
+
+@pytest.mark.parametrize("rounds", [1, 2, 3])
+def test_lam_is_learned_though_scouting_takes_every_round(rounds):
+    result = fl_opzo.minimize([ledge(np.random.default_rng(0))] * 4, np.zeros(3), "learn", budget=60, rounds=rounds)
+    assert result.population is not None and np.isfinite(result.models).all()

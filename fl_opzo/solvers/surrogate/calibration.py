@@ -8,10 +8,10 @@ import statistics
 
 import numpy as np
 
-from fl_opzo.arrays import Floats, Words
+from fl_opzo.arrays import Arrays, Bools, Floats, Words
 from fl_opzo.solvers.base import Found, Oracle
 from fl_opzo.solvers.constants import LEAST_REPEATS, ROUNDING
-from fl_opzo.solvers.messages import Calibrate, Reply, Shapes
+from fl_opzo.solvers.messages import Calibrate, Shapes
 from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate.archive import Recorder
 from fl_opzo.solvers.surrogate.frame import bounds
@@ -36,7 +36,7 @@ def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int, /) ->
     if again := "earlier" in request.own:
         loss.recall(request.own["earlier"][row, : request.own["count"][row]].tolist())
     calibration = _Calibration(loss, np.random.default_rng(stream), start, low, high)
-    calibration.looks = not request.shared["axes_only"]
+    calibration.looks = not request.shared["of_format_2"]
     found = calibration.run(request.shared["scale"], again=again)
     return {**found, **loss.found(request.wanted)}
 
@@ -50,12 +50,10 @@ def recalled(request: Calibrate, points: Floats, values: Floats) -> Found:
     return {"lengths": points.std(axis=0), "value": value, "size": size, "noise": noise, "noisy": noise > 0, "seen": 1}
 
 
-def is_plainly_noisy(calibration: Reply) -> bool | None:
-    """None if it was another solver's, or must go on."""
-    found = calibration.found
-    if "uneven" not in found or (found["waiting"].any() and not found["uneven"].any()):
-        return None
-    return bool(found["noisy"].any() and not found["uneven"].any())
+def uneven(found: Arrays) -> Bools:
+    """The clients whose gain also stands out of the others' noise. One of many measures its own far too low."""
+    least = tuned.NO_NOISE**2 * np.quantile(found["noise"], tuned.QUIET)
+    return np.asarray((found["uneven"] > 0) & (found["size"] > least))
 
 
 class _Calibration:

@@ -15,6 +15,7 @@ STRAIGHT = 0.02  # a second difference below this share of the slope's change sh
 ALIKE = 30  # an axis whose first rise is within this factor of the others' needs no second look
 DEEP = 10  # one above the slope's change, and so many times the loss itself, shows that it is too long
 WALL = 1e4  # a rise of so many times the other side's is no slope
+QUIET = 0.25  # the quantile of the clients' noises that a gain is held against; a lucky episode inflates the others
 LOOKS = 3  # random lines through a start that may lie on a plateau
 
 # The model. Its variances: of the pooled curvature's factor, of the radial, quadratic, cubic and quartic terms,

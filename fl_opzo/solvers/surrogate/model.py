@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fl_opzo.arrays import Floats
-from fl_opzo.solvers.constants import OUTLYING, ROUNDING, SMALL
+from fl_opzo.solvers.constants import OUTLYING, ROUNDING, SHARE_OF_NOTE, SMALL
 from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate.archive import Samples
 from fl_opzo.solvers.surrogate.steps import rise
@@ -88,6 +88,12 @@ class Model:
         weights = foreseen * self._samples.counts
         return bool(weights @ (self._samples.means - self.fit.value) < tuned.KINKED * weights @ foreseen)
 
+    @property
+    def is_parabola(self) -> bool:
+        """With a constant noise, as far as the points reach."""
+        growing, constant = self._errors_by_kind[1:3].sum(axis=1)
+        return bool(growing < SHARE_OF_NOTE * constant and not self.kinked)
+
     def likelier(self, usual: Floats) -> Floats:
         """The logarithms of the variances, after one of MacKay's updates under a normal prior about `usual`.
 
@@ -111,13 +117,10 @@ class Model:
 
     def predict(self, steps: Floats, repeats: int = 1) -> Prediction:
         theta, squares, bowl = self._theta, _squares(steps), self._bowl(steps)
-        products = steps @ self._samples.points.T
-        cross = self._terms(products) + np.outer(theta[POOLED] * bowl, self._bowls)
-        cross += self._radial(products, squares) + np.outer(theta[ROUND] * squares, _squares(self._samples.points))
+        cross = self._cross(steps)
         change = steps @ self.fit.slope + cross @ self._weights + bowl
         whitened = cross @ self._whiten.T
-        prior = self._terms(squares) + (theta[RADIAL] + theta[ROUND]) * squares**2 + theta[POOLED] * bowl**2
-        unexplained = np.maximum(prior - _squares(whitened), 0)
+        unexplained = np.maximum(self._prior(steps, steps) - _squares(whitened), 0)
         unexplained += theta[REMAINDER] * squares**4
         linear = -whitened @ self._linear
         linear[:, 1:] += steps
@@ -131,6 +134,33 @@ class Model:
             with_change=unexplained + (of_change * of_value).sum(axis=1),
             with_slope=of_value @ self._root[1:].T,
         )
+
+    def contrast(self, steps: Floats, others: Floats, repeats: int) -> tuple[Floats, Floats]:
+        """Of the difference between new values at two steps: its covariance with the slope, and its variance."""
+        whitened = (self._cross(steps) - self._cross(others)) @ self._whiten.T
+        prior = self._prior(steps, steps) + self._prior(others, others) - 2 * self._prior(steps, others)
+        linear = -whitened @ self._linear
+        linear[:, 1:] += steps - others
+        of_change = linear @ self._root
+        variance = np.maximum(prior - _squares(whitened), 0) + _squares(of_change) + 2 * self._rounding
+        for side in (steps, others):
+            noise = self._theta[NOISE] + self._theta[RELATIVE] * rise(self.fit.slope, self.fit.curvature, side) ** 2
+            variance += noise / repeats + self._theta[REMAINDER] * _squares(side) ** 4
+        return of_change @ self._root[1:].T, variance
+
+    def _cross(self, steps: Floats) -> Floats:
+        """The kernel between each step and each sample."""
+        theta, squares, products = self._theta, _squares(steps), steps @ self._samples.points.T
+        cross = self._terms(products) + np.outer(theta[POOLED] * self._bowl(steps), self._bowls)
+        cross += self._radial(products, squares) + np.outer(theta[ROUND] * squares, _squares(self._samples.points))
+        return np.asarray(cross)
+
+    def _prior(self, steps: Floats, others: Floats) -> Floats:
+        """The kernel between each step and the other of its row."""
+        theta, products = self._theta, np.einsum("ij,ij->i", steps, others)
+        lengths, bowls = np.sqrt(_squares(steps)) * np.sqrt(_squares(others)), self._bowl(steps) * self._bowl(others)
+        rounds = (theta[RADIAL] * products + theta[ROUND] * lengths) * lengths
+        return np.asarray(self._terms(products) + rounds + theta[POOLED] * bowls)
 
     def _errors(self, samples: Samples, last: Quadratic) -> Floats:
         """Each mean's own variance, by its cause: the remainder, both noises, and rounding or an outlier."""

@@ -11,14 +11,14 @@ import numpy as np
 from fl_opzo.arrays import Floats, Words
 from fl_opzo.problem.problem import Problem
 from fl_opzo.solvers.base import Found, Oracle
-from fl_opzo.solvers.constants import CLEAR, ROUNDING, SINGULAR
+from fl_opzo.solvers.constants import CLEAR, ROUNDING, SHARE_OF_NOTE, SINGULAR
 from fl_opzo.solvers.messages import Shapes, Solve, of_rows
 from fl_opzo.solvers.surrogate import constants as tuned
 from fl_opzo.solvers.surrogate import scouting
 from fl_opzo.solvers.surrogate.archive import Recorder, Samples
 from fl_opzo.solvers.surrogate.frame import Frame, bounds
 from fl_opzo.solvers.surrogate.grid import Grid
-from fl_opzo.solvers.surrogate.model import NOISE, Model, Quadratic, points_for
+from fl_opzo.solvers.surrogate.model import NOISE, QUADRATIC, Model, Quadratic, points_for
 from fl_opzo.solvers.surrogate.steps import next_radius, positive, rise, wall
 
 
@@ -151,6 +151,10 @@ class _Search:
         known, draws = len(self._samples.counts), self._rng.standard_normal((self._loss.left // 2, len(self._x)))
         move = self._shared["scouting"] * scouting.move(loss, self._x, draws * self._shared["widths"])
         x, new = np.clip(self._x + 2 * move, *self._bounds), self._samples[known:]
+        if self._shared["final"] and "slope_covariance" in self._wanted:  # no later round may give λ a model to go by
+            self._move(x)
+            self._fit()
+            return self._report(0.0)
         value = self._size * np.average(new.means, weights=new.counts) if new.counts.any() else self._own["value"]
         found = {name: self._own[name] for name in memory_shapes(len(x))}
         return found | {"last": x, "average": x, "value": value, "average_value": value}
@@ -163,6 +167,11 @@ class _Search:
     @property
     def _calls(self) -> int:
         return int(self._own["calls"]) + self._loss.oracle.calls
+
+    @property
+    def _has_spare_calls(self) -> bool:
+        """There are so many noisy ones that points are repeated."""
+        return self._noisy and self._calls >= 2 * points_for(len(self._x)) and not self._shared["of_format_2"]
 
     def _is_of_use(self, value: float) -> bool:
         """A value far above the others would swamp the fit, so its point is avoided like a failed one."""
@@ -194,6 +203,9 @@ class _Search:
         if known.scatters.any() and len(np.unique(known.means)) < len(known.means):  # ties would show no noise
             least = tuned.TIED_NOISE * known.scatters.sum() / (known.counts - 1).sum()
             self._logs = np.append(self._logs[:NOISE], max(self._logs[NOISE], math.log(least)))
+        if self._has_spare_calls and self._pooled.any():  # its own fits are in the pool, and would confirm themselves
+            doubt = 2 * math.log(SHARE_OF_NOTE * np.linalg.norm(self._pooled) / len(self._pooled))
+            self._logs = np.where(np.arange(NOISE + 1) == QUADRATIC, np.maximum(self._logs, doubt), self._logs)
         for _ in range(tuned.MOST_FITS):
             self._model = model = Model(known, self._fitted, self._pooled, self._logs, self._regressing)
             before, self._logs, self._fitted = self._logs, model.likelier(self._shared["log_variances"]), model.fit
@@ -286,9 +298,14 @@ class _Search:
             self._fit()
 
     def _probe(self) -> None:
-        """Evaluate the candidate that most lowers the expected cost of the slope's error."""
+        """Evaluate the candidate that most lowers the expected cost of the slope's error.
+
+        On a parabola, its repeats may be shared with its mirror image. The pair's difference is free of the curvature,
+        so it can be far wider than a point alone, and noise counts for less.
+        """
         rng, frame = self._rng, self._frame
-        narrowed = int(rng.integers(tuned.WIDTHS)) if self._regressing else 0
+        mirroring = self._has_spare_calls and self._repeats > 1 and self._model.is_parabola
+        narrowed = int(rng.integers(tuned.WIDTHS)) if self._regressing and not mirroring else 0
         reach = min(self._width, self._own["widest"]) * tuned.NARROW**narrowed if self._regressing else self._radius
         lengths = reach * np.exp(rng.uniform(math.log(tuned.SHORTEST), math.log(tuned.LONGEST), tuned.CANDIDATES))
         steps = rng.standard_normal((tuned.CANDIDATES, self._probed.shape[1])) @ self._probed.T
@@ -301,13 +318,15 @@ class _Search:
                 * np.eye(len(self._x))[np.arange(len(steps)) % len(self._x)]
             )
             steps += (self._grid.snapped(self._x, cells) - self._x) @ frame.inverse  # else rounding could undo them all
-        if self._wall:
-            steps -= np.outer(np.maximum(steps @ self._wall.normal - self._wall.good, 0), self._wall.normal)
-        points, steps = self._inside(steps)
+        (points, steps), (mirrors, others) = self._allowed(steps), self._allowed(-steps)
         predicted = self._model.predict(steps, self._repeats)
-        best = np.argmax(
-            ((predicted.with_slope @ self._prices) * predicted.with_slope).sum(axis=1) / predicted.variance
-        )
+        alone = self._worth(predicted.with_slope, predicted.variance)
+        paired = self._worth(*self._model.contrast(steps, others, self._repeats // 2)) if mirroring else alone
+        best = np.argmax(np.maximum(alone, paired))
+        if paired[best] > alone[best]:
+            self._repeats, rest = self._repeats // 2, self._repeats - self._repeats // 2
+            self._evaluate(mirrors[best])
+            self._repeats = rest
         if (x := self._loss.instead(points[best])) is not None and self._worth_trying(step := self._step_to(x)):
             self._try(step)
             return
@@ -321,6 +340,15 @@ class _Search:
             self._radius = max(self._radius, length)
         else:
             self._move(*self._best_evaluated())
+
+    def _allowed(self, steps: Floats) -> tuple[Floats, Floats]:
+        """As `_inside`, and short of the wall."""
+        if self._wall:
+            steps = steps - np.outer(np.maximum(steps @ self._wall.normal - self._wall.good, 0), self._wall.normal)
+        return self._inside(steps)
+
+    def _worth(self, with_slope: Floats, variance: Floats) -> Floats:
+        return np.asarray(((with_slope @ self._prices) * with_slope).sum(axis=1) / variance)
 
     def _evaluate(self, x: Floats) -> float:
         """The mean of the repeats, or NaN."""

@@ -52,7 +52,7 @@ class Surrogate(Solver):
     signals: Floats = empty()  # the most that earlier stages saw; a fit near the minimum may see none
     widest: Floats = empty()  # the limit on the probes of clients that have had to go back
     looked: Ints = empty(int)  # each client's calls in a first calibration that must go on
-    axes_only: bool = False  # its calibration looks along no random lines, as in a study of format 2
+    of_format_2: bool = False  # it neither looks along random lines nor mirrors probes, so open trials stay the same
     uneven: bool = False  # a loss gained where no convex one could
     scouting: tuple[int, ...] = ()  # the calls between which it scouts
     phase: Phase = field(default_factory=Phase)
@@ -65,7 +65,6 @@ class Surrogate(Solver):
         spare = budget - (problem.rounds or 1) * _LEAST_ALLOWANCE
         allowance = max(least - _LEAST_ALLOWANCE, min(budget // 2, spare, tuned.CALIBRATION_CALLS * (n + 1)))
         shared = {"scale": np.ones(n) if problem.scale is None else problem.scale} | self._flags(n)
-        shared["axes_only"] = np.array(float(self.axes_only))
         if not self.looked.size:
             return Orders(np.full(problem.clients, allowance), {}, calibration.shapes(allowance, n), shared)
         earlier = [
@@ -78,7 +77,8 @@ class Surrogate(Solver):
     def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> tuple[Self, Values | None] | None:
         found, clients, n = reply.found, problem.clients, _size(problem)
         self = replace(self, archives=self.archives or (Archive.empty(n),) * clients)._archiving(reply, found)
-        if found["waiting"].any() and not found["uneven"].any():
+        uneven = bool((gaining := calibration.uneven(found)).any())
+        if found["waiting"].any() and not uneven:
             return replace(self, looked=reply.evaluations), None
         changing = found["size"] > 0
         lengths = np.sort(found["lengths"][changing], axis=0)
@@ -88,12 +88,11 @@ class Surrogate(Solver):
         # Sizes that aren't outlying differ by chance, so those clients share one.
         apart = changing & ((found["size"] > OUTLYING * usual) | (found["size"] < usual / OUTLYING))
         sizes = np.where(apart, found["size"], usual)
-        uneven = bool(found["uneven"].any())
         drowned = bool(self.looked.size and found["noisy"].any() and 2 * found["seen"].mean() < 1 - 1 / n)
         if uneven or drowned:
             lengths = scouting.widths(request.shared["scale"], *bounds(problem.domain, n))[None]
         if uneven:
-            sizes = np.full(clients, found["size"][found["uneven"] > 0].max())
+            sizes = np.full(clients, found["size"][gaining].max())
         noisy, noises = uneven or bool(found["noisy"].any()), (found["noise"] / sizes)[changing]
         rough, noise = not noisy and bool(np.median(noises) > 0), math.sqrt(np.mean(noises**2))
         shapes = search.memory_shapes(n) | search.covariance_shapes(problem)
@@ -336,7 +335,8 @@ class Surrogate(Solver):
         return replace(self, archives=tuple(archives))
 
     def _flags(self, n: int) -> Arrays:
-        return {name: np.zeros(n) + (getattr(self.grid, name) if self.grid else 0) for name in ("integer", "log")}
+        flags = {name: np.zeros(n) + (getattr(self.grid, name) if self.grid else 0) for name in ("integer", "log")}
+        return flags | {"of_format_2": np.array(float(self.of_format_2))}
 
     def frame(self, problem: Problem) -> Frame:
         known = np.median(self._calls) > 2 * len(self.units) + 4
