@@ -29,6 +29,7 @@ class Plan:
     own_solver: Solver | None = None  # a table's or a module's, which the task has prepared
     grid: Grid | None = None  # if some parameters are integers
     stretched: bool = False  # a table's metric has raised some λs
+    by_hand: bool = False  # it is a study's
 
     def problem(self, start: Floats, penalty: Penalty, starts: Floats | None = None, **more: Any) -> Problem:
         """`more` are other fields of the problem."""
@@ -64,6 +65,7 @@ class Plan:
             candidate=problem.fold != ALL_ROWS,
             newcomer=penalty.anchor is not None,
             stretched=self.stretched,
+            by_hand=self.by_hand,
             **measured,
         )
         return route(self.settings, facts)

@@ -48,6 +48,7 @@ class Facts:
     candidate: bool = False  # it is one fold of a table's search
     newcomer: bool = False  # it adapts one client to a finished run
     stretched: bool = False  # a table's metric has raised some λs
+    by_hand: bool = False  # a study's measurements are too dear to spend on a test of the noise
     solver: str = ""  # the one that has calibrated
     noise_grows: bool | None = None  # with the probes' width, once that was tested
     slow: bool = False  # OPZOSA would need many more rounds than ADMM
@@ -106,16 +107,18 @@ def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
         if obstacle:
             raise InputError(f"The surrogate solver can't take {obstacle}. Use the solver ps, or auto.")
         return SURROGATE, "it was named"
-    if not (settings.asks_for_ps or obstacle) and (n <= _FEW or budget < _ENOUGH):
-        return SURROGATE, f"there are at most {_FEW} parameters" if n <= _FEW else f"the budget is under {_ENOUGH:,}"
     if settings.paired:
         return DESCENT, "the calls are paired"
-    if facts.domain != "simplex" and budget >= _FOR_A_DESCENT_ROUND * (settings.rounds or 2):
+    suits = not (settings.asks_for_ps or obstacle) and (n <= _FEW or budget < _ENOUGH)
+    has_rounds = facts.domain != "simplex" and budget >= _FOR_A_DESCENT_ROUND * (settings.rounds or 2)
+    if has_rounds and not (suits and facts.by_hand):
         if n >= _VERY_MANY and budget < _FOR_A_METRIC * n:
             return DESCENT, f"the budget is too small to learn a metric for {n:,} parameters"
-        if n > _MANY and budget >= _PLENTY:  # wide probes beat noise, unless it grows with them
-            grows = facts.solver != ADAPTIVE if facts.noise_grows is None else facts.noise_grows
-            return (DESCENT, "the noise grows with the probes") if grows else (ADAPTIVE, "wide probes add no noise")
+        grows = facts.solver in ("", DESCENT) if facts.noise_grows is None else facts.noise_grows
+        if n > _MANY and budget >= _PLENTY and grows:  # the others rely on wide probes to beat the noise
+            return DESCENT, "the noise grows with the probes"
+    if suits:
+        return SURROGATE, f"there are at most {_FEW} parameters" if n <= _FEW else f"the budget is under {_ENOUGH:,}"
     if settings.asks_for_ps:
         return ADAPTIVE, "PS or a method was named"
     return ADAPTIVE, f"the surrogate can't take {obstacle}" if obstacle else f"there are over {_FEW} parameters"

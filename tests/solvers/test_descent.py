@@ -20,13 +20,15 @@ def in_weather(target, size=10):
     return lambda x, seed: np.sum((x - target) ** 2) / 2 + size * math.sin(seed)
 
 
+@pytest.mark.parametrize(("solver", "budget", "ran"), [("ps", 6000, "ps"), ("auto", 1500, "surrogate")])
 @most_seeds()
-def test_noise_that_does_not_grow_is_beaten_with_wide_probes(seed):
+def test_noise_that_does_not_grow_is_beaten_with_wide_probes(solver, budget, ran, seed):
     rng = np.random.default_rng(seed)
     result = fl_opzo.minimize(
-        [lambda x: np.sum((x - TARGETS[0]) ** 2) + rng.normal()], np.zeros(40), budget=6000, seed=seed
+        [lambda x: np.sum((x - TARGETS[0]) ** 2) + rng.normal()], np.zeros(40), budget=budget, seed=seed, solver=solver
     )
-    assert np.sum((result.mean - TARGETS[0]) ** 2) < 1e-3 * np.sum(TARGETS[0] ** 2) and result.evaluations <= 6000
+    assert np.sum((result.mean - TARGETS[0]) ** 2) < 1e-3 * np.sum(TARGETS[0] ** 2) and result.evaluations <= budget
+    assert result.solver == ran
 
 
 @pytest.mark.parametrize("lam", [0, 1, 1e6, math.inf])

@@ -65,7 +65,8 @@ class Definition:
         return self.space.arguments | ({"maximize": True} if self.maximize else {})
 
 
-class _Untimed(FunctionTask):
+class _ByHand(FunctionTask):
+    by_hand = True
     trial = SearchTask.trial  # nobody wants to measure the start twice to learn how long that takes
 
 
@@ -250,7 +251,7 @@ class Keeper:
         self._budget, definition = budget or self._budgets[0], self.definition
         task, roster = self._task(self._budget), Roster("", definition.space.clients, {}, ())
         if afresh and self._path:
-            unstored = _Untimed(replace(task.settings, out=None), definition.space, (), definition.names)
+            unstored = _ByHand(replace(task.settings, out=None), definition.space, (), definition.names)
             fresh: Any = run_for(unstored, roster, definition.arguments, self._observer)
             RunFolder(self._path).reopen(fresh.journal.state)
         run = run_for(task, roster, definition.arguments, self._observer)
@@ -271,7 +272,7 @@ class Keeper:
         self._write_definition()
 
     def _task(self, budget: int) -> FunctionTask:
-        return _Untimed(replace(self.settings, budget=budget), self.definition.space, (), self.definition.names)
+        return _ByHand(replace(self.settings, budget=budget), self.definition.space, (), self.definition.names)
 
     def _write_definition(self) -> None:
         self.definition = replace(self.definition, told=len(self.log.lines))

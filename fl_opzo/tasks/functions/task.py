@@ -36,6 +36,7 @@ _LEAST_SCORING_CALLS, _MOST_SCORING_CALLS = 2, 1000
 class FunctionTask(SearchTask):
     kind = FunctionSite.task
     Description = FunctionsDescription
+    by_hand = False
 
     def __init__(self, settings: Settings, space: Space, validated: Sequence[str], names: Sequence[str] = ()) -> None:
         """Parameters have `names` in a problem file, whose losses are timed before the run."""
@@ -106,8 +107,9 @@ class FunctionTask(SearchTask):
         grid = Grid(np.full(lam.size, box.integer), np.full(lam.size, box.log)) if box else None
         where: dict[str, Any] = {"domain": space.domain, "scale": space.scale, "starts": space.starts}
         where["learning"] = space.meaning if lams.learned else None
+        plan = Plan(settings, self.kind, space.clients, grid=grid, by_hand=self.by_hand)
         try:
-            return Training.begin(Plan(settings, self.kind, space.clients, grid=grid), space.start, penalty, **where)
+            return Training.begin(plan, space.start, penalty, **where)
         except InputError as error:
             if not self.trial_calls:  # the same plan was accepted before the trial
                 raise
