@@ -126,7 +126,8 @@ def _interval_cases(folder: Path) -> Iterator[Case]:
         "tables, logistic, 200 clients of 5 rows", partial(_of_table, "logistic", clients=200, rows=3), (None, None)
     )
     yield _intervals("curve fits", partial(_of_functions, populations.curves))
-    yield _intervals("noisy bowls", partial(_of_functions, partial(populations.bowls, [0.5, 0.1], budget=40)))
+    bowls = partial(_of_functions, partial(populations.bowls, [0.5, 0.1], budget=40))
+    yield _intervals("noisy bowls", bowls, problems=2 * _PROBLEMS)  # its share lies near the bound
     yield _intervals("shops", partial(_of_functions, partial(populations.shops, 0.15)), (None, None))
 
 
