@@ -75,6 +75,8 @@ def _cases(folder: Path) -> Iterator[Case]:
     yield _by_each_solver(1, 10, 1000, 2e-3, condition=30)
     yield _by_each_solver(1, 30, 2000, 0.01, condition=30)
     yield _by_each_solver(1, 50, 3000, 1e-4)
+    yield replace(_by_each_solver(1, 25, 10_000, 2e-4, condition=30), quick=0)
+    yield replace(_by_each_solver(1, 50, 10_000, 1e-3, condition=30), quick=0)
 
 
 FAMILY = Family("faults", _cases, replace(_drift("tiny", 0.0, 150, (3e-3, 5e-3)), seeds=_SEEDS[:2]))
