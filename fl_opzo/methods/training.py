@@ -250,8 +250,9 @@ class Training:
         return self if calibration else self._with(best=Best(unknown), errors=unknown.errors)._under_way()
 
     def _calibrated(self, request: Calibrate, reply: Reply) -> "Training":
-        problem, route = self.problem, self._plan.route(self.problem, noise_grows=noise_grows(reply))
-        if route.solver != self.route.solver and noise_grows(reply) is not None:
+        problem, grows = self.problem, noise_grows(reply)
+        route = self.route if grows is None else self._plan.route(problem, noise_grows=grows)
+        if route.solver != self.route.solver:
             return replace(self, route=route)._with(solver=self._plan.solver(route.solver))
         if (begun := self._working.solver.begin(problem, request, reply)) is None:
             return self.stopped(NO_SIGNAL, Cause.NO_SIGNAL, diagnosis.NO_SIGNAL)

@@ -318,10 +318,13 @@ class _Search:
                 * np.eye(len(self._x))[np.arange(len(steps)) % len(self._x)]
             )
             steps += (self._grid.snapped(self._x, cells) - self._x) @ frame.inverse  # else rounding could undo them all
-        (points, steps), (mirrors, others) = self._allowed(steps), self._allowed(-steps)
+        drawn = steps
+        points, steps = self._allowed(drawn)
         predicted = self._model.predict(steps, self._repeats)
-        alone = self._worth(predicted.with_slope, predicted.variance)
-        paired = self._worth(*self._model.contrast(steps, others, self._repeats // 2)) if mirroring else alone
+        alone = paired = self._worth(predicted.with_slope, predicted.variance)
+        if mirroring:
+            mirrors, others = self._allowed(-drawn)
+            paired = self._worth(*self._model.contrast(steps, others, self._repeats // 2))
         best = np.argmax(np.maximum(alone, paired))
         if paired[best] > alone[best]:
             self._repeats, rest = self._repeats // 2, self._repeats - self._repeats // 2
