@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from fl_opzo.problem.names import known_by_numbers
 from fl_opzo.runs import opening
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.run import Run
@@ -48,6 +49,6 @@ class _Here:
 
     def meet(self, settings: Settings, expected: Sequence[str]) -> Roster:
         self.site = open_site(settings)
-        if resuming := getattr(self.site, "resuming", None):
-            resuming(expected)
+        if known_by_numbers(self.site.clients, expected):
+            self.site = getattr(self.site, "numbered", self.site)
         return Roster.of(self.site)

@@ -14,8 +14,9 @@ from fl_opzo.api.engines import complete
 from fl_opzo.api.results import Callback
 from fl_opzo.arrays import Arrays
 from fl_opzo.errors import InputError, RunWarning, suggestion
-from fl_opzo.runs.calls import named_history, run_for, stored_path
-from fl_opzo.runs.folder import CONFIG, RunFolder, is_run, read_summary, tensor_files, working_path
+from fl_opzo.problem.names import known_by_numbers
+from fl_opzo.runs.calls import named_history, run_for, stored_clients, stored_path
+from fl_opzo.runs.folder import CONFIG, RunFolder, is_run, read_summary, tensor_files
 from fl_opzo.runs.run import Run, config_of
 from fl_opzo.settings.lams import Lams
 from fl_opzo.settings.options import FOR_MODULES, MODULES_LAM, Settings, parse
@@ -113,8 +114,8 @@ def lam_options(lam: Lam | None) -> dict[str, Any]:
 def trained(given: Given, values: dict[str, Any], candidates: Sequence[Lams] = ()) -> Result:
     callback, settings = values.pop("callback", None), _settings(values)
     site, home = ModuleSite(given, settings.holdout, settings.seed), Path(settings.out or "").resolve()
-    if site.numbers and settings.out and not settings.force and is_run(home):
-        site.resuming(RunFolder(working_path(home)).load()[0].identity.clients)
+    if site.numbers and known_by_numbers(site.clients, stored_clients(settings)):
+        site = site.numbered
     roster, place = Roster.of(site), {name: index for index, name in enumerate(site.clients)}
     task, order = ModuleTask(settings, roster, candidates), np.array([place[name] for name in site.given_order])
     run = run_for(task, roster, {"lams": repr(list(candidates))}, Callback(callback, order, task.shown))

@@ -82,6 +82,7 @@ def _answer(opener: Opener, on_model: OnModel | None, message: Message, context:
         if key not in _opened:
             _opened[key] = opener(context, order.options)
         site, withheld = _opened[key]
+        site = getattr(site, "numbered", site) if order.numbered else site
         if site is None:
             return replace(answer, withheld=withheld)
         folder = Path(str(context.node_config["out"])) if context.node_config.get("out") else None

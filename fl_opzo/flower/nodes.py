@@ -14,7 +14,7 @@ from fl_opzo.arrays import Ints
 from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.flower.exchange import Configs, Exchange
 from fl_opzo.flower.records import Delivery, FromNode, ToNode
-from fl_opzo.problem.names import in_order
+from fl_opzo.problem.names import in_order, known_by_numbers
 from fl_opzo.records import MalformedError, pack, unpack
 from fl_opzo.settings.options import Settings
 from fl_opzo.solvers.messages import Check, Glance, Reply, Request, Score, joined
@@ -55,7 +55,8 @@ class _Sent:
 
 class Nodes:
     def __init__(self, grid: Grid, settings: Settings, configs: Configs, threads: int = 1) -> None:
-        self.grid, self._settings, self._options, self._threads = grid, settings, site_options(settings), threads
+        self.grid, self._settings, self._threads = grid, settings, threads
+        self._order = ToNode(site_options(settings))  # what every message says
         self.clients: tuple[str, ...] = ()
         self.configs, self._exchange = configs, Exchange(grid, configs)
         self._holders: list[_Holder] = []
@@ -99,7 +100,7 @@ class Nodes:
 
     def meet(self, expected: Sequence[str] = ()) -> Roster:
         """Meet the nodes, and wait for the `expected` clients among them."""
-        self._met = self._roll_call(ToNode(self._options, describe=True), expected)
+        self._met = self._roll_call(replace(self._order, describe=True), expected)
         self._withheld = sum(answer.withheld for answer in self._met.values())
         serving = {node: answer for node, answer in self._met.items() if answer.clients}
         names = Counter(name for answer in serving.values() for name in answer.clients)
@@ -138,7 +139,7 @@ class Nodes:
             shares = {index: _share(request, holder.places) for index, request in enumerate(requests)}
             if shares := {index: share for index, share in shares.items() if len(share.clients)}:
                 self._sent[holder.node] = _Sent(holder, shares)
-                order = ToNode(self._options, setup=packed, requests=tuple(shares.values()), threads=self._threads)
+                order = replace(self._order, setup=packed, requests=tuple(shares.values()), threads=self._threads)
                 ttl = _SIMULATED_TIMEOUT if self.simulated else self.timeout
                 holder.unanswered = self._exchange.message(order, holder.node, kind, ttl)
                 messages.append(holder.unanswered)
@@ -177,7 +178,7 @@ class Nodes:
         there = {holder.node for holder in self._present([holder.places for holder in waiting], 1.0)}
         holders, messages, failure = {holder.node: holder for holder in waiting}, [], ""
         for node in holders.keys() & there:
-            order = ToNode(self._options, delivery=packed(holders[node].places, self._met[node]))
+            order = replace(self._order, delivery=packed(holders[node].places, self._met[node]))
             messages.append(self._exchange.message(order, node, MessageType.QUERY, self.timeout))
         for reply in self.exchange(messages):
             if holder := holders.get(reply.metadata.src_node_id):
@@ -231,7 +232,7 @@ class Nodes:
     def _fill(self, vacant: Sequence[_Holder], online: set[int]) -> None:
         """Hand each holder whose node is gone or silent to the newest node with the same clients and files."""
         newcomers = online - self._met.keys() if vacant else ()
-        self._met |= self._query(ToNode(self._options), newcomers, self.timeout, essential=False)
+        self._met |= self._query(self._order, newcomers, self.timeout, essential=False)
         for holder in vacant:
             for node, answer in self._met.items():
                 if node in online and (answer.clients, answer.fingerprint) == (holder.clients, holder.fingerprint):
@@ -246,7 +247,11 @@ class Nodes:
             answers |= self._query(query, new, max(self.timeout, _WAIT_FOR_NODES), essential=True)
             if simulated := max((answer.simulated_nodes for answer in answers.values()), default=0):
                 self._exchange.simulated, wanted = True, simulated
-            missing = in_order(set(expected).difference(*(answer.clients for answer in answers.values())))
+            names = {name for answer in answers.values() for name in answer.clients}
+            if not query.numbered and known_by_numbers(names, expected):
+                self._order = replace(self._order, numbered=True)
+                return self._roll_call(replace(query, numbered=True), expected)
+            missing = in_order(set(expected) - names)
             if len(answers) >= wanted and (not missing or self.simulated):
                 return answers
             if last_try:

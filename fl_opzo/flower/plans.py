@@ -15,8 +15,9 @@ from fl_opzo.flower.exchange import Configs
 from fl_opzo.flower.log import Log
 from fl_opzo.flower.nodes import Nodes
 from fl_opzo.problem.domains import Domain
+from fl_opzo.problem.names import known_by_numbers
 from fl_opzo.problem.problem import Meaning
-from fl_opzo.runs.calls import run_for
+from fl_opzo.runs.calls import run_for, stored_clients
 from fl_opzo.runs.folder import RunFolder
 from fl_opzo.runs.run import Run
 from fl_opzo.settings.options import FOR_MODULES, Centres, Settings, parse, values_of
@@ -85,6 +86,9 @@ class FromArrays:
         timing: dict[str, Any] = {"rounds": start.rounds, "round_timeout": start.timeout}
         nodes = Nodes(grid, replace(self.settings(**timing), task=None), start.configs)
         roster = nodes.meet()
+        known = stored_clients(self.settings()) if roster.task == ModuleTask.kind else ()
+        if known_by_numbers(roster.clients, known):
+            roster = nodes.meet(known)
         makers = {FunctionTask.kind: self._functions, ModuleTask.kind: self._modules}
         if roster.task not in makers:
             raise InputError("Some nodes serve a table, which a run config describes. Use OPZOSA.from_run_config.")

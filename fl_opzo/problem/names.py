@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import TypeVar
 
 import numpy as np
@@ -32,3 +32,8 @@ def mixed(words: W) -> W:
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return words ^ (words >> np.uint64(31))
+
+
+def known_by_numbers(clients: Collection[str], stored: Collection[str]) -> bool:
+    """Whether a stored run has numbers where these clients have names, as with a partitioner's natural ids."""
+    return "0" in stored and not set(clients) <= set(stored)

@@ -9,9 +9,10 @@ from typing import Any
 
 from fl_opzo.runs import format1
 from fl_opzo.runs.checkpoint import CALL
-from fl_opzo.runs.folder import HELD_OUT_COLUMNS, HISTORY_COLUMNS, PATH, RunFolder, is_run, read_summary
+from fl_opzo.runs.folder import HELD_OUT_COLUMNS, HISTORY_COLUMNS, PATH, RunFolder, is_run, read_summary, working_path
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.run import CENTRES, Run, config_of, fingerprint_of, own_centres
+from fl_opzo.settings.options import Settings
 from fl_opzo.tasks.base import Roster, Task
 
 _HISTORY_KINDS = (float, int, int, int, float)
@@ -44,6 +45,13 @@ def run_for(task: Task, roster: Roster, arguments: Mapping[str, object], observe
         run = Run.resume(task, folder, state, fell_back, observer)
         closing.pop_all()
         return run
+
+
+def stored_clients(settings: Settings) -> tuple[str, ...]:
+    """Those of the run that a call would go on with."""
+    if not settings.out or settings.force or not is_run(home := Path(settings.out).resolve()):
+        return ()
+    return RunFolder(working_path(home)).load()[0].identity.clients
 
 
 def named_history(rows: Sequence[Sequence[Any]]) -> list[dict[str, Any]]:

@@ -105,3 +105,36 @@ def test_a_loader_may_give_test_sets_and_the_reference_runs_on_nodes():
         FakeGrid([{"clients": "ac"}, {"clients": "b"}], load), ArrayRecord(network().state_dict()), 12
     )
     assert "180 test examples" in strategy.verdict and result.evaluate_metrics_clientapp[12]["accuracy"] > 0.85
+
+
+class Partitioner:
+    """What fl-opzo uses of one from flwr-datasets."""
+
+    num_partitions, partition_id_to_natural_id = 3, {}
+
+    def load_partition(self, number):
+        return examples("abc"[number])
+
+
+def partitioned():
+    return network(), Partitioner()
+
+
+@pytest.mark.parametrize("kind", ["simulated", "deployed", "strategy"])
+def test_a_run_on_numbered_partitions_goes_on_when_they_have_natural_ids(kind, request, monkeypatch, tmp_path):
+    name, state = f"{__name__}:partitioned", network().state_dict()
+
+    def run(out, budget, ids):
+        monkeypatch.setattr(Partitioner, "partition_id_to_natural_id", dict(enumerate(ids)))
+        grid = request.getfixturevalue(kind)(2) if kind == "simulated" else FakeGrid([{"task": name}])
+        if kind == "strategy":
+            OPZOSA(budget=budget, out=out).start(grid, ArrayRecord(state), 2)
+        else:
+            begun = {"resume": str(out)} if out.exists() else {"out": str(out), "task": name, "rounds": 2}
+            serve(grid, begun | {"budget": budget})
+        return {path.stem: path.read_bytes() for path in (out / "models").iterdir()}
+
+    ids = ["south", "north", "east"]
+    assert run(tmp_path / "named", 60, ids).keys() == set(ids) == run(tmp_path / "named", 120, ids).keys()
+    first, _ = (run(tmp_path / out, 60, []) for out in ("same", "renamed"))
+    assert first != run(tmp_path / "same", 120, []) == run(tmp_path / "renamed", 120, ids)

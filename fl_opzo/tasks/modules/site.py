@@ -1,6 +1,6 @@
 """A site whose clients share one module, and each have a data set."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
@@ -113,18 +113,22 @@ class ModuleSite:
             digests |= {f"the test set of {name}": self._examples(name, test=True).digest for name in self._tested}
         return {"the model": self.network.digest} | digests
 
-    def resuming(self, clients: Collection[str]) -> None:
-        """A run that knows its partitions by their numbers goes on with those."""
-        if self.numbers and set(clients) == self.numbers.keys():
-            self._openers, self._tests = (
-                {number: named[name] for number, name in self.numbers.items() if name in named}
-                for named in (self._openers, self._tests)
-            )
-            self.clients, self.numbers = tuple(in_order(clients)), {}
+    @cached_property
+    def numbered(self) -> Self:
+        """Its clients under their partitions' numbers, for a stored run that knows them by those."""
+        if not self.numbers:
+            return self
+        site = self.select([number for number, name in self.numbers.items() if name in self.clients])
+        site._openers, site._tests = (
+            {number: named[name] for number, name in self.numbers.items() if name in named}
+            for named in (self._openers, self._tests)
+        )
+        site.numbers = {}
+        return site
 
     def select(self, clients: Sequence[str]) -> Self:
         share = object.__new__(type(self))
-        vars(share).update({name: part for name, part in vars(self).items() if name != "fingerprint"})
+        vars(share).update({name: part for name, part in vars(self).items() if name not in ("fingerprint", "numbered")})
         share.clients = tuple(in_order(clients))
         return share
 
