@@ -21,7 +21,7 @@ _HISTORY_KINDS = (float, int, int, int, float)
 def run_for(task: Task, roster: Roster, arguments: Mapping[str, object], observer: Observer) -> Run | dict[str, Any]:
     """The run to complete, or the summary of the finished one. `arguments` are those that no option can name."""
     settings, call = task.settings, {CALL + name: format1.digest(value) for name, value in arguments.items()}
-    if not settings.out or settings.force or not is_run(home := Path(settings.out).resolve()):
+    if (home := _stored_home(settings)) is None:
         return Run.begin(task, roster, observer, call)
     with contextlib.ExitStack() as closing:
         folder = closing.enter_context(RunFolder.open(home))
@@ -49,9 +49,16 @@ def run_for(task: Task, roster: Roster, arguments: Mapping[str, object], observe
 
 def stored_clients(settings: Settings) -> tuple[str, ...]:
     """Those of the run that a call would go on with."""
-    if not settings.out or settings.force or not is_run(home := Path(settings.out).resolve()):
+    if (home := _stored_home(settings)) is None:
         return ()
     return RunFolder(working_path(home)).load()[0].identity.clients
+
+
+def _stored_home(settings: Settings) -> Path | None:
+    """None if the call begins a new run."""
+    if not settings.out or settings.force:
+        return None
+    return home if is_run(home := Path(settings.out).resolve()) else None
 
 
 def named_history(rows: Sequence[Sequence[Any]]) -> list[dict[str, Any]]:
