@@ -13,8 +13,10 @@ from flwr.clientapp.typing import Mod
 
 from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError, RunError, listing
-from fl_opzo.flower import node_config, privacy
+from fl_opzo.flower import privacy
+from fl_opzo.flower.node_config import SOURCE, NodeConfig, NodeOptions, loader_options
 from fl_opzo.flower.records import Delivery, FromNode, ToNode, from_records, to_records
+from fl_opzo.flower.trusting_node import open_trusting
 from fl_opzo.records import MalformedError, pack, unpack
 from fl_opzo.runs import keeping
 from fl_opzo.settings.options import Settings, parse
@@ -28,7 +30,7 @@ Opener = Callable[[Context, Options], Opened]
 Losses = Mapping[str, Callable[[Floats], float]]
 OnModel = Callable[[Context, str, Floats], object]
 
-_OUT = "the node config: out"
+_OUT = f"{SOURCE}: out"
 
 # Ray's actors serve many nodes, so the key is the run, the node and what it was told to open.
 _opened: dict[tuple[int, int | None, str], Opened] = {}
@@ -71,13 +73,13 @@ def _answer(opener: Opener, on_model: OnModel | None, message: Message, context:
     simulated = _simulated(context)
     answer = FromNode(simulated_nodes=int(context.node_config["num-partitions"]) if simulated else 0)
     node = f"Node {context.node_config['partition-id'] if simulated else context.node_id}"
-    private = False
+    discreet = not simulated and opener is _configured and "data" in context.node_config
     try:
         order = from_records(message.content, ToNode)
         if order.options is None:
             return answer
-        private = bool(order.options.get("epsilon"))
-        node_config.require_allowed(context, order.options, loaded=opener is not _configured and not simulated)
+        discreet = discreet or bool(order.options.get("epsilon"))
+        own = _own_options(opener, context, order)
         key = (context.run_id, context.node_id, repr(order.options))
         if key not in _opened:
             _opened[key] = opener(context, order.options)
@@ -85,12 +87,11 @@ def _answer(opener: Opener, on_model: OnModel | None, message: Message, context:
         site = getattr(site, "numbered", site) if order.numbered else site
         if site is None:
             return replace(answer, withheld=withheld)
-        folder = Path(str(context.node_config["out"])) if context.node_config.get("out") else None
+        folder = Path(own.out) if own.out else None
         if folder and not order.requests:
             keeping.require_usable(folder, _OUT)
         answer = replace(answer, task=site.task, clients=site.clients, fingerprint=site.fingerprint, withheld=withheld)
         answer = replace(answer, wants_models=bool(on_model or folder), wants_files=bool(folder))
-        threads = order.threads if simulated else node_config.count(context, "workers", 1)
         if order.describe:
             return replace(answer, description=pack(site.describe()))
         if order.delivery:
@@ -99,16 +100,25 @@ def _answer(opener: Opener, on_model: OnModel | None, message: Message, context:
             request.check(len(site.clients))
         if not order.requests:
             return answer
-        return replace(answer, replies=tuple(site.answer(unpack(site.Setup, order.setup), order.requests, threads)))
+        replies = site.answer(unpack(site.Setup, order.setup), order.requests, own.workers)
+        return replace(answer, replies=tuple(replies))
     except (InputError, RunError) as error:
         where = "" if simulated or answer.clients else f"{node}: "
         return replace(answer, error=f"{where}{error}", bad_input=isinstance(error, InputError))
     except (Exception, SystemExit) as error:
-        if private:  # its text could quote a row
+        if discreet:  # its text could quote a row
             tell_site([f"{type(error).__name__}: {error}"])
-        cause = "its own log has the cause" if private else f"{type(error).__name__}: {error}"
+        cause = "its own log has the cause" if discreet else f"{type(error).__name__}: {error}"
         who = f"The node of {listing(answer.clients)}" if answer.clients else node
         return replace(answer, error=f"{who} failed: {cause}")
+
+
+def _own_options(opener: Opener, context: Context, order: ToNode) -> NodeOptions:
+    if _simulated(context):
+        return NodeOptions(workers=order.threads)
+    if opener is _configured:
+        return NodeConfig.of(context.node_config).options
+    return loader_options(context.node_config, order.options or {})
 
 
 def _receive(delivery: Delivery, site: Site, folder: Path | None, on_model: OnModel | None, context: Context) -> None:
@@ -163,7 +173,15 @@ def _simulated(context: Context) -> bool:
 
 
 def _configured(context: Context, options: Options) -> Opened:
-    return _share_of_run(context, options) if _simulated(context) else node_config.own_site(context, options)
+    if _simulated(context):
+        return _share_of_run(context, options)
+    node = NodeConfig.of(context.node_config)
+    told = node.run_options(options)
+    if not told.get("epsilon"):
+        return open_trusting(node, told)
+    from fl_opzo.flower.private_node import open_private
+
+    return open_private(node, told), 0
 
 
 def _share_of_run(context: Context, options: Options) -> Opened:

@@ -1,104 +1,105 @@
-"""What a deployed node's own config decides: the files that it reads, what it withholds, and its limit on ε."""
+"""What a deployed node's owner has decided: the input that it serves, to whom, and what stays at the site."""
 
-import hashlib
-from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
 
-from flwr.app import Context
-from flwr.supercore.utils import get_flwr_home
-
-from fl_opzo.errors import InputError
+from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.settings.data import DataOptions
-from fl_opzo.settings.declare import declared, whole
-from fl_opzo.settings.options import NO_PRIVATE_FUNCTIONS, NO_PRIVATE_MODULES, USUAL_DELTA, Settings, parse
-from fl_opzo.tasks import FOR_SITES, INPUTS, open_site
-from fl_opzo.tasks.site import Site, tell_site
+from fl_opzo.settings.declare import declared, option, switch, text, texts, whole
+from fl_opzo.settings.options import NO_PRIVATE_FUNCTIONS, NO_PRIVATE_MODULES, Settings, parse
+from fl_opzo.tasks import FOR_SITES, INPUTS
 
-T = TypeVar("T")
+SOURCE = "the node config"
 
-_SOURCE = "the node config"
-# A server that chose these could make a public name, or a column's name, of a row's cell.
-_REVEALING = ("client", "header-row", "sheet", "encoding")
-_REVEALING_WITH_CLIENTS = ("names", "separator")
+_RUN_KEYS = (*INPUTS, *declared(DataOptions))  # options of a run that a node sets for itself
+_LIMIT_KEYS = ("epsilon", "delta")
+_FLOWER_KEYS = ("partition-id", "num-partitions")
 
 
-def require_allowed(context: Context, options: dict[str, Any], *, loaded: bool) -> None:
-    """`loaded` says that the node's losses come from its app's own code."""
-    limit = _config(context).get("epsilon")
-    if loaded and (options.get("epsilon") or limit is not None):
+@dataclass(frozen=True, kw_only=True)
+class NodeOptions:
+    """The keys that no run has, or that mean something else in a run."""
+
+    trust_server: bool = option(False, switch, "", "serve runs that aren't private")
+    ledger: str | None = option(None, text, "FILE", "the record of private releases")
+    clients: tuple[str, ...] = option((), texts, "A,B", "the names that may leave a private site's client column")
+    min_rows: int = option(5, whole(0), "N", "the fewest training rows of a client that takes part")
+    min_count: int = option(5, whole(0), "N", "the fewest rows of a label that leaves the site")
+    workers: int = option(1, whole(1), "N", "clients that work side by side")
+    out: str | None = option(None, text, "FOLDER", "receives this site's own models")
+
+
+@dataclass(frozen=True)
+class NodeConfig:
+    options: NodeOptions
+    given: dict[str, Any]  # the input and the data options, which override the server's
+    own: Settings  # the same, parsed, with the site's limit as `epsilon` and `delta`
+
+    @classmethod
+    def of(cls, node_config: Mapping[str, Any]) -> Self:
+        """Refuses a config that leaves in doubt what the node may give away."""
+        config = {key.replace("_", "-"): value for key, value in node_config.items()}
+        known = (*declared(NodeOptions), *_RUN_KEYS, *_LIMIT_KEYS, *_FLOWER_KEYS)
+        for key in config:
+            if key not in known:
+                raise InputError(f"{SOURCE} has the unknown key {key!r}. {suggestion(key, known)}")
+        given = _part(config, _RUN_KEYS)
+        node = cls(
+            parse(NodeOptions, _part(config, tuple(declared(NodeOptions))), source=SOURCE),
+            given,
+            parse(Settings, given | _part(config, _LIMIT_KEYS), source=SOURCE),
+        )
+        node._require_terms()
+        return node
+
+    def run_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The server's options that count here, if the node may serve that run. They never name a file to read."""
+        told = _part(options, (*declared(DataOptions), *FOR_SITES))
+        if not isinstance(told.get("columns", {}), dict):
+            raise InputError("the server must send the declared columns themselves, not a file's name.")
+        run = parse(Settings, told)
+        if self.own.epsilon and not run.epsilon:
+            raise InputError(
+                f"it takes part only in private runs, up to ε = {self.own.epsilon:g} in all. Give epsilon and columns."
+            )
+        if run.epsilon and not self.own.data:
+            raise InputError(NO_PRIVATE_FUNCTIONS if self.own.problem else NO_PRIVATE_MODULES)
+        if run.noise_seed is not None:
+            raise InputError("it refuses noise-seed, since the server could subtract that noise. Leave it out.")
+        if run.client and [*map(str.casefold, run.client)] != [*map(str.casefold, self.own.client)]:
+            raise InputError(
+                f"it refuses client={listing(run.client)}: only a node says which column names its clients. Leave "
+                "client out of the run config, or have the site set it in its node config."
+            )
+        return told
+
+    def _require_terms(self) -> None:
+        own, options = self.own, self.options
+        if sum(bool(getattr(own, name)) for name in INPUTS) != 1:
+            raise InputError(f"""{SOURCE} must name one of data, problem and task: --node-config 'data="FILE"'.""")
+        if own.task and not (options.trust_server or own.epsilon):
+            raise InputError(
+                f"it serves nothing until {SOURCE} has trust-server=true. Its owner should first read what the "
+                "server learns, in docs/method.md."
+            )
+        if own.data and not (options.trust_server or own.epsilon):
+            raise InputError(
+                f"it serves no rows until {SOURCE} says how. Add epsilon and ledger, for private runs up to that "
+                "limit, or trust-server=true, for runs that aren't private."
+            )
+        if own.epsilon and not options.ledger:
+            raise InputError(
+                f"{SOURCE} has a limit on ε, and no ledger to record what is spent. Add ledger='/full/path.jsonl'."
+            )
+
+
+def loader_options(node_config: Mapping[str, Any], options: Mapping[str, Any]) -> NodeOptions:
+    """Of a node whose app has its own loader. All other keys are that loader's, but it can't keep a limit on ε."""
+    if options.get("epsilon") or "epsilon" in node_config:
         raise InputError(f"{NO_PRIVATE_FUNCTIONS} Only a node that serves `data` can take part in a private run.")
-    if limit is not None and not options.get("epsilon"):
-        raise InputError(f"it takes part only in private runs, up to ε = {limit} in all. Give epsilon and columns.")
+    return parse(NodeOptions, _part(node_config, ("workers", "out")), source=SOURCE)
 
 
-def own_site(context: Context, options: dict[str, Any]) -> tuple[Site | None, int]:
-    """And how many clients it withholds. The server may say how to read a table, but never which files to read."""
-    config, reading = _config(context), declared(DataOptions)
-    given = {key: config[key] for key in (*INPUTS, *reading) if key in config}
-    own = parse(Settings, given, source=_SOURCE)
-    if sum(bool(getattr(own, name)) for name in INPUTS) != 1:
-        raise InputError("""the node config must name one of data, problem and task: --node-config 'data="FILE"'.""")
-    told = {key: value for key, value in options.items() if key in (*reading, *FOR_SITES)}
-    if not isinstance(told.get("columns", {}), dict):
-        raise InputError("the server must send the declared columns themselves, not a file's name.")
-    if told.get("epsilon"):
-        return _private_site(config, own, told, given), 0
-    least = count(context, "min-count", 0)
-    settings = replace(parse(Settings, told | given), min_count=least)
-    site = _discreetly(lambda: open_site(settings)) if least and own.data else open_site(settings)
-    large = site.with_rows(count(context, "min-rows", 0))
-    return (site.select(large) if large else None), len(site.clients) - len(large)
-
-
-def count(context: Context, key: str, least: int) -> int:
-    value = _config(context).get(key, least)
-    try:
-        return whole(least)(value)
-    except ValueError as error:
-        raise InputError(f"{_SOURCE}: {key} must be {error}, not {value!r}.") from None
-
-
-def _private_site(config: dict[str, Any], own: Settings, told: dict[str, Any], given: dict[str, Any]) -> Site:
-    from fl_opzo.data.declared.layout import Layout
-    from fl_opzo.data.declared.rows import read_declared
-    from fl_opzo.tasks.private.ledger import Ledger
-    from fl_opzo.tasks.private.site import PrivateSite
-
-    if not own.data:
-        raise InputError(NO_PRIVATE_FUNCTIONS if own.problem else NO_PRIVATE_MODULES)
-    if told.get("noise-seed") is not None:
-        raise InputError("it refuses noise-seed, since the server could subtract that noise. Leave it out.")
-    limit = parse(Settings, {key: config.get(key) for key in ("epsilon", "delta")}, source=_SOURCE)
-    if limit.epsilon:
-        revealing = (*_REVEALING, *_REVEALING_WITH_CLIENTS * bool(own.client))
-        ignored = {key: value for key in revealing if (value := told.pop(key, None)) and key not in given}
-        if "client" in ignored:  # it is no feature at the server
-            told["drop"] = [*told.get("drop", ()), *ignored["client"]]
-        tell_site(f"The server's {key} is ignored. To use one, set it in the node config." for key in ignored)
-    layout = Layout(settings := parse(Settings, told | given).checked())
-    usual = (
-        get_flwr_home()
-        / "fl-opzo"
-        / f"ledger-{hashlib.sha256(repr([*map(_resolved, own.data)]).encode()).hexdigest()[:16]}.jsonl"
-    )
-    ledger = Ledger(Path(_resolved(str(config.get("ledger") or usual))), limit.delta or USUAL_DELTA, limit.epsilon)
-    return PrivateSite(_discreetly(lambda: read_declared(settings.data, layout)), ledger)
-
-
-def _discreetly(read: Callable[[], T]) -> T:
-    """An error may quote a cell, so only the site sees it."""
-    try:
-        return read()
-    except InputError as error:
-        tell_site([str(error)])
-        raise InputError("it can't read its files with these columns and options. Its own log has the cause.") from None
-
-
-def _resolved(path: str) -> str:
-    return str(Path(path).expanduser().resolve())
-
-
-def _config(context: Context) -> dict[str, Any]:
-    return {key.replace("_", "-"): value for key, value in context.node_config.items()}
+def _part(values: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: values[key] for key in keys if key in values}

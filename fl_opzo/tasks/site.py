@@ -5,9 +5,12 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, TypeVar
 
+from fl_opzo.errors import InputError
 from fl_opzo.solvers.messages import Reply, Request
+
+T = TypeVar("T")
 
 
 class Site(Protocol):
@@ -39,6 +42,15 @@ def tell_site(notices: Iterable[str]) -> None:
     """On this machine's standard error, and in no message."""
     for notice in notices:
         logging.getLogger("fl_opzo.site").warning("At the site only: %s", notice)
+
+
+def discreetly(read: Callable[[], T]) -> T:
+    """An error in reading may quote a cell, so only the site sees it."""
+    try:
+        return read()
+    except InputError as error:
+        tell_site([str(error)])
+        raise InputError("it can't read its files with these columns and options. Its own log has the cause.") from None
 
 
 def cores() -> int:
