@@ -59,9 +59,9 @@ def rows_of(name: str, folder: Path) -> pd.DataFrame:
 def declared(rows: pd.DataFrame) -> dict[str, Any]:
     return {
         name: {"low": float(column.min()), "high": float(column.max())}
-        if column.dtype.kind in "if" and column.nunique() > 2
+        if column.dtype.kind in "if" and column.nunique() > 2 and name != "site"
         else {"levels": sorted(column.unique().tolist())}
-        for name, column in rows.drop(columns="site").items()
+        for name, column in rows.items()
         if isinstance(name, str)
     }
 

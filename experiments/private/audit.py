@@ -40,7 +40,8 @@ def audited(epsilon: float, clients: int, factor: float = 1.0) -> tuple[float, f
         site=np.arange(clients).repeat(6)
     )
     worst = pd.DataFrame(rng.choice([-1e9, 1e9], (clients, 3)), columns=list(_COLUMNS)).assign(site=range(clients))
-    options: dict[str, Any] = {"client": "site", "target": "y", "columns": _COLUMNS, "epsilon": epsilon, "holdout": 0}
+    columns = {**_COLUMNS, "site": {"levels": range(clients)}}
+    options: dict[str, Any] = {"client": "site", "target": "y", "columns": columns, "epsilon": epsilon, "holdout": 0}
     (real, settings), (lacking, _), (having, _) = (
         Dataset("", pd.concat([rows, more]), options).open(noise_seed=0) for more in (worst[::2], worst[:0], worst)
     )

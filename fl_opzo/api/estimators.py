@@ -18,7 +18,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from fl_opzo.api.engines import begin_on, complete
 from fl_opzo.arrays import Floats
 from fl_opzo.data import fold
-from fl_opzo.data.spelling.words import TRUTH
+from fl_opzo.data.declared.typed import text_of
+from fl_opzo.data.spelling.words import TRUTH, clean
+from fl_opzo.data.values.clients import client_key
 from fl_opzo.errors import InputError, listing
 from fl_opzo.runs.frames import by_parameter
 from fl_opzo.runs.journal import Observer
@@ -89,6 +91,8 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
             reading["features"].remove(reading["exposure"])
         if columns:
             reading |= {"features": None, "columns": columns}
+        if columns and self.epsilon:
+            reading["columns"] = columns | {_CLIENT: {"levels": _names(frame[_CLIENT])}}
         options = self.get_params() | reading | {"loss": self.loss or losses[0]}
         settings = parse(Settings, options, prefix="").checked()
         site = open_table(settings, [frame.assign(**{_TARGET: y})])
@@ -109,11 +113,12 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
             warnings.warn(warning, ConvergenceWarning, stacklevel=3)
         return self
 
-    def _declared(self, X: Any, y: Any) -> Declared | None:
+    def _declared(self, X: Any, y: Any, clients: Any) -> Declared | None:
         """The target is the declared column that has y's name, or else the one that X lacks."""
         if self.columns is None:
             return None
         columns = declared_columns(self.columns)
+        columns.pop(getattr(clients, "name", ""), None)  # `clients` counts as the declaration of their names
         features = (
             [str(name) for name in X.columns]
             if isinstance(X, pd.DataFrame)
@@ -163,8 +168,8 @@ class PersonalizedRegressor(RegressorMixin, _Personalized):  # type: ignore[misc
     The parameters are the command line's options of the same names, `lam="learn"` learns a λ for each
     parameter, and `lam="auto"` tunes. `loss` is squared,
     absolute, quantile or poisson, and `exposure` is the name or position of a column of X. Every row is used
-    for training. With `epsilon` and `columns`, the fitted models are differentially private; `lam="learn"` then
-    costs nothing.
+    for training. With `epsilon` and `columns`, the fitted models are differentially private, and the names in
+    `clients` count as public; `lam="learn"` then costs nothing.
 
     After `fit`: `models_`, a DataFrame with each client's intercept and slopes in X's units; `lam_` and
     `lam_intercept_`; `path_`, the candidates of a search; `warnings_`; and `population_` and `errors_`, which
@@ -202,7 +207,7 @@ class PersonalizedRegressor(RegressorMixin, _Personalized):  # type: ignore[misc
 
     def fit(self, X: Any, y: ArrayLike, clients: ArrayLike | None = None) -> Self:
         """`clients` names each row's client. Without it, all rows belong to one."""
-        return self._fit(X, _target(y, np.float64), clients, _losses_for(NUMBER, COUNT), self._declared(X, y))
+        return self._fit(X, _target(y, np.float64), clients, _losses_for(NUMBER, COUNT), self._declared(X, y, clients))
 
     def predict(self, X: Any, clients: ArrayLike | None = None) -> Floats:
         """A client that `fit` didn't see gets the mean model, with a warning."""
@@ -231,7 +236,7 @@ class PersonalizedClassifier(ClassifierMixin, _Personalized):  # type: ignore[mi
         labels = _target(y, None)
         check_classification_targets(labels)
         classes, places = np.unique(labels, return_inverse=True)
-        if columns := self._declared(X, y):  # which classes occur is not public
+        if columns := self._declared(X, y, clients):  # which classes occur is not public
             classes, places = _declared_classes(columns[_TARGET].get("levels", ()), labels)
             columns[_TARGET] = {"levels": list(range(len(classes)))}
         if len(classes) < 2:
@@ -279,6 +284,12 @@ def _declared_classes(levels: Sequence[str], labels: Any) -> tuple[Any, Any]:
         raise InputError(f"y holds numbers, but the target's declared levels are {listing(levels)}.") from None
     places = pd.Index(classes).get_indexer(pd.Index(labels))
     return classes, np.where(places < 0, np.nan, places)
+
+
+def _names(clients: Iterable[object]) -> list[str]:
+    """Each client once, as the table's reader spells it."""
+    spellings = sorted({clean(text_of(client)) for client in clients}, reverse=True)
+    return list({client_key(name, "keep"): name for name in spellings if name}.values())
 
 
 def _losses_for(*targets: str) -> list[str]:

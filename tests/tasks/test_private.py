@@ -16,11 +16,12 @@ from experiments.common.private import Split, declared
 from fl_opzo.tasks.private import accounts, gate
 
 COLUMNS = {name: {"low": -10, "high": 10} for name in ("x0", "x1", "x2", "y")}
+SITES = {"site": {"levels": [f"s{m}" for m in range(8)]}}
 
 
 @pytest.fixture
 def private(table, tmp_path):
-    (tmp_path / "columns.toml").write_text(tomli_w.dumps({"columns": COLUMNS}))
+    (tmp_path / "columns.toml").write_text(tomli_w.dumps({"columns": COLUMNS | SITES}))
     return [*table, "--columns", tmp_path / "columns.toml", "--epsilon", 3]
 
 
@@ -37,7 +38,12 @@ def summary(run):
 
 
 def dataset(source, **options):
-    return Dataset("", source, {"client": "site", "target": "y", "columns": COLUMNS, "workers": 1} | options)
+    """A file's clients are `a`, unless its columns declare others."""
+    options = {"client": "site", "target": "y", "columns": COLUMNS, "workers": 1} | options
+    if options["columns"]:
+        sites = list(source["site"].unique()) if isinstance(source, pd.DataFrame) else ["a"]
+        options["columns"] = {"site": {"levels": sites}} | options["columns"]
+    return Dataset("", source, options)
 
 
 @pytest.mark.parametrize(("epsilon", "delta"), [(0.1, 1e-5), (1, 1e-5), (6, 1e-3)])
@@ -125,7 +131,8 @@ def test_with_little_noise_the_models_are_those_without_privacy(loss):
 @pytest.mark.parametrize("wider", [1, 100, 1000])
 def test_kept_models_beat_released_ones_and_near_those_without_privacy_even_within_wide_bounds(wider):
     split = Split.of(synthetic(30, 100, 4, spread=0.2).assign(site=lambda t: t["site"].astype(str)), 0)
-    columns = {name: {end: wider * x for end, x in own.items()} for name, own in declared(split.rows).items()}
+    columns = declared(split.rows)
+    columns |= {name: {end: wider * x for end, x in own.items()} for name, own in columns.items() if "low" in own}
     run, kept = split.private(3, columns=columns)
     plain = split.scored(split.training.run(lam="learn", budget=1000).outcome.model)
     assert split.scored(kept) < min(split.scored(run.outcome.model), 1.03 * plain)
@@ -166,7 +173,7 @@ def test_the_folder_states_the_guarantee_and_only_the_site_hears_of_its_rows(cli
     frame = synthetic(8, 400).assign(ward="A")
     frame.loc[5, ["ward", "x0"]] = "leprosy", 123456.0
     frame.to_csv(private[0], index=False)
-    private[-3].write_text(tomli_w.dumps({"columns": COLUMNS | {"ward": {"levels": ["A", "B"]}}}))
+    private[-3].write_text(tomli_w.dumps({"columns": COLUMNS | SITES | {"ward": {"levels": ["A", "B"]}}}))
     done = cli("fit", *private, "--out", run := tmp_path / "run", "--keep", own := tmp_path / "own")
     assert done.status == 0 and summary(run)["privacy"] == {"epsilon": 3, "delta": 1e-5, "seeded": False}
     assert "row 7, column 'ward'" in caplog.text and "clipped" in caplog.text and not summary(run)["warnings"]
@@ -254,7 +261,7 @@ def test_files_as_people_save_them_give_the_clean_rows(tmp_path, form):
     {"xlsx": frame.to_excel, "parquet": frame.to_parquet}.get(str(form), lambda *a, **k: frame.to_csv(*a, **k, **form))(
         path, index=False
     )
-    values = dataset(path, columns=columns, epsilon=1).open()[0].rows.values
+    values = dataset(path, columns=columns | SITES, epsilon=1).open()[0].rows.values
     np.testing.assert_array_equal(values["x0"], frame["x0"])
     assert values["ward"].tolist() == [1, 0] * 20 and values["day"][[0, 39]].tolist() == [19727, 19762]
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import tomli_w
 
+from fl_opzo.data.declared.clients import client_entry
 from fl_opzo.data.read.reader import Source
 from fl_opzo.data.schema.description import describe
 from fl_opzo.data.schema.merging import survey
@@ -21,7 +22,7 @@ from fl_opzo.data.values.target import readings
 from fl_opzo.settings.data import DataOptions
 
 NOT_PUBLIC = (
-    "This draft was made from real rows, so it isn't public: a bound or a rare label can give one of them away. "
+    "This draft was made from real rows, so it isn't public: a bound, a label or a name can give one of them away. "
     "Replace each by what was known without the data before you use it with --epsilon."
 )
 
@@ -34,18 +35,28 @@ def draft(sources: Sequence[Source], options: DataOptions) -> str:
     encodings = survey([describe(table, whole, 0)], whole, None)[0].columns
     wanted = set(map(fold, (*options.features, *roles)))
     lines = [f"# {line}" for line in textwrap.wrap(NOT_PUBLIC, 100)] + ["[columns]"]
+    if options.client:
+        lines.append(_line(client_entry(options.client), _levels(table.clients)))
     for one in (one for one in encodings if not options.features or fold(one.name) in wanted):
-        key = tomli_w.dumps({one.name: 0}).rpartition(" = ")[0]
         entry = _entry(one, table.columns[one.key], positive=fold(one.name) == fold(options.exposure or ""))
-        lines.append(f"{key} = {{ {entry} }}")
+        lines.append(_line(one.name, entry))
     return "\n".join([*lines, ""])
+
+
+def _line(name: str, entry: str) -> str:
+    key = tomli_w.dumps({name: 0}).rpartition(" = ")[0]
+    return f"{key} = {{ {entry} }}"
+
+
+def _levels(levels: Sequence[str]) -> str:
+    return f"levels = {json.dumps(list(levels), ensure_ascii=False)}"
 
 
 def _entry(encoding: Encoding, column: Column, *, positive: bool) -> str:
     values = np.unique(column.numbers[~np.isnan(column.numbers)])
     if encoding.span is None or len(values) == 2:
         levels = encoding.levels or [*map(number_label, values.tolist())] * (not column.words) or ["no", "yes"]
-        return f"levels = {json.dumps(list(levels), ensure_ascii=False)}"
+        return _levels(levels)
     low, high = encoding.span
     if encoding.kind == "date":
         return f"low = {dates.iso(math.floor(low))}, high = {dates.iso(math.ceil(high))}"

@@ -7,6 +7,7 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
 from fl_opzo.data import limits
+from fl_opzo.data.declared.clients import client_entry
 from fl_opzo.data.read.grid import EDITION
 from fl_opzo.data.schema.merging import feature_names
 from fl_opzo.data.schema.schema import Encoding, Schema
@@ -14,7 +15,7 @@ from fl_opzo.data.spelling.words import TRUTH, are_yes_no, fold, label_order
 from fl_opzo.data.values.target import Target, comparison_of, readings
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.problem.names import in_order
-from fl_opzo.settings.columns import bounds_of
+from fl_opzo.settings.columns import bounds_of, check_levels
 from fl_opzo.settings.options import CLASSES, COUNT, LOSSES, NUMBER, Settings
 
 
@@ -35,9 +36,13 @@ class Layout:
         self.time = self._named(settings.time, "--time") if settings.time else None
         if self.exposure and not (self.exposure.span and self.exposure.span[0] > 0):
             raise InputError(f"The exposure {settings.exposure!r} must be declared with a low above 0.")
+        of_clients = set(map(fold, (*settings.client, client_entry(settings.client)))) - {""}
+        for key, one in self._by_key.items():
+            if key not in of_clients or one in (self.outcome, self.time):
+                check_levels(declared, one.name)
         named = {self._named(name, "--features").key for name in settings.features} or self._by_key.keys()
-        taken = {self.outcome.key, *map(fold, (*settings.drop, *settings.client, settings.exposure or ""))}
-        self.columns = tuple(one for key, one in self._by_key.items() if key in named - taken)
+        taken = {self.outcome.key, *of_clients, *map(fold, (*settings.drop, settings.exposure or ""))}
+        self.columns = tuple(one for key, one in self._by_key.items() if key in named and key not in taken)
         if (features := sum(one.width for one in self.columns)) > limits.FEATURES:
             raise InputError(f"The declared columns make {features:,} features, and the limit is {limits.FEATURES:,}.")
         self.holds = comparison_of(self.target, self.outcome.levels, self.outcome.kind == "date", settings.case)

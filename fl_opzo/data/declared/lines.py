@@ -1,19 +1,18 @@
-"""Files as cells, with no guess that rests on their rows: the header comes first, and each other line is a row."""
+"""Text files as cells: the header comes first, and each other line is a row."""
 
 import codecs
 import csv
 import io
+import itertools
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from fl_opzo.data import limits
-from fl_opzo.data.read import sources
-from fl_opzo.data.read.frames import read_frame
-from fl_opzo.data.read.grid import Grid, Request, text_cells
-from fl_opzo.data.read.reader import Source, read_typed
+from fl_opzo.data.declared.header import header_row, may_be_a_row, wanted_columns
+from fl_opzo.data.read.grid import Cells, Grid, Request, join_cells, text_cells
 from fl_opzo.data.read.separators import declared_separator, records
 from fl_opzo.data.spelling.words import clean, fold
 from fl_opzo.errors import InputError
@@ -22,74 +21,96 @@ from fl_opzo.settings.data import SEPARATORS
 _FALLBACK = "fl-opzo-cp1252"  # bytes that aren't UTF-8 are taken one by one as Windows-1252
 codecs.register_error(_FALLBACK, lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end))  # type: ignore[union-attr]
 
-
-def plain_grids(source: Source, request: Request, place: int) -> list[Grid]:
-    if not isinstance(source, str | Path):
-        return [read_frame(f"DataFrame{place or ''}", source)]
-    path, file = Path(source), sources.name_of(Path(source))
-    row = request.given("header-row", file) or ("0" if request.options.names else "1")
-    with sources.readable(path):
-        if sources.packing(path):
-            sources.count_unpacked_lines(path)
-        with sources.unpacked(path) as stream:
-            typed = read_typed(file, stream, replace(request, options=replace(request.options, header_row=(row,))))
-            if typed is not None:
-                grids = [grid for grid, _ in typed]
-            else:
-                wide = stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-                stream.seek(0)
-                encoding = request.given("encoding", file) or ("utf-16" if wide else "utf-8-sig")
-                grids = [_delimited(file, io.TextIOWrapper(stream, encoding, _FALLBACK), request)]
-        fingerprint = sources.fingerprint(path)
-    return [replace(grid, fingerprint=fingerprint + grid.client) for grid in grids]
+_BLOCK = 2**14  # lines that are held as Python objects at a time
+_LONE_RETURN = re.compile(r"\r[^\r\n]")
 
 
-def _delimited(file: str, text: io.TextIOWrapper, request: Request) -> Grid:
-    given, names, lines = request.given("separator", file), list(request.options.names), enumerate(text, 1)
-    header_row = request.given("header-row", file)
+def read_lines(file: str, stream: IO[bytes], request: Request) -> Grid:
+    lines, row = enumerate(_lines(file, stream, request), 1), header_row(file, request)
+    given, names = request.given("separator", file), list(request.options.names)
     marks = [given] if given else list(SEPARATORS)
-    if header_row != "0" and (header_row or not names):
-        header, marks = _header(file, lines, int(header_row or 0), marks, request.expected)
-        names = names or header
-    numbers, rows = list[int](), list[list[str]]()
-    grid = Grid(file, "text", [clean(name) for name in names], [], np.empty(0, np.int64), {"separator": marks[0]})
-    wanted = [place for place, name in enumerate(names) if fold(name) in map(fold, request.expected)]
-    for number, line in lines:
-        cells = next((cells for mark in marks if _fits(cells := _cells(line, mark), len(names))), None)
-        if cells is None or line.count('"') % 2:  # the rest of a broken cell could pass for a client's name
-            grid.count_dropped(bool(line.strip()), "with too many or too few cells, or a line break within one")
-            continue
-        numbers.append(number)
-        rows.append([cells[place] for place in wanted])
-        limits.check_shape(file, len(rows), len(wanted), limits.OBJECT_CELLS)
-    columns = [text_cells([row[place] for row in rows]) for place in range(len(wanted))]
-    return replace(
-        grid, names=[grid.names[place] for place in wanted], columns=columns, rows=np.array(numbers, np.int64)
-    )
+    if row != 0:
+        line, marks = _header_line(file, lines, row, marks)
+        header, marks = _header(line, marks, request.expected)
+        if not names and not may_be_a_row(file, itertools.chain(header, _cells_by_any_separator(line)), request):
+            names = header
+    wanted = wanted_columns(names, request)
+    numbers, left_out = list[int](), 0
+    columns: dict[int, list[Cells]] = {position: [text_cells([])] for position in wanted}
+    while block := list(itertools.islice(lines, _BLOCK)):
+        limits.check_shape(file, block[-1][0], 1)
+        rows = []
+        for number, line in block:
+            cells = next((cells for mark in marks if _fits(cells := _cells(line, mark), len(names))), None)
+            if cells is None or line.count('"') % 2:  # the rest of a broken cell could pass for a client's name
+                left_out += bool(line.strip())
+            else:
+                numbers.append(number)
+                rows.append(cells)
+        for position, parts in columns.items():
+            parts.append(text_cells([cells[position] for cells in rows]))
+    joined = [join_cells(parts) for parts in columns.values()]
+    grid = Grid(file, "text", list(wanted.values()), joined, np.array(numbers, np.int64), {"separator": marks[0]})
+    grid.count_dropped(left_out, "with too many or too few cells, or a line break within one")
+    return grid
 
 
-def _header(
-    file: str, lines: Iterator[tuple[int, str]], row: int, marks: list[str], expected: Sequence[str]
-) -> tuple[list[str], list[str]]:
-    """Its cells, and the separator that brings out the most of the expected names."""
-    known = set(map(fold, expected))
+def _lines(file: str, stream: IO[bytes], request: Request) -> Iterator[str]:
+    """The start of a file shows UTF-16 and how lines end. In a private run it counts only if it isn't a row."""
+    trust_start = not request.private or header_row(file, request) != 0
+    is_utf16 = trust_start and stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    encoding = request.given("encoding", file) or ("utf-16" if is_utf16 else "utf-8")
+    try:
+        # Where a line feed is its usual byte, each line is decoded alone, so that no bad byte reaches into the next.
+        by_line = b"\n".decode(encoding, "replace") == "\n"
+        stream.seek(0)
+        text = io.TextIOWrapper(stream, "latin-1" if by_line else encoding, "replace", newline="\n")
+        ends_in_return = trust_start and _LONE_RETURN.search(text.readline(limits.LINE_LENGTH))
+        text.seek(0)
+        if ends_in_return:
+            text.reconfigure(newline=None)
+        for line in text:
+            decoded = line.encode("latin-1").decode(encoding, _FALLBACK) if by_line else line
+            yield decoded.lstrip("\ufeff").rstrip("\r\n")
+    except UnicodeError as error:
+        raise InputError(f"{file} is not valid {encoding} text. Name its encoding with --encoding.") from error
+
+
+def _header_line(
+    file: str, lines: Iterator[tuple[int, str]], row: int | None, marks: list[str]
+) -> tuple[str, list[str]]:
+    """The line, which is empty if the file ends before it, and the separators that it may have."""
     for number, line in lines:
-        if declared := declared_separator(line):
+        if declared := declared_separator(line + "\n"):
             marks = [declared]
-        elif number == row or (not row and line.strip() and not line.startswith("# ")):
+        elif number == row or (row is None and line.strip() and not line.startswith("# ")):
             if line.lstrip().startswith(("{", "[{")) or line.strip() == "[":
                 raise InputError(f"{file} holds JSON, whose columns depend on its rows. Save it as CSV or Parquet.")
-            mark = max(marks, key=lambda mark: len(known.intersection(map(fold, _cells(line, mark)))))
-            cells = _cells(line, mark)
-            return cells[: max((place + 1 for place, cell in enumerate(cells) if clean(cell)), default=0)], [mark]
-    raise InputError(f"{file} has no header. Export it again, or check --header-row.")
+            return line, marks
+    return "", marks
+
+
+def _header(line: str, marks: list[str], expected: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Its cells, and the separator that brings out the most of the expected names."""
+    known = set(map(fold, expected))
+    mark = max(marks, key=lambda mark: len(known.intersection(map(fold, _cells(line, mark)))))
+    cells = _cells(line, mark)
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if clean(cell)), default=0)], [mark]
+
+
+def _cells_by_any_separator(line: str) -> list[str]:
+    """A server may choose a separator that hides a line's numbers, so the file's own must be tried too."""
+    usual = [mark for mark in ("tab", "semicolon", "bar", "comma") if SEPARATORS[mark] in line]
+    if usual:
+        return [cell for mark in usual for cell in _cells(line, mark)]
+    return re.split(r"[^\w.-]", line)
 
 
 def _cells(line: str, separator: str) -> list[str]:
     if '"' not in line and not separator.startswith("space"):
-        return line.rstrip("\n").split(SEPARATORS.get(separator, separator))
+        return line.split(SEPARATORS.get(separator, separator))
     try:
-        return next(records(line.rstrip("\n"), separator), [])
+        return next(records(line, separator), [])
     except csv.Error:
         return []
 

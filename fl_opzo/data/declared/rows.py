@@ -1,15 +1,16 @@
 """A site's rows under declared columns. A cell's value follows from that cell, its declaration and the options."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from fl_opzo.arrays import Floats, Ints, Words
+from fl_opzo.data.declared.clients import declared_clients, written_clients
+from fl_opzo.data.declared.files import plain_grids
 from fl_opzo.data.declared.layout import Layout
-from fl_opzo.data.declared.lines import plain_grids
 from fl_opzo.data.read.grid import Grid, Request
 from fl_opzo.data.read.reader import Source, list_sources
 from fl_opzo.data.read.sources import by_name
@@ -51,12 +52,17 @@ class DeclaredRows:
         return replace(self, clients=names, owners=(np.cumsum(chosen) - 1)[self.owners[kept]], values=values)
 
     def design(self, schema: Schema, order: Ints, training: Ints) -> Design:
-        layout, offsets = self.layout, np.searchsorted(self.owners, np.arange(len(self.clients) + 1))
-        columns = {one.key: _as_column(one, self.values[one.key]) for one in layout.columns}
-        y = self.values[layout.outcome.key][order]
+        offsets = np.searchsorted(self.owners, np.arange(len(self.clients) + 1))
+        return replace(self.design_of(schema, order), offsets=offsets, training=training)
+
+    def design_of(self, schema: Schema, rows: Ints) -> Design:
+        """Just these rows, as those of one client, at a cost that the others don't add to."""
+        layout = self.layout
+        columns = {one.key: _as_column(one, self.values[one.key][rows]) for one in layout.columns}
+        y = self.values[layout.outcome.key][rows]
         y = ((layout.holds(y) if layout.holds else y) - schema.target_mean) / schema.target_std
-        shifts = schema.shifts(self.values[layout.exposure.key][order]) if layout.exposure else None
-        return Design(encode_features(columns, schema, layout.settings.case, order), y, offsets, training, shifts)
+        shifts = schema.shifts(self.values[layout.exposure.key][rows]) if layout.exposure else None
+        return Design.of_one(encode_features(columns, schema, layout.settings.case, np.arange(len(rows))), y, shifts)
 
     def split(self) -> tuple[Ints, Ints]:
         """As for any table: see `schema.split`."""
@@ -88,33 +94,36 @@ def measured(design: Design) -> Floats:
     return np.column_stack([design.x[:, 1:], design.y, exposures])
 
 
-def read_declared(sources: Sequence[Source], layout: Layout) -> DeclaredRows:
-    settings, found = layout.settings, list_sources(sources)[0]
+def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[str] = ()) -> DeclaredRows:
+    """`clients` are the names that a client column may hold. They take the place of its declared levels."""
+    settings = layout.settings
+    declared = {client_key(name, settings.case): name for name in declared_clients(settings, clients)}
     needed = [one for one in (layout.outcome, layout.exposure, layout.time) if one]
     every = list({one.key: one for one in (*needed, *layout.columns)}.values())
-    request = Request(settings, (*settings.client, *(one.name for one in every)), verbatim=True)
-    grids = [grid for place, one in enumerate(found) for grid in plain_grids(one, request, place)]
-    musts = {*settings.client, *(one.name for one in needed)}
-    for name in request.expected:
-        lacking = [grid.file for grid in grids if not grid.matches(name)]
-        if lacking and (name in musts or len(lacking) == len(grids)):
-            raise InputError(
-                f"{lacking[0]} has no column {name!r}. With declared columns, the header is the first line unless "
-                "--header-row or --names says otherwise."
-            )
+    expected = (*settings.client, *(one.name for one in every))
+    request = Request(settings, expected, verbatim=True, private=bool(settings.epsilon))
+    grids = [grid for place, one in enumerate(list_sources(sources)[0]) for grid in plain_grids(one, request, place)]
+    _check_headers(grids, request, musts={*settings.client, *(one.name for one in needed)})
     written, parts, notices = list[str](), list[Floats](), list[str]()
     for grid in grids:
-        names, places = read_clients(grid, replace(settings, na=()))
+        if declared:
+            names, places = written_clients(grid, settings, declared)
+        else:
+            names, places = read_clients(grid, replace(settings, na=()))
         if settings.client:  # a sum would count every row a second time
             names = ["" if TOTAL.fullmatch(fold(name).rpartition(" ")[2]) else name for name in names]
-        values = [_read(grid, one, request) for one in every]
         faults = {"without a client, or with a total's name": np.array([not name for name in names], bool)[places]}
+        if declared:
+            names = [declared.get(client_key(name, settings.case), "") for name in names]
+            faults["of a client that isn't declared"] = np.array([not name for name in names], bool)[places]
+        values = [_read(grid, one, request) for one in every]
         for one, column in zip(every, values, strict=True):
             if one in needed or settings.missing == "drop":
                 faults[f"without {one.name!r}"] = np.isnan(column)
         kept = np.ones(len(places), bool)
         for reason, rows in faults.items():
-            grid.count_dropped(int((rows & kept).sum()), reason)
+            if (rows := rows & kept).any():
+                grid.count_dropped(int(rows.sum()), f"{reason} (the first is row {grid.rows[rows.argmax()]})")
             kept &= ~rows
         parts.append(np.column_stack([len(written) + places, *values])[kept])
         written += names
@@ -122,16 +131,28 @@ def read_declared(sources: Sequence[Source], layout: Layout) -> DeclaredRows:
             *grid.notices,
             *(f"{grid.file}: left out {count(n, 'row')} {why}." for why, n in grid.dropped.items()),
         ]
-    spellings = sorted(set(written))
+    spellings = sorted({*written, *declared.values()})
     chosen = usual_names(spellings, [1] * len(spellings), lambda name: client_key(name, settings.case))
     usual = dict(zip(spellings, chosen, strict=True))
-    clients = {name: place for place, name in enumerate(in_order(set(usual.values()) - {""}))}
+    place_of = {name: place for place, name in enumerate(in_order(set(chosen) - {""}))}
     table = np.vstack(parts)
-    owners = np.array([clients.get(usual[name], -1) for name in written], np.int64)[table[:, 0].astype(np.int64)]
+    owners = np.array([place_of.get(usual[name], -1) for name in written], np.int64)[table[:, 0].astype(np.int64)]
     order = np.argsort(owners, kind="stable")
     columns = {one.key: table[order, place] for place, one in enumerate(every, 1)}
     fingerprints = by_name((grid.file, grid.fingerprint) for grid in grids)
-    return DeclaredRows(layout, tuple(clients), owners[order], columns, fingerprints, tuple(notices))
+    return DeclaredRows(layout, tuple(place_of), owners[order], columns, fingerprints, tuple(notices))
+
+
+def _check_headers(grids: Sequence[Grid], request: Request, musts: Collection[str]) -> None:
+    """One message serves for a header that lacks a name, is missing or looks like a row, so that it tells of no row."""
+    for name in request.expected:
+        lacking = [grid.file for grid in grids if not grid.matches(name)]
+        if lacking and (name in musts or len(lacking) == len(grids)):
+            rule = " In a private run, a first line with a number or a date is no header, and the sheet is the first."
+            raise InputError(
+                f"{lacking[0]} has no column {name!r}. With declared columns, the header is the first line."
+                f"{rule if request.private else ''} --header-row, --names and --sheet can say otherwise."
+            )
 
 
 def _read(grid: Grid, encoding: Encoding, request: Request) -> Floats:
@@ -139,8 +160,9 @@ def _read(grid: Grid, encoding: Encoding, request: Request) -> Floats:
         grid.notices.append(f"{grid.file} has no column {encoding.name!r}, which counts as missing there.")
         return np.full(len(grid.rows), math.nan)
     cells, options = grid.columns[position], request.options
-    by_label = not set(map(fold, encoding.levels)).isdisjoint(map(fold, cells.labels.values()))
-    words, codes = cells.spelled(by_label).distinct
+    levels = set(map(fold, encoding.levels))
+    labels = {code: label for code, label in cells.labels.items() if fold(label) in levels}
+    words, codes = replace(cells, labels=labels).spelled(labelled=True).distinct
     codes_for_missing = {_label(code, "ignore") for code in grid.codes(options.na, position)}
     comma = (
         request.given("decimal", grid.file) or ("comma" if grid.form.get("separator") == "semicolon" else "")

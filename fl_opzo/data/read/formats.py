@@ -23,12 +23,12 @@ def show_cells(data: bytes, sheet: str, rows: Sequence[list[Any]]) -> dict[int, 
             if is_formula:
                 formulas.setdefault(column, []).append(row)
             if type(rows[row][column]) in (int, float):
-                rows[row][column] = _shown(rows[row][column], style)
+                rows[row][column] = shown(rows[row][column], style)
     empty = (0, "", "0%")
     return {at: some[0] for at, some in formulas.items() if all(rows[row][at] in empty for row in some)}
 
 
-def _shown(value: float, style: str) -> object:
+def shown(value: float, style: str) -> object:
     if "%" in style:
         digits = f"{value * (100 if '%' in _LITERAL.sub('', style) else 1):.15g}"
         return digits + "0" * (len(digits.partition(".")[2]) == 3) + "%"  # the point of 1.234 might group thousands

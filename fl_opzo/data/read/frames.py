@@ -1,5 +1,6 @@
 """Tables whose cells already have types: DataFrames, Parquet and JSON."""
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Iterator
@@ -16,52 +17,75 @@ from fl_opzo.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+PARQUET_MAGIC = b"PAR1\x15"
+
 
 def read_frame(name: str, frame: "pd.DataFrame") -> Grid:
     limits.check_shape(name, *frame.shape)
-    series: list[tuple[object, Any]] = [
-        (label, frame.iloc[:, position]) for position, label in enumerate(frame.columns)
-    ]
-    for level, label in enumerate(frame.index.names):
-        if label is not None and label not in frame.columns:
-            series.append((label, frame.index.get_level_values(level).to_series()))
+    names, series = series_of(frame)
     columns = []
-    for _, column in series:
+    for column in series:
         try:
             columns.append(_arrow_cells(pa.chunked_array(pa.array(column, from_pandas=True))))
         except (pa.ArrowException, TypeError, OverflowError, UnicodeError):
             columns.append(object_cells(column.astype(object).where(column.notna(), None).tolist()))
-    grid = Grid(name, "DataFrame", [clean(spell(label)) for label, _ in series], columns, np.arange(1, len(frame) + 1))
-    digest = hashlib.sha256(json.dumps(grid.names).encode())
-    for cells in columns:
-        words, codes = cells.distinct
-        digest.update(json.dumps(words).encode() + codes.tobytes())
-        digest.update(b"" if cells.numbers is None else cells.numbers.tobytes())
-    grid.fingerprint = digest.hexdigest()
+    grid = Grid(name, "DataFrame", names, columns, np.arange(1, len(frame) + 1))
+    grid.fingerprint = digest_of(grid)
     return grid
 
 
-def read_parquet(file: str, stream: IO[bytes]) -> Grid:
-    import pyarrow.parquet
+def series_of(frame: "pd.DataFrame") -> tuple[list[str], list[Any]]:
+    """The names and the columns, among which are the named levels of the index."""
+    labels: list[object] = list(frame.columns)
+    series: list[Any] = [frame.iloc[:, position] for position in range(len(labels))]
+    for level, label in enumerate(frame.index.names):
+        if label is not None and label not in frame.columns:
+            labels.append(label)
+            series.append(frame.index.get_level_values(level).to_series())
+    return [clean(spell(label)) for label in labels], series
 
-    try:
-        parquet = pyarrow.parquet.ParquetFile(pa.BufferReader(stream.read()))
-        about = parquet.metadata
-        limits.check_shape(file, about.num_rows, about.num_columns)
-        size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
-        limits.check_unpacked(file, size, 2 * limits.UNPACKED_BYTES)
-        batches, size = [], 0
-        for batch in parquet.iter_batches(batch_size=2**14, use_threads=False):
-            batches.append(batch)
-            size += batch.nbytes
-            limits.check_unpacked(file, size, 2 * limits.UNPACKED_BYTES)
-        table = pa.Table.from_batches(batches, parquet.schema_arrow).flatten()
+
+def digest_of(grid: Grid) -> str:
+    digest = hashlib.sha256(json.dumps(grid.names).encode())
+    for cells in grid.columns:
+        words, codes = cells.distinct
+        digest.update(json.dumps(words).encode() + codes.tobytes())
+        digest.update(b"" if cells.numbers is None else cells.numbers.tobytes())
+    return digest.hexdigest()
+
+
+def read_parquet(file: str, stream: IO[bytes]) -> Grid:
+    with parquet_errors(file):
+        names, table = parquet_table(file, stream)
         table.validate(full=True)
         columns = list(map(_arrow_cells, table.columns))
+    return Grid(file, "Parquet", names, columns, np.arange(1, table.num_rows + 1))
+
+
+@contextlib.contextmanager
+def parquet_errors(file: str) -> Iterator[None]:
+    try:
+        yield
     except (pa.ArrowException, UnicodeError, OverflowError) as error:
         raise InputError(f"{file} can't be read as Parquet ({error}). Export it again.") from error
-    names = ["" if name.startswith("__index_level_") else clean(name) for name in table.column_names]
-    return Grid(file, "Parquet", names, columns, np.arange(1, table.num_rows + 1))
+
+
+def parquet_table(file: str, stream: IO[bytes]) -> tuple[list[str], Any]:
+    """The columns' names, and an Arrow table whose cells haven't been looked at."""
+    import pyarrow.parquet
+
+    parquet = pyarrow.parquet.ParquetFile(pa.BufferReader(stream.read()))
+    about = parquet.metadata
+    limits.check_shape(file, about.num_rows, about.num_columns)
+    size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
+    limits.check_unpacked(file, size, 2 * limits.UNPACKED_BYTES)
+    batches, size = [], 0
+    for batch in parquet.iter_batches(batch_size=2**14, use_threads=False):
+        batches.append(batch)
+        size += batch.nbytes
+        limits.check_unpacked(file, size, 2 * limits.UNPACKED_BYTES)
+    table = pa.Table.from_batches(batches, parquet.schema_arrow).flatten()
+    return ["" if name.startswith("__index_level_") else clean(name) for name in table.column_names], table
 
 
 def _arrow_cells(column: Any) -> Cells:

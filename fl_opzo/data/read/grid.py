@@ -46,6 +46,7 @@ class Request:
     edition: int = EDITION
     usual: Mapping[str, str] = field(default_factory=dict)  # the run's form options, for a new file that is ambiguous
     clients: Collection[str] = ()  # the run's, which are data whatever they are called
+    private: bool = False  # no row may have a say in how the others are read, or in whether they can be
 
     def given(self, option: str, file: str) -> str | None:
         """The value that the user gave a form option for this file."""
@@ -166,7 +167,7 @@ def number_cells(values: Floats, mark: str | None = None) -> Cells:
 
 def object_cells(values: Sequence[object]) -> Cells:
     """A column of Python values, from a workbook, JSON or a DataFrame."""
-    stored = np.array([_stored_number(value) for value in values], dtype=np.float64)
+    stored = np.array([stored_number(value) for value in values], dtype=np.float64)
     known = np.isfinite(stored)
     if known.all():
         return Cells(None, stored)
@@ -174,7 +175,7 @@ def object_cells(values: Sequence[object]) -> Cells:
     return Cells(text_cells(texts).text, np.where(known, stored, np.nan) if known.any() else None)
 
 
-def _stored_number(value: Any) -> float:
+def stored_number(value: Any) -> float:
     if type(value) is float:
         return value
     if isinstance(value, bool | str) or not isinstance(value, numbers.Real | decimal.Decimal):

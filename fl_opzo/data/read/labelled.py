@@ -6,9 +6,9 @@ import re
 import subprocess
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -22,13 +22,29 @@ from fl_opzo.errors import InputError
 MAGIC = re.compile(rb"<stata_dta>|[h-s][\x01\x02]\x01\x00|\$FL[23]@")
 
 
-def read_labelled(file: str, stream: IO[bytes], request: Request) -> Grid:
+@dataclass(frozen=True)
+class StoredTable:
+    """The dicts are by column name."""
+
+    program: str
+    rows: int
+    values: dict[str, list[object]]
+    labels: dict[str, dict[Any, str]]
+    styles: dict[str, str]
+
+    def labels_of(self, name: str) -> dict[float, str]:
+        return {
+            float(code): label for code, label in self.labels.get(name, {}).items() if isinstance(code, int | float)
+        }
+
+
+def stored_table(file: str, stream: IO[bytes], flags: Sequence[str]) -> StoredTable:
+    """`flags` are those of the script `readstat.py`."""
     data = stream.read(limits.OBJECT_BYTES + 1)
     limits.check_unpacked(file, len(data), limits.OBJECT_BYTES)
     program = "SPSS" if data.startswith(b"$") else "Stata"
     command = [sys.executable, "-P", str(Path(__file__).with_name("readstat.py")), program, str(limits.OBJECT_CELLS)]
-    command += ["raw"] * (request.edition > 2)
-    done = subprocess.run(command, input=data, capture_output=True, check=False)
+    done = subprocess.run([*command, *flags], input=data, capture_output=True, check=False)
     if done.returncode:
         cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2].partition(": ")[2] or "it is damaged"
         raise InputError(f"{file} can't be read as {program} ({cause}). Export it again.")
@@ -36,16 +52,24 @@ def read_labelled(file: str, stream: IO[bytes], request: Request) -> Grid:
     limits.check_shape(file, rows, width, limits.OBJECT_CELLS)
     if any(len(column) != rows for column in values.values()):
         raise InputError(f"{file} can't be read as {program} (it is cut short). Export it again.")
-    columns = []
-    for name, column in values.items():
-        cells = object_cells(column)
-        numbered = {float(code): label for code, label in labels.get(name, {}).items() if isinstance(code, int | float)}
-        columns.append(replace(cells, labels=numbered))
-    grid = Grid(file, program, [clean(name or "") for name in values], columns, np.arange(1, rows + 1))
-    for position, name in enumerate(values):
-        if styles.get(name) and (calendar := calendar_of(styles[name])):
+    return StoredTable(program, rows, values, labels, styles)
+
+
+def read_labelled(file: str, stream: IO[bytes], request: Request) -> Grid:
+    stored = stored_table(file, stream, ["raw"] if request.edition > 2 else [])
+    columns = [replace(object_cells(column), labels=stored.labels_of(name)) for name, column in stored.values.items()]
+    names = [clean(name or "") for name in stored.values]
+    grid = Grid(file, stored.program, names, columns, np.arange(1, stored.rows + 1))
+    for position, name in enumerate(stored.values):
+        if calendar := calendar_of(stored.styles.get(name) or ""):
             columns[position] = _as_dates(grid, position, calendar, grid.codes(request.options.na, position))
     return grid
+
+
+def missing_codes(cells: Cells, na: Sequence[str]) -> set[float]:
+    """The numbers that `na` names, as they are or by their labels."""
+    codes = {numeral.point for numeral in map(numerals.parse, na) if numeral}
+    return codes | {code for code, label in cells.labels.items() if fold(label) in map(fold, na)}
 
 
 def _as_dates(grid: Grid, position: int, calendar: Calendar, na: Sequence[str]) -> Cells:
@@ -53,8 +77,7 @@ def _as_dates(grid: Grid, position: int, calendar: Calendar, na: Sequence[str]) 
     cells, name = grid.columns[position], grid.names[position]
     if cells.numbers is None or cells.all_labelled():
         return cells
-    codes = {numeral.point for numeral in map(numerals.parse, na) if numeral}
-    codes |= {code for code, label in cells.labels.items() if fold(label) in map(fold, na)}
+    codes = missing_codes(cells, na)
     numbers, first, places = np.unique(cells.numbers, return_index=True, return_inverse=True)
     texts = []
     for number, row in zip(numbers.tolist(), first.tolist(), strict=True):

@@ -10,13 +10,12 @@ from typing import IO, TYPE_CHECKING, TypeAlias
 import pyarrow.compute as pc
 
 from fl_opzo.data import limits
-from fl_opzo.data.read import labelled, sources
+from fl_opzo.data.read import labelled, sources, workbooks
 from fl_opzo.data.read.delimited import read_delimited
-from fl_opzo.data.read.frames import read_frame, read_json, read_parquet
+from fl_opzo.data.read.frames import PARQUET_MAGIC, read_frame, read_json, read_parquet
 from fl_opzo.data.read.grid import Grid, Request
 from fl_opzo.data.read.header import Header
 from fl_opzo.data.read.tidying import tidy_columns, tidy_rows
-from fl_opzo.data.read.workbooks import read_workbook
 from fl_opzo.errors import InputError
 from fl_opzo.problem.names import in_order
 from fl_opzo.settings.text import encoding_of
@@ -78,7 +77,7 @@ def _read_file(path: Path, request: Request) -> list[Grid]:
     packing = sources.packing(path)
     lines = sources.count_unpacked_lines(path) if packing else 0
     with sources.unpacked(path) as stream:
-        found = read_typed(file, stream, request) or [_read_text(path, stream.read(_START), request, lines)]
+        found = _read_typed(file, stream, request) or [_read_text(path, stream.read(_START), request, lines)]
     fingerprint = sources.fingerprint(path)
     for grid, header in found:
         if header is not None:
@@ -89,13 +88,13 @@ def _read_file(path: Path, request: Request) -> list[Grid]:
     return [grid for grid, _ in found]
 
 
-def read_typed(file: str, stream: IO[bytes], request: Request) -> Sequence[tuple[Grid, Header | None]] | None:
+def _read_typed(file: str, stream: IO[bytes], request: Request) -> Sequence[tuple[Grid, Header | None]] | None:
     """The formats that their first bytes name. None for text."""
     start = stream.read(_START)
     stream.seek(0)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return read_workbook(file, stream, request)
-    if start.startswith(b"PAR1\x15"):
+    if start.startswith(workbooks.MAGIC):
+        return workbooks.read_workbook(file, stream, request)
+    if start.startswith(PARQUET_MAGIC):
         return [(read_parquet(file, stream), None)]
     return [(labelled.read_labelled(file, stream, request), None)] if labelled.MAGIC.match(start) else None
 

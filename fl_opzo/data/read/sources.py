@@ -19,7 +19,7 @@ from fl_opzo.data.spelling.words import clean
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.problem.names import in_order
 
-_PACKED = re.compile(r"\.(gz|bz2|xz|zip)$", re.IGNORECASE)
+PACKED = re.compile(r"\.(gz|bz2|xz|zip)$", re.IGNORECASE)
 _TABLE = re.compile(
     r"(?!(readme|licen[cs]e)(\.|$))([^.]*|.*\.(csv|tsv|tab|psv|txt|dat|data|xls[xmb]?|ods|dta|z?sav|parquet|pq|jsonl?|ndjson))",
     re.IGNORECASE,
@@ -35,7 +35,7 @@ def name_of(path: Path) -> str:
 
 def client_of(name: str) -> str:
     """The client that a file stands for: north.csv and north.csv.gz are both north."""
-    return clean(Path(_PACKED.sub("", name) or name).stem)
+    return clean(Path(PACKED.sub("", name) or name).stem)
 
 
 def find_files(path: Path) -> tuple[list[Path], list[str]]:
@@ -53,7 +53,7 @@ def find_files(path: Path) -> tuple[list[Path], list[str]]:
         entries = {name_of(entry): entry for entry in path.iterdir() if not _HIDDEN.match(entry.name)}
     except (OSError, RuntimeError) as error:
         raise InputError(f"{path} can't be read: {getattr(error, 'strerror', error)}.") from error
-    tables = {name for name in entries if _TABLE.fullmatch(_PACKED.sub("", name)) and not entries[name].is_dir()}
+    tables = {name for name in entries if _TABLE.fullmatch(PACKED.sub("", name)) and not entries[name].is_dir()}
     others = in_order(entries.keys() - tables)
     if not tables:
         found = f", only {listing(others)}" if others else ""

@@ -17,6 +17,8 @@ from fl_opzo.errors import InputError, listing, suggestion
 
 Rows = Sequence[Sequence[Any]]
 
+MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})([0-9]+)"[^>]*(?<!/)>')
 
 
@@ -33,7 +35,7 @@ def read_workbook(file: str, stream: IO[bytes], request: Request) -> list[tuple[
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         visible = [s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible]
         every = fold(given or "") == ALL_SHEETS and ALL_SHEETS not in map(fold, book.sheet_names)
-        names = [_named_sheet(file, given, book.sheet_names)] if given and not every else visible or book.sheet_names
+        names = [named_sheet(file, given, book.sheet_names)] if given and not every else visible or book.sheet_names
         sheets = {name: book.get_sheet_by_name(name) for name in names}
         sheets = {name: sheet for name, sheet in sheets.items() if sheet.height}
         if not sheets:
@@ -44,9 +46,7 @@ def read_workbook(file: str, stream: IO[bytes], request: Request) -> list[tuple[
         chosen = _choose_sheets(file, starts, request, every)
         grids = [_read_sheet(f"{file}[{name}]" if every else file, data, sheets[name], request) for name in chosen]
     except calamine.CalamineError as error:
-        raise InputError(
-            f"{file} can't be read as a workbook ({error}). Save it again without a password, or as CSV."
-        ) from error
+        raise unreadable(file, error) from error
     for name, (grid, _) in zip(chosen, grids, strict=True):
         grid.form["sheet"], grid.client = (ALL_SHEETS, clean(name)) if every else (name, "")
     if others := listing(other for other in sheets if other not in chosen):
@@ -55,15 +55,17 @@ def read_workbook(file: str, stream: IO[bytes], request: Request) -> list[tuple[
     return grids
 
 
+def unreadable(file: str, cause: object) -> InputError:
+    return InputError(f"{file} can't be read as a workbook ({cause}). Save it again without a password, or as CSV.")
+
+
 def _read_sheet(file: str, data: bytes, sheet: Any, request: Request) -> tuple[Grid, Header]:
     rows, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
     limits.check_shape(file, len(rows), len(rows[0]), limits.OBJECT_CELLS)
     try:
         uncalculated = show_cells(data, sheet.name, rows) if request.edition > 1 else {}
     except Exception as error:  # neither library has one class for a workbook that it can't make sense of
-        raise InputError(
-            f"{file} can't be read as a workbook ({error}). Save it again without a password, or as CSV."
-        ) from error
+        raise unreadable(file, error) from error
     sample = _spelled(rows[: int(request.given("header-row", file) or 0) + SAMPLE_ROWS])
     header = find_header(file, sample, request)
     columns = [list(column[header.start :]) for column in zip(*rows, strict=True)]
@@ -92,7 +94,7 @@ def _spelled(rows: Rows) -> list[list[str]]:
     return [[spell(value) for value in row] for row in rows]
 
 
-def _named_sheet(file: str, given: str, names: Sequence[str]) -> str:
+def named_sheet(file: str, given: str, names: Sequence[str]) -> str:
     for name in names:
         if fold(name) == fold(given):
             return name

@@ -1,0 +1,190 @@
+"""The filled cells of workbooks, row by row.
+
+Calamine holds a sheet as a full rectangle, which one stray cell can make too large, and openpyxl fails a whole
+workbook for one cell. So xlsx and ods are read from their XML.
+"""
+
+import html
+import io
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element, iterparse
+
+from fl_opzo.data import limits
+from fl_opzo.data.declared.typed import UNREADABLE
+
+_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_REFERENCE = re.compile(r"&#\w+;")
+_TABLE, _OFFICE = (f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("table", "office"))
+
+
+class Cell(NamedTuple):
+    stored: str | float
+    style: str | None = None  # the number format, if the cell holds a number
+
+
+Row = tuple[int, dict[int, Cell]]  # its number from 1, and its cells by their positions from 0
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str
+    visible: bool
+    rows: Callable[[], Iterator[Row]]
+    from_1904: bool = False  # where its dates begin
+
+
+def xlsx_sheets(archive: zipfile.ZipFile) -> list[Sheet]:
+    from openpyxl.styles.numbers import BUILTIN_FORMATS
+
+    parts = {name.lower().replace("\\", "/"): name for name in archive.namelist()}
+
+    def elements(path: str, *tags: str) -> Iterator[Element]:
+        part = parts.get(path.lower()[1:] if path.startswith("/") else f"xl/{path.lower()}")
+        return _elements(archive.read(part), *tags) if part else iter(())
+
+    strings = [_string(item) for item in elements("sharedStrings.xml", "si")]
+    formats = {str(number): code for number, code in BUILTIN_FORMATS.items()}
+    styles = {}
+    for group in elements("styles.xml", "numFmts", "cellXfs"):
+        if _tag(group) == "numFmts":
+            formats |= {one.get("numFmtId", ""): one.get("formatCode", "") for one in group}
+        else:
+            styles = {str(place): formats.get(one.get("numFmtId", ""), "") for place, one in enumerate(group)}
+    about = {key: value for one in elements("workbook.xml", "workbookPr", "calcPr") for key, value in one.items()}
+    from_1904, stale = (about.get(key) in ("1", "true") for key in ("date1904", "fullCalcOnLoad"))
+    paths = {
+        link.get("Id"): link.get("Target", "")
+        for link in elements("_rels/workbook.xml.rels", "Relationship")
+        if link.get("Type", "").endswith("/worksheet")
+    }
+
+    def rows(path: str) -> Iterator[Row]:
+        number = 0
+        for row in elements(path, "row"):
+            number, position, cells = int(row.get("r", number + 1)), -1, {}
+            for cell in row.iterfind("{*}c"):
+                position = _position(cell.get("r", "")) if cell.get("r") else position + 1
+                if len(cell):
+                    cells[position] = _xlsx_cell(cell, strings, styles.get(cell.get("s", "0"), ""), stale)
+            yield number, cells
+
+    sheets = []
+    for sheet in elements("workbook.xml", "sheet"):
+        link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
+        if link in paths:
+            visible = sheet.get("state", "visible") == "visible"
+            sheets.append(Sheet(sheet.get("name", ""), visible, partial(rows, paths[link]), from_1904))
+    return sheets
+
+
+def _position(reference: str) -> int:
+    """A1 is at 0, and AA7 at 26."""
+    letters = reference.rstrip("0123456789").upper()
+    return sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters))) - 1
+
+
+def _xlsx_cell(cell: Element, strings: list[str], style: str, stale: bool) -> Cell:
+    """In a `stale` workbook, which asks to be calculated when it is opened, a formula's 0 only holds a place."""
+    kind, stored = cell.get("t", "n"), cell.findtext("{*}v", "")
+    if kind == "n" and (not stored or (stale and stored == "0")) and cell.find("{*}f") is not None:
+        return Cell(UNREADABLE)
+    if kind == "inlineStr":
+        return Cell("".join(map(_string, cell.iterfind("{*}is"))))
+    if not stored or kind == "e":
+        return Cell("")
+    if kind == "s":
+        return Cell(strings[int(stored)])
+    if kind == "b":
+        return Cell("false" if stored in ("0", "false") else "true")
+    return Cell(stored, style if kind == "n" else None)
+
+
+def _string(item: Element) -> str:
+    from openpyxl.utils.escape import unescape
+
+    return str(unescape("".join(run.text or "" for run in (*item.iterfind("{*}t"), *item.iterfind("{*}r/{*}t")))))
+
+
+def ods_sheets(file: str, archive: zipfile.ZipFile) -> list[Sheet]:
+    sheets, hidden, rows, number, filled = [], set(), list[Row](), 0, 0
+    for element in _elements(archive.read("content.xml"), "style", "table-row", "table"):
+        if _tag(element) == "style":
+            if element.find(f"*[@{_TABLE}display='false']") is not None:
+                hidden |= {value for key, value in element.items() if key.endswith("}name")}
+        elif _tag(element) == "table-row":
+            repeats = int(element.get(f"{_TABLE}number-rows-repeated", 1))
+            if cells := _ods_cells(element):
+                filled += repeats
+                limits.check_shape(file, filled, 1)
+                rows += [(number + 1 + repeat, cells) for repeat in range(repeats)]
+            number += repeats
+        else:
+            visible = element.get(f"{_TABLE}style-name") not in hidden
+            sheets.append(Sheet(element.get(f"{_TABLE}name", ""), visible, rows.__iter__))
+            rows, number = [], 0
+    return sheets
+
+
+def _ods_cells(row: Element) -> dict[int, Cell]:
+    cells, position = dict[int, Cell](), 0
+    for element in row:
+        end = position + int(element.get(f"{_TABLE}number-columns-repeated", 1))
+        if (number := element.get(f"{_OFFICE}value")) is not None:
+            cell = Cell(number, "")
+        else:
+            typed = (element.get(f"{_OFFICE}{kind}-value") for kind in ("date", "boolean", "string"))
+            cell = Cell(next(filter(None, typed), "\n".join(map(_ods_text, element.iterfind("{*}p")))))
+        if cell.stored:
+            cells |= dict.fromkeys(range(position, min(end, limits.COLUMNS)), cell)
+        position = end
+    return cells
+
+
+def _ods_text(paragraph: Element) -> str:
+    for element in paragraph.iter():
+        if _tag(element) in ("s", "tab", "line-break"):
+            element.text = " "
+    return "".join(paragraph.itertext())
+
+
+def xls_sheets(data: bytes) -> list[Sheet]:
+    import xlrd
+
+    # xlrd has no option for text that ends in half a character, as where the file's records divide an emoji.
+    for module in (xlrd.biffh, xlrd.book, xlrd.sheet):
+        module.unicode = lambda raw, encoding: raw.decode(encoding, "surrogatepass" if "16" in encoding else "replace")
+    book = xlrd.open_workbook(file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
+    styles = [book.format_map[style.format_key].format_str or "" for style in book.xf_list]
+
+    def cell_of(cell: Any) -> Cell:
+        if cell.ctype in (xlrd.XL_CELL_NUMBER, xlrd.XL_CELL_DATE):
+            return Cell(cell.value, styles[cell.xf_index])
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return Cell("true" if cell.value else "false")
+        if cell.ctype == xlrd.XL_CELL_TEXT:
+            return Cell(cell.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace"))
+        return Cell("")
+
+    def rows(sheet: Any) -> Iterator[Row]:
+        for number, cells in enumerate(sheet.get_rows(), 1):
+            yield number, dict(enumerate(map(cell_of, cells)))
+
+    return [Sheet(one.name, not one.visibility, partial(rows, one), bool(book.datemode)) for one in book.sheets()]
+
+
+def _elements(xml: bytes, *tags: str) -> Iterator[Element]:
+    """Each is emptied after use. Characters that XML forbids, which some programs write into cells, are replaced."""
+    text = _REFERENCE.sub(lambda found: html.escape(html.unescape(found[0])), xml.decode(errors="replace"))
+    for _, element in iterparse(io.BytesIO(_NOT_XML.sub(UNREADABLE, text).encode())):
+        if _tag(element) in tags:
+            yield element
+            element.clear()
+
+
+def _tag(element: Element) -> str:
+    return element.tag.rpartition("}")[2]
