@@ -9,6 +9,7 @@ stores what it can of an odd cell, and otherwise leaves it empty.
 
 import contextlib
 import datetime
+import functools
 import math
 import random
 import zipfile
@@ -150,22 +151,24 @@ def _in_a_sheet(cell):
 def _xlsx(path, lines):
     with xlsxwriter.Workbook(path, {"nan_inf_to_errors": True, "in_memory": True}) as book:
         sheet = book.add_worksheet()
+        format_of = functools.cache(lambda style: book.add_format({"num_format": style}))
         for row, line in enumerate(lines):
             for position, cell in line.items():
                 value, style = _in_a_sheet(cell)
                 value = value.text if isinstance(value, Formula) else value
-                sheet.write(row, position, value, book.add_format({"num_format": style}))
+                sheet.write(row, position, value, format_of(style))
 
 
 def _xls(path, lines):
-    book = xlwt.Workbook(style_compression=2)
+    book = xlwt.Workbook()
+    format_of = functools.cache(lambda style: xlwt.easyxf(num_format_str=style))
     sheet = book.add_sheet("Sheet1")
     for row, line in enumerate(lines):
         for position, cell in line.items():
             value, style = _in_a_sheet(cell)
             value = xlwt.Formula(value.text[1:]) if isinstance(value, Formula) else value
             with contextlib.suppress(ValueError, OverflowError):
-                sheet.write(row, position, value, xlwt.easyxf(num_format_str=style))
+                sheet.write(row, position, value, format_of(style))
     book.save(path)
 
 
