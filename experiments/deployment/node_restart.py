@@ -37,7 +37,7 @@ def main() -> None:
             rows.drop(columns="site").to_csv(files[str(name)], index=False)
         for name, path in files.items():
             federation.make_key(name)
-            nodes[name] = federation.start_node(name, {"data": path, "out": folder / name})
+            nodes[name] = federation.start_node(name, {"data": path, "trust-server": True, "out": folder / name})
         undisturbed = options | {"data": list(files.values()), "out": folder / "undisturbed"}
         engines.fit(settings_from(undisturbed), Observer())
 
@@ -52,7 +52,7 @@ def main() -> None:
         after_round(2, "; killing s1")
         nodes["s1"].kill()
         after_round(3, " without it; starting it again")
-        federation.start_node("s1", {"data": files["s1"], "out": folder / "s1"})
+        federation.start_node("s1", {"data": files["s1"], "trust-server": True, "out": folder / "s1"})
         ended = federation.outcome(run)
         print(f"{time.monotonic() - began:4.0f} s: {ended.status}")
         if ended.status != "finished:completed":

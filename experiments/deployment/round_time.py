@@ -30,7 +30,7 @@ def main() -> None:
         for name, rows in synthetic(clients=2).groupby("site"):
             rows.drop(columns="site").to_csv(folder / f"{name}.csv", index=False)
             federation.make_key(str(name))
-            federation.start_node(str(name), {"data": folder / f"{name}.csv"})
+            federation.start_node(str(name), {"data": folder / f"{name}.csv", "trust-server": True})
         history, began = folder / "run" / "history.csv", time.monotonic()
         run = federation.submit({"target": "y", "lam": 1, "rounds": rounds, "nodes": 2, "out": folder / "run"})
 

@@ -22,7 +22,8 @@ def sites(tmp_path):
     rows = synthetic(clients=3).astype({"site": str}).replace({"site": {"s0": "oslo", "s1": "bergen", "s2": "molde"}})
     rows[rows.site != "bergen"].to_csv(tmp_path / "east.csv", index=False)
     rows[rows.site == "bergen"].to_csv(tmp_path / "west.csv", index=False, sep=";", decimal=",")
-    return [{"data": str(tmp_path / f"{name}.csv"), "out": str(tmp_path / name)} for name in ("east", "west")]
+    terms = {"client": "site", "trust-server": True}
+    return [terms | {"data": str(tmp_path / f"{name}.csv"), "out": str(tmp_path / name)} for name in ("east", "west")]
 
 
 def deploy(nodes, out, **options):
@@ -60,6 +61,8 @@ def test_a_site_predicts_from_its_folder_as_the_server_would_and_learns_of_no_ot
 
 
 def test_a_site_that_is_one_client_predicts_for_a_file_of_any_name(cli, sites, tmp_path):
+    for site in sites:
+        del site["client"]
     deploy(FakeGrid(sites), tmp_path / "run", client="", drop="site")
     new = (tmp_path / "west.csv").rename(tmp_path / "new.csv")
     assert cli("predict", tmp_path / "west", new, "--out", tmp_path / "predicted.csv").err == ""

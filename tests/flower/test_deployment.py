@@ -27,7 +27,8 @@ def deployment(tmp_path_factory):
         for name, clients in CLIENTS.items():
             rows[rows.site.isin(clients)].to_csv(folder / f"{name}.csv", index=False)
             federation.make_key(name, register=name != "stranger")
-            nodes[name] = federation.start_node(name, {"data": folder / f"{name}.csv", "out": folder / name})
+            own = {"data": folder / f"{name}.csv", "client": "site", "trust-server": True, "out": folder / name}
+            nodes[name] = federation.start_node(name, own)
         run = federation.submit(OPTIONS | {"nodes": 2, "data": folder / "stranger.csv", "out": folder / "deployed"})
         yield SimpleNamespace(folder=folder, nodes=nodes, outcome=lambda: federation.outcome(run), stop=daemons.close)
 

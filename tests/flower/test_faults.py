@@ -31,7 +31,7 @@ def write_sites(folder):
 @pytest.fixture
 def sites(tmp_path):
     """The node configs of four sites, s0 to s3, with a file each."""
-    return [{"data": str(path)} for path in sorted(write_sites(tmp_path / "sites").iterdir())]
+    return [{"data": str(path), "trust-server": True} for path in sorted(write_sites(tmp_path / "sites").iterdir())]
 
 
 @pytest.fixture(scope="module")
@@ -113,8 +113,8 @@ def test_a_newcomer_with_other_files_takes_nobodys_place(sites, deploy, tmp_path
     def meddle(config, round_, answer):
         if config is sites[1] and round_ == 3:
             grid.leave(config)
-            grid.join({"data": str(tmp_path / "s1.csv")})
-            grid.join({"data": str(tmp_path / "missing.csv")})
+            grid.join({"data": str(tmp_path / "s1.csv"), "trust-server": True})
+            grid.join({"data": str(tmp_path / "missing.csv"), "trust-server": True})
         return answer
 
     grid = FakeGrid(sites, meddle=meddle)
@@ -137,7 +137,7 @@ def test_resume_notices_a_change_in_one_of_several_files_of_one_name(deploy, tmp
     for path, (_, rows) in zip(paths, synthetic(clients=2).groupby("site"), strict=True):
         path.parent.mkdir()
         rows.to_csv(path, index=False)
-    configs = [{"data": str(path)} for path in paths]
+    configs = [{"data": str(path), "client": "site", "trust-server": True} for path in paths]
     with pytest.raises(RunError, match="the node of 's1' failed: signal 11"):
         deploy(FakeGrid(configs, meddle=at_s1((3,), lambda answer: CRASH)), client="site")
     paths[0].write_text(paths[0].read_text().replace("7", "8"))

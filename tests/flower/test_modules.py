@@ -73,7 +73,9 @@ def west():
 
 
 def test_a_deployed_site_keeps_its_own_files(tmp_path):
-    sites = [{"task": f"{__name__}:{name}", "out": str(tmp_path / name)} for name in ("east", "west")]
+    sites = [
+        {"task": f"{__name__}:{name}", "trust-server": True, "out": str(tmp_path / name)} for name in ("east", "west")
+    ]
     serve(FakeGrid(sites), {"budget": 60, "rounds": 2, "out": str(tmp_path / "run")})
     assert summary(tmp_path / "run")["lam"] == 0.03  # the default for a task, which only the nodes name
     for site, names in (("east", "ac"), ("west", "b")):
@@ -126,7 +128,11 @@ def test_a_run_on_numbered_partitions_goes_on_when_they_have_natural_ids(kind, r
 
     def run(out, budget, ids):
         monkeypatch.setattr(Partitioner, "partition_id_to_natural_id", dict(enumerate(ids)))
-        grid = request.getfixturevalue(kind)(2) if kind == "simulated" else FakeGrid([{"task": name}])
+        grid = (
+            request.getfixturevalue(kind)(2)
+            if kind == "simulated"
+            else FakeGrid([{"task": name, "trust-server": True}])
+        )
         if kind == "strategy":
             OPZOSA(budget=budget, out=out).start(grid, ArrayRecord(state), 2)
         else:
