@@ -1,17 +1,30 @@
 """A deployed node in a run that isn't private. Its smallest clients, its rarest labels and single cells stay there."""
 
-from dataclasses import replace
 from typing import Any
 
 from fl_opzo.flower.node_config import NodeConfig
+from fl_opzo.settings.data import OWNERS_FORM_OPTIONS
 from fl_opzo.settings.options import Settings, parse
+from fl_opzo.settings.sharing import Limits
 from fl_opzo.tasks import open_site
-from fl_opzo.tasks.site import Site, discreetly
+from fl_opzo.tasks.modules import require_torch
+from fl_opzo.tasks.site import Site
 
 
 def open_trusting(node: NodeConfig, told: dict[str, Any]) -> tuple[Site | None, int]:
     """The node's site, unless it is left without clients, and how many clients it withholds."""
-    settings = replace(parse(Settings, told | node.given), min_count=node.options.min_count)
-    site = discreetly(lambda: open_site(settings)) if settings.data else open_site(settings)
-    large = site.with_rows(node.options.min_rows)
-    return (site.select(large) if large else None), len(site.clients) - len(large)
+    ignored = set(OWNERS_FORM_OPTIONS)
+    if node.own.client:  # with names of its own, the server could give any column the client column's name
+        ignored.add("names")
+    settings = parse(Settings, {key: value for key, value in told.items() if key not in ignored} | node.given)
+    limits = Limits(node.options.min_rows, node.options.min_count)
+    if settings.data:
+        from fl_opzo.tasks.tables import discreet as tables
+
+        return tables.open_discreetly(settings, node.own, limits)
+    if settings.task:
+        require_torch()
+        from fl_opzo.tasks.modules import discreet as modules
+
+        return modules.open_discreetly(settings, limits)
+    return open_site(settings), 0

@@ -101,7 +101,6 @@ class DataOptions:
         repeats=True,
     )
     edition: int | None = None  # no option: the reader's rules that a resumed run began with
-    min_count: int = 0  # no option: a node's own, for the fewest rows of a label that may leave it
 
     def for_new_files(self) -> Self:
         """These options without the ones that describe the form of the training files."""
@@ -110,3 +109,5 @@ class DataOptions:
 
 # The options that describe a file's form. Each takes `VALUE` for all files or `FILE=VALUE` for one.
 FORM_OPTIONS = ("sheet", "encoding", "separator", "header-row", "decimal", "date-order")
+# Those that a deployed node takes from its owner alone. They could make a row the header, or a cell a client's name.
+OWNERS_FORM_OPTIONS = ("sheet", "encoding", "separator", "header-row")

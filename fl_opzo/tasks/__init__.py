@@ -9,7 +9,7 @@ from fl_opzo.settings.options import FOR_MODULES, Settings, values_of
 from fl_opzo.tasks.base import Task
 from fl_opzo.tasks.site import Site
 
-FOR_SITES = ("seed", "columns", "epsilon", "delta", "noise-seed")  # besides the data options
+FOR_SITES = ("seed", "loss", "columns", "epsilon", "delta", "noise-seed")  # besides the data options
 
 
 class Entry(NamedTuple):

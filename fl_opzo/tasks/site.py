@@ -34,9 +34,6 @@ class Site(Protocol):
     def select(self, clients: Sequence[str]) -> "Site":
         """A site with some of these clients."""
 
-    def with_rows(self, least: int) -> Sequence[str]:
-        """The clients that have at least so many training rows, or no rows to count."""
-
 
 def tell_site(notices: Iterable[str]) -> None:
     """On this machine's standard error, and in no message."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from fl_opzo.arrays import Bools, Floats, Ints
 from fl_opzo.data import limits
-from fl_opzo.data.schema.split import split
+from fl_opzo.data.schema.split import is_training
 from fl_opzo.data.spelling.words import TRUTH, fold
 from fl_opzo.data.values.columns import Column
 from fl_opzo.data.values.parts import TARGET, TIME, FileReading
@@ -35,7 +35,9 @@ class ColumnSummary:
     numbers: int  # cells in all rows
     words: int
     distinct: int | None  # whole numbers that differ, counted within each client; None if any number isn't whole
-    span: tuple[float, float] | None = None  # of the site's training rows, rounded outward
+    span: tuple[float, float] | None = None  # of the site's training rows, rounded outward; a deployed site sends none
+    least_sign: int = 1  # of the least number in the training rows: -1, 0 or 1
+    rare_numbers: bool = False  # a deployed site has left some out of `number_levels`
 
 
 @record
@@ -48,6 +50,8 @@ class Description:
     files: tuple[FileReading, ...]
     skipped: tuple[str, ...]
     respelled: tuple[str, ...]
+    deployed: bool = False
+    client: tuple[str, ...] = ()  # the columns that name a deployed site's clients
 
 
 def may_be_levels(values: Collection[float], is_target: bool, declared: bool) -> bool:
@@ -75,8 +79,8 @@ def describe(table: Table, options: DataOptions, seed: int) -> Description:
     columns: dict[str, ColumnSummary] = {}
     training, varied = table.rows, 0
     if table.clients:
-        order, training = split(table, options, seed)
-        summarizer = _Summarizer(table, order, training)
+        summarizer = _Summarizer(table, is_training(table, options, seed))
+        training = summarizer.training
         declared = declared_keys(table.files, options.categorical)
         for key, column in table.columns.items():
             if key != TIME:
@@ -88,14 +92,12 @@ def describe(table: Table, options: DataOptions, seed: int) -> Description:
 
 
 class _Summarizer:
-    def __init__(self, table: Table, order: Ints, training: Ints) -> None:
+    def __init__(self, table: Table, trained: Bools) -> None:
         self.offsets = table.offsets[:-1]
-        self.owner = np.repeat(np.arange(len(training)), table.rows)
-        self.training = training
-        self.starts = np.cumsum(training) - training
-        is_training = np.zeros(len(order), dtype=bool)
-        is_training[order] = np.arange(len(order)) - self.offsets[self.owner] < training[self.owner]
-        self.training_rows = np.flatnonzero(is_training)
+        self.owner = table.owners
+        self.training = np.bincount(self.owner[trained], minlength=len(table.clients))
+        self.starts = np.cumsum(self.training) - self.training
+        self.training_rows = np.flatnonzero(trained)
         self.target: Floats | float = 0.0
         if TARGET in table.columns:
             self.target = np.nan_to_num(table.columns[TARGET].numbers[self.training_rows])
@@ -103,7 +105,7 @@ class _Summarizer:
     def summarize(self, column: Column, is_target: bool, declared: bool) -> ColumnSummary:
         trained = column.take(self.training_rows)
         counted = column if is_target else trained
-        present = ~np.isnan(column.numbers)
+        present, span = ~np.isnan(column.numbers), _span(trained.numbers)
         return ColumnSummary(
             *self._moments(trained.numbers),
             _word_levels(counted),
@@ -111,7 +113,8 @@ class _Summarizer:
             int(np.count_nonzero(present)),
             0 if column.codes is None else int(np.count_nonzero(column.codes >= 0)),
             self._distinct(column.numbers, present),
-            _span(trained.numbers),
+            span,
+            int(np.sign(span[0])) if span else 1,
         )
 
     def _moments(self, values: Floats) -> tuple[Ints, Floats, Floats, Floats]:

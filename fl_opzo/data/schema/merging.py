@@ -184,7 +184,7 @@ class _Merger:
                 )
             if LOSSES[loss] == COUNT and (negative := [file for file in self.files if file.negative]):
                 raise InputError(
-                    f"{negative[0].name}, row {negative[0].negative}, column {target.name!r}: a count can't be "
+                    f"{negative[0].where(negative[0].negative)}, column {target.name!r}: a count can't be "
                     f"negative (--loss {loss}). Correct it, or give --na if it means a missing value."
                 )
             mean, squares = target.moments()
@@ -261,7 +261,8 @@ class _Merger:
         unit = column.unit if kind == "number" else ""
         span = column.span if kind in ("number", "date") else None
         stds = [math.sqrt(squares / self.trained) for squares in sums]
-        return Encoding(column.name, column.key, kind, tuple(levels), unit, span), means, stds
+        positive = kind == "number" and column.least_sign >= 0
+        return Encoding(column.name, column.key, kind, tuple(levels), unit, span, never_negative=positive), means, stds
 
     def _leave_out(self, verdict: Verdict) -> None:
         self.verdicts.append(verdict)

@@ -22,6 +22,7 @@ from fl_opzo.errors import InputError
 
 # Labels that belong with a few whole numbers: 3+, >5, 2-4, 5 or more.
 _RANGE = re.compile(r"\d+ ?\+|[<>≤≥]=? ?\d+|\d+ ?(-|to) ?\d+|\d+ ?(or )?(more|less|fewer|plus)|(over|under) \d+")
+_ROUGHLY = 1.2  # the factor by which held-out and withheld rows may put off a range that is estimated
 
 
 class Pooled:
@@ -49,6 +50,8 @@ class Pooled:
             self.number_levels = None
         ends = [end for summary in summaries for end in summary.span or ()]
         self.span = (min(ends), max(ends)) if ends else None
+        self.least_sign = min((summary.least_sign for summary in summaries), default=1)
+        self.rare_numbers = any(summary.rare_numbers for summary in summaries)
         self.whole = all(summary.distinct is not None for summary in summaries)
         self.distinct = sum(summary.distinct or 0 for summary in summaries)
 
@@ -89,9 +92,9 @@ class Pooled:
         return all(is_blank(file.strays[self.key][1]) for file in self.files if self.key in file.strays)
 
     def stray(self) -> InputError:
-        strays = [(file.name, *file.strays[self.key]) for file in self.files if self.key in file.strays]
-        name, row, word = next((stray for stray in strays if not is_blank(stray[2])), strays[0])
-        message = stray_message(f"{name}, row {row}", self.name, word, "date" if self.unit == DATE else "number")
+        strays = [(file, *file.strays[self.key]) for file in self.files if self.key in file.strays]
+        file, row, word = next((stray for stray in strays if not is_blank(stray[2])), strays[0])
+        message = stray_message(file.where(row), self.name, word, "date" if self.unit == DATE else "number")
         return InputError(message + (f" The column has {self.words:,} such cells." if self.words > 1 else ""))
 
     def levels(self, case: str) -> dict[str, int]:
@@ -116,7 +119,9 @@ class Pooled:
         )
 
     def is_binary(self) -> bool:
-        return not self.words and self.number_levels is not None and self.number_levels.keys() == {"0.0", "1.0"}
+        if self.words or self.rare_numbers or self.number_levels is None:
+            return False
+        return self.number_levels.keys() == {"0.0", "1.0"}
 
     def yes_no(self) -> tuple[int, int]:
         """How many rows say no, and how many yes."""
@@ -147,12 +152,21 @@ class Pooled:
         if self.words or not self.whole or self.unit:
             return False
         if sounds_like_identifier(self.name):
-            varied = self.number_levels is None or len(self.number_levels) > 2
+            varied = self.number_levels is None or self.rare_numbers or len(self.number_levels) > 2
             return varied and self.distinct >= 0.95 * self.numbers
-        spans = [file.counters.get(self.key) for file in self.files if file.rows]
-        if not self.numbers == rows >= 20 or None in spans:
+        return self.numbers == rows >= 20 and self._numbers_the_rows(rows, dropped)
+
+    def _numbers_the_rows(self, rows: int, dropped: int) -> bool:
+        """Whether it has as many different values as rows, with gaps only where rows were dropped."""
+        files = [file for file in self.files if file.rows]
+        if all(self.key in file.unrepeated for file in files):
+            # Deployed sites tell no range. That of n numbers in a row is n, which is √12 standard deviations.
+            trained = self.counts.sum()
+            width = math.sqrt(12 * self.moments()[1] / trained)
+            return bool(trained / _ROUGHLY <= width <= (rows + dropped) * _ROUGHLY)
+        spans = [file.counters.get(self.key) for file in files]
+        if None in spans:
             return False
-        # Row numbers: as many different values as rows, with gaps only where rows were dropped.
         span = max(span[1] for span in spans if span) - min(span[0] for span in spans if span) + 1
         return rows <= span <= rows + dropped
 

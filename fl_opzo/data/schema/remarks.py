@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
+from fl_opzo.data.read.grid import Request
 from fl_opzo.data.read.totals import totalled
 from fl_opzo.data.schema.description import Description
 from fl_opzo.data.schema.pooling import Pooled, check_units
@@ -14,7 +15,7 @@ from fl_opzo.data.values.columns import DATE, DAYS
 from fl_opzo.data.values.parts import FileReading
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import in_order
-from fl_opzo.settings.data import DataOptions
+from fl_opzo.settings.data import OWNERS_FORM_OPTIONS, DataOptions
 
 _MOST = 20  # remarks of one sort about single files
 _TIME = re.compile(
@@ -29,6 +30,7 @@ def on_files(
     notices = dropped_rows((file.name, file.dropped) for file in files)
     notices += _cut([notice for file in files for notice in file.notices])
     warnings = _cut([warning for file in files for warning in file.warnings])
+    warnings += _cut([text for site in sites if site.deployed for text in _overruled(site.files, options)])
     if skipped := in_order({name for site in sites for name in site.skipped}):
         warnings.append(f"Passed over {listing(skipped)} in the folder. To read such a file, name it.")
     if respelled := in_order({name for site in sites for name in site.respelled}):
@@ -58,6 +60,18 @@ def on_files(
     if same := [file.name for file in files if copies[file.fingerprint] > 1]:
         warnings.append(f"Some files are exact copies of each other, so their rows count twice: {listing(same)}.")
     return notices, warnings
+
+
+def _overruled(files: Sequence[FileReading], options: DataOptions) -> Iterator[str]:
+    """The run's options that a deployed site didn't follow."""
+    for file in files:
+        for option in OWNERS_FORM_OPTIONS:
+            given, used = Request(options).given(option, file.name), file.form.get(option)
+            if given and used and fold(given) != fold(used):
+                yield (
+                    f"{file.name} was read with {option}={used!r}, not {given!r}. Only the site can set that, in its "
+                    "node config."
+                )
 
 
 def _cut(remarks: list[str]) -> list[str]:
@@ -118,21 +132,21 @@ def check_identifier(column: Pooled, file: FileReading) -> None:
     """Refuse to take for an identifier what is a measurement or a date in other files."""
     if column.numbers and (not column.whole or column.unit == DATE):
         raise InputError(
-            f"{file.name}, row {file.strays[column.key][0]}: the column {column.name!r} holds text, but numbers or "
+            f"{file.where(file.strays[column.key][0])}: the column {column.name!r} holds text, but numbers or "
             "dates in other files. Write it one way everywhere, or --drop it."
         )
 
 
 def on_squared_loss(target: Pooled, mean: float, std: float) -> list[str]:
     """Counts and times until an event both crowd toward zero. Only a name tells them apart, and counts have zeros."""
-    if target.span is None or target.span[0] < 0 or (target.span[0] > 0 and mean >= 2 * std):
+    if target.least_sign < 0 or (target.least_sign > 0 and mean >= 2 * std):
         return []
     if target.unit == DAYS or _TIME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", target.name).lower()):
         return [
             f"If the target {target.name!r} is a time until an event that some rows never reached, the squared loss "
             "underestimates it. Then make the event the --target, and this time the --exposure."
         ]
-    if target.whole and not target.unit and target.span[0] == 0:
+    if target.whole and not target.unit and target.least_sign == 0:
         return [
             f"The target {target.name!r} looks like counts, and the squared loss can predict negative ones. "
             "For counts, give --loss poisson, and --exposure if they are over unlike times or sizes."

@@ -1,6 +1,6 @@
 """New rows for a finished run, in any form, whatever form the training files had."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -63,11 +63,13 @@ def read_rows(
     if options.exposure and not schema.exposure:
         raise InputError("The run was trained without --exposure, so its predictions have none. Leave it out.")
     grids, xs, ys, clients, exposures = [], [], [], [], []
+    spans = {encoding.key: _span(encoding, mean, std) for encoding, mean, std in _measurements(schema)}
     for grid in read_grids(found, request):
         interpreter = Interpreter(grid, request)
         positions = _positions(grid, schema, options)
         columns = {
-            e.key: _read(interpreter, position, e) for e, position in zip(schema.columns, positions, strict=True)
+            e.key: _read(interpreter, position, e, spans.get(e.key))
+            for e, position in zip(schema.columns, positions, strict=True)
         }
         xs.append(encode_features(columns, schema, options.case, np.arange(len(grid.rows))))
         _warn_of_distance(grid, schema, columns)
@@ -118,7 +120,21 @@ def _positions(grid: Grid, schema: Schema, options: DataOptions) -> list[int]:
     return positions
 
 
-def _read(interpreter: Interpreter, position: int, encoding: Encoding) -> Column:
+def _measurements(schema: Schema) -> Iterator[tuple[Encoding, float, float]]:
+    """The columns of numbers and dates, each with its training mean and standard deviation."""
+    starts = np.cumsum([0, *(encoding.width for encoding in schema.columns)]).tolist()
+    for encoding, start in zip(schema.columns, starts, strict=False):
+        if encoding.kind in ("number", "date"):
+            yield encoding, schema.means[start], schema.stds[start]
+
+
+def _span(encoding: Encoding, mean: float, std: float) -> tuple[float, float]:
+    """The range of the training rows. It is estimated for a run on deployed sites, which tell none."""
+    low = max(mean - 3 * std, 0.0) if encoding.never_negative else mean - 3 * std
+    return encoding.span or (low, mean + 3 * std)
+
+
+def _read(interpreter: Interpreter, position: int, encoding: Encoding, span: tuple[float, float] | None) -> Column:
     grid, case = interpreter.grid, interpreter.options.case
     name = grid.names[position]
     if encoding.kind == "category":
@@ -131,7 +147,7 @@ def _read(interpreter: Interpreter, position: int, encoding: Encoding) -> Column
                 f"{count(int(unseen.sum()), 'row')}, first row {grid.rows[unseen.argmax()]}. They count as missing."
             )
         return column
-    middle = sum(encoding.span) / 2 if encoding.kind == "date" and encoding.span else None
+    middle = sum(span) / 2 if encoding.kind == "date" and span else None
     truths = list(TRUTH) if encoding.kind == "yes/no" and grid.columns[position].labels else []
     column, unit = interpreter.read(position, "numbers", truths, middle)
     numbers = column.numbers[~np.isnan(column.numbers)]
@@ -182,7 +198,7 @@ def _read_target(interpreter: Interpreter, schema: Schema) -> Floats:
         encoding = target_encoding(schema)
         if schema.classes == ("0", "1"):
             encoding = replace(encoding, kind="yes/no")
-        column = _read(interpreter, position, encoding)
+        column = _read(interpreter, position, encoding, None)
     if schema.counts and (negative := column.numbers < 0).any():
         raise InputError(
             f"{grid.where(int(negative.argmax()))}, column {schema.target!r}: a count can't be negative. "
@@ -193,14 +209,12 @@ def _read_target(interpreter: Interpreter, schema: Schema) -> Floats:
 
 def _warn_of_distance(grid: Grid, schema: Schema, columns: dict[str, Column]) -> None:
     """A value far from the training rows is more likely a code than news, and a whole column another unit or form."""
-    starts = np.cumsum([0, *(encoding.width for encoding in schema.columns)]).tolist()
-    for encoding, start in zip(schema.columns, starts, strict=False):
+    for encoding, mean, std in _measurements(schema):
         values = columns[encoding.key].numbers
         known = values[~np.isnan(values)]
-        if encoding.kind not in ("number", "date") or not len(known):
+        if not len(known):
             continue
-        name, mean, std = encoding.name, schema.means[start], schema.stds[start]
-        low, high = encoding.span or (mean - 3 * std, mean + 3 * std)
+        name, (low, high) = encoding.name, _span(encoding, mean, std)
         # Each side has its own reach, so that a long tail on one doesn't hide a code on the other.
         far = (values < low - 2 * max(mean - low, std)) | (values > high + 2 * max(high - mean, std))
         show, brief = (dates.iso, dates.iso) if encoding.kind == "date" else (shortest, "{:.6g}".format)

@@ -23,6 +23,7 @@ class Encoding:
     unit: str = ""  # the sign or word that stood beside its numbers
     span: tuple[float, float] | None = None  # the least and greatest number in the training rows, rounded outward
     clipped: bool = False  # the span was declared, and numbers beyond it count as its ends
+    never_negative: bool = False  # in the training rows. It is known without a span too.
 
     @property
     def width(self) -> int:

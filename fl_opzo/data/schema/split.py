@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fl_opzo.arrays import Ints
+from fl_opzo.arrays import Bools, Ints
 from fl_opzo.data.values.parts import TIME
 from fl_opzo.data.values.table import Table
 from fl_opzo.problem.names import GOLDEN, mixed, random_keys
@@ -12,7 +12,7 @@ from fl_opzo.settings.data import DataOptions
 def split(table: Table, options: DataOptions, seed: int) -> tuple[Ints, Ints]:
     """An order of the table's rows with each client's training rows first, and how many those are."""
     keys = random_keys(seed, table.clients, "split")
-    owner = np.repeat(np.arange(len(table.clients)), table.rows)
+    owner = table.owners
     if TIME in table.columns:
         order = np.lexsort((table.columns[TIME].numbers, owner))
     else:
@@ -23,3 +23,11 @@ def split(table: Table, options: DataOptions, seed: int) -> tuple[Ints, Ints]:
     chance = (mixed(keys) >> np.uint64(40)) / 2.0**24
     held_out = np.floor(np.round(table.rows * options.holdout, 9) + chance).astype(np.int64)
     return order, np.maximum(table.rows - held_out, 1)
+
+
+def is_training(table: Table, options: DataOptions, seed: int) -> Bools:
+    """For each row, in the table's own order."""
+    order, training = split(table, options, seed)
+    found = np.zeros(len(order), dtype=bool)
+    found[order] = np.arange(len(order)) - table.offsets[table.owners] < training[table.owners]
+    return found

@@ -23,6 +23,8 @@ TARGET = " target"  # keys that no column's name can have
 TIME = " time"
 EXPOSURE = " exposure"
 
+UNTOLD_ROW = -1  # in place of a row's number, which a deployed site keeps to itself
+
 _MOST_PROBLEMS = 20
 
 
@@ -48,6 +50,10 @@ class FileReading:
     warnings: tuple[str, ...]
     problems: dict[str, str] = field(default_factory=dict)  # by key, why a column could not be read
     negative: int = 0  # the first row whose target is below zero
+    unrepeated: tuple[str, ...] = ()  # the keys of `counters`, from a deployed site, which keeps their ranges
+
+    def where(self, row: int) -> str:
+        return self.name if row == UNTOLD_ROW else f"{self.name}, row {row}"
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """A site's rows, grouped by client. They never leave the site."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
 
-from fl_opzo.arrays import Ints
+from fl_opzo.arrays import Bools, Ints
 from fl_opzo.data.read.grid import EDITION, Request
 from fl_opzo.data.read.reader import Source, grids_of, list_sources
 from fl_opzo.data.read.sources import by_name
@@ -36,6 +36,7 @@ class Table:
     respelled: tuple[str, ...] = ()  # clients whose name was written in several ways
     sources: tuple[Source, ...] = ()
     edition: int = EDITION
+    origins: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # each row's place in `files`, if it has any
 
     @property
     def fingerprints(self) -> dict[str, str]:
@@ -45,16 +46,24 @@ class Table:
     def offsets(self) -> Ints:
         return np.concatenate(([0], np.cumsum(self.rows)))
 
+    @cached_property
+    def owners(self) -> Ints:
+        """Each row's place in `clients`."""
+        return np.repeat(np.arange(len(self.clients)), self.rows)
+
     def select(self, clients: Iterable[str]) -> "Table":
         wanted = set(clients)
         chosen = np.array([name in wanted for name in self.clients], dtype=bool)
-        if chosen.all():
-            return self
-        kept = np.repeat(chosen, self.rows)
+        return self if chosen.all() else self.take(np.repeat(chosen, self.rows))
+
+    def take(self, kept: Bools) -> "Table":
+        """These rows, and the clients that have any of them."""
+        rows = np.bincount(self.owners[kept], minlength=len(self.clients))
         return replace(
             self,
-            clients=tuple(name for name in self.clients if name in wanted),
-            rows=self.rows[chosen],
+            clients=tuple(name for name, size in zip(self.clients, rows, strict=True) if size),
+            rows=rows[rows > 0],
+            origins=self.origins[kept] if self.files else self.origins,
             columns={key: without_unused_words(column.take(kept)) for key, column in self.columns.items()},
         )
 
@@ -114,4 +123,5 @@ def read_table(sources: Sequence[Source], options: DataOptions) -> Table:
         tuple(in_order(respelled)),
         tuple(found),
         edition,
+        np.repeat(np.arange(len(parts)), [len(part.places) for part in parts])[order],
     )

@@ -108,9 +108,6 @@ class FunctionSite:
         losses = {name: self._losses[name] for name in clients}
         return FunctionSite(losses, validation, self._parameters, self.fingerprint, self._paired, self._meanings)
 
-    def with_rows(self, least: int) -> Sequence[str]:
-        return self.clients
-
     def describe(self) -> FunctionsDescription:
         meaning = Meaning.joined(self._meanings.get(name, Meaning()) for name in self.clients)
         return FunctionsDescription(

@@ -108,6 +108,9 @@ class ModuleSite:
 
     @cached_property
     def fingerprint(self) -> dict[str, str]:
+        return self._digests()
+
+    def _digests(self) -> dict[str, str]:
         with self.network.running():
             digests = {f"the data set of {name}": self._examples(name).digest for name in self.clients}
             digests |= {f"the test set of {name}": self._examples(name, test=True).digest for name in self._tested}
@@ -131,9 +134,6 @@ class ModuleSite:
         vars(share).update({name: part for name, part in vars(self).items() if name not in ("fingerprint", "numbered")})
         share.clients = tuple(in_order(clients))
         return share
-
-    def with_rows(self, least: int) -> Sequence[str]:
-        return [name for name in self.clients if len(self._examples(name).training) >= least]
 
     def describe(self) -> ModuleDescription:
         network, clients = self.network, [self._examples(name) for name in self.clients]

@@ -32,6 +32,7 @@ class DeclaredDescription:
     counts: Floats  # of the cells that aren't missing
     sums: Floats
     squares: Floats
+    client: tuple[str, ...] = ()  # the columns that name a deployed site's clients
 
 
 class DeclaredSite:
@@ -46,9 +47,6 @@ class DeclaredSite:
         self.clients, self.fingerprint = self._rows.clients, rows.fingerprints
         self._encoded: EncodedClients | None = None
 
-    def with_rows(self, least: int) -> Sequence[str]:
-        return [name for name, rows in zip(self.clients, self._rows.split()[1], strict=True) if rows >= least]
-
     def select(self, clients: Sequence[str]) -> "DeclaredSite":
         return DeclaredSite(self._rows.select(clients))
 
@@ -59,8 +57,8 @@ class DeclaredSite:
         used = np.arange(len(order)) - design.offsets[rows.owners] < training[rows.owners]
         known = [~np.isnan(rows.values[one.key][order]) for one in rows.layout.columns for _ in range(one.width)]
         counted, values = np.column_stack([*known, used, used]) & used[:, None], measured(design)
-        moments = (np.add.reduceat(counted * values**power, design.offsets[:-1]) for power in range(3))
-        return DeclaredDescription(self.clients, training, np.diff(design.offsets) - training, *moments)
+        counts, sums, squares = (np.add.reduceat(counted * values**power, design.offsets[:-1]) for power in range(3))
+        return DeclaredDescription(self.clients, training, np.diff(design.offsets) - training, counts, sums, squares)
 
     def answer(self, setup: TableSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
         if self._encoded is None:

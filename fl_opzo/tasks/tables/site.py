@@ -8,14 +8,14 @@ from typing import ClassVar
 import numpy as np
 
 from fl_opzo.arrays import Bools, Floats, Ints
-from fl_opzo.data import Description, Design, Schema, Table, describe, encode, split
+from fl_opzo.data import Description, Design, Schema, Table, describe, encode
 from fl_opzo.problem.names import random_keys
 from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.records import record
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.solvers.messages import Check, Differences, Reply, Request, SolverRequest
 from fl_opzo.solvers.sphere.standardized import Standardized
-from fl_opzo.tasks.site import side_by_side, tell_site
+from fl_opzo.tasks.site import side_by_side
 from fl_opzo.tasks.tables import bias, flats, folds, kernel, ridge, triangles
 from fl_opzo.tasks.tables.losses import FORMULAS, Loss, row_scores
 from fl_opzo.tasks.tables.metric import FACTOR, Metric
@@ -87,28 +87,25 @@ class TableSite:
     Setup: ClassVar[type] = TableSetup
     stateful: ClassVar[bool] = False
 
-    def __init__(self, table: Table, options: DataOptions, seed: int, notices: Sequence[str] = ()) -> None:
-        """`notices` are for the site alone."""
-        self._table, self._options, self._seed, self._notices = table, options, seed, notices
+    def __init__(self, table: Table, options: DataOptions, seed: int) -> None:
+        self._table, self._options, self._seed = table, options, seed
         self.clients, self.fingerprint = table.clients, table.fingerprints
         self._encoded: EncodedClients | None = None
 
-    def with_rows(self, least: int) -> Sequence[str]:
-        training = split(self._table, self._options, self._seed)[1]
-        return [name for name, rows in zip(self.clients, training, strict=True) if rows >= least]
-
     def select(self, clients: Sequence[str]) -> "TableSite":
-        return TableSite(self._table.select(clients), self._options, self._seed, self._notices)
+        return TableSite(self._table.select(clients), self._options, self._seed)
 
     def describe(self) -> Description:
-        tell_site(self._notices)
         return describe(self._table, self._options, self._seed)
 
     def answer(self, setup: TableSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
         if self._encoded is None:
-            design = encode(self._table, setup.schema, self._options, self._seed)
+            design = self._design(setup.schema)
             self._encoded = EncodedClients(self.clients, design, self._seed, forward=self._options.time is not None)
         return self._encoded.answer(setup, requests, workers)
+
+    def _design(self, schema: Schema) -> Design:
+        return encode(self._table, schema, self._options, self._seed)
 
 
 class EncodedClients:

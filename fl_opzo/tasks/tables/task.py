@@ -8,7 +8,6 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.data import Description, Schema, merge, read_table
-from fl_opzo.data.schema.rare import without_rare_labels
 from fl_opzo.errors import InputError, listing
 from fl_opzo.methods.diagnosis import fell_short
 from fl_opzo.methods.planning import Plan
@@ -74,10 +73,7 @@ class TableTask(SearchTask):
 
     @staticmethod
     def open(settings: Settings, sources: Sequence[Any] = ()) -> Site:
-        table, notices = read_table(sources or sources_of(settings), settings), list[str]()
-        if settings.min_count:
-            table, notices = without_rare_labels(table, settings)
-        return TableSite(table, settings, settings.seed, notices)
+        return TableSite(read_table(sources or sources_of(settings), settings), settings, settings.seed)
 
     @staticmethod
     def schema_of(settings: Settings, roster: Roster) -> Schema:
@@ -87,6 +83,10 @@ class TableTask(SearchTask):
     def merge(cls, settings: Settings, roster: Roster, basis: Columns | None) -> Self:
         if settings.target is None:
             raise InputError("Name the column to predict with --target. fl-opzo check lists the columns.")
+        # Deployed nodes choose the client column. If they agree, it is the run's, and `predict` looks for it.
+        client, *others = {site.client for site in roster.descriptions}
+        if client and not others:
+            settings = replace(settings, client=client)
         if basis:
             return cls(settings, unpack(Schema, basis), unpack(_Terms, basis))
         schema = cls.schema_of(settings, roster)
@@ -203,6 +203,10 @@ class TableTask(SearchTask):
             *choice.scored.warnings,
             *(learned.warnings if learned else ()),
         )
+        lacking = (
+            f"{unscored} held-out rows at absent clients have no score. A deployed site counts as absent where its "
+            "score would be that of a single row."
+        )
         return Outcome(
             replace(final, warnings=(*final.warnings, *unseen)),
             lam,
@@ -238,10 +242,7 @@ class TableTask(SearchTask):
                 }
                 for lams in sorted(choice.tried)
             ],
-            warnings=(
-                *schema.warnings,
-                *[f"{unscored} held-out rows at absent clients have no score."] * (unscored > 0),
-            ),
+            warnings=(*schema.warnings, lacking) if unscored > 0 else schema.warnings,
             model=model,
             population=found,
         )

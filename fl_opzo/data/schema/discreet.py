@@ -1,0 +1,162 @@
+"""How a deployed site describes the rows that it shares.
+
+Each record is built anew from the fields that are named here, so a field that is added later stays at the site until
+it is named too. They are counts, sums over several rows, flags, column names, and labels that enough rows have.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fl_opzo.arrays import Bools, Floats, Ints
+from fl_opzo.data.schema.description import ColumnSummary, Description, describe
+from fl_opzo.data.schema.withholding import Shared
+from fl_opzo.data.spelling import numerals
+from fl_opzo.data.spelling.words import count, is_blank
+from fl_opzo.data.values.columns import DATE, DAYS, Column
+from fl_opzo.data.values.parts import TARGET, UNTOLD_ROW, FileReading
+from fl_opzo.data.values.table import Table
+from fl_opzo.errors import listing
+from fl_opzo.settings.options import Settings
+from fl_opzo.settings.sharing import FEWEST_ALIKE, FEWEST_NUMBERS, Limits
+
+
+def describe_discreetly(shared: Shared, settings: Settings, limits: Limits) -> Description:
+    table = shared.table
+    full = describe(table, settings, settings.seed)
+    files = [_reading(table.files[place], table, table.origins == place) for place in np.unique(table.origins)]
+    columns = {}
+    for key in dict.fromkeys(key for file in files for key in file.columns):
+        least = 0 if key in shared.labelled else limits.min_alike
+        columns[key] = _summary(full.columns[key], full.columns.get(TARGET), least, key == TARGET)
+    if shared.notices:
+        notice = f"{files[0].name}: its site leaves out some cells or rows that are too rare. Its log says which."
+        files[0] = replace(files[0], warnings=(*files[0].warnings, notice))
+    return Description(
+        clients=full.clients,
+        training_rows=full.training_rows,
+        held_out_rows=full.held_out_rows,
+        columns=columns,
+        varied=full.varied,
+        files=tuple(files),
+        skipped=(),
+        respelled=tuple(name for name in full.respelled if name in full.clients),
+        deployed=True,
+        client=settings.client,
+    )
+
+
+def kept_back(table: Table) -> list[str]:
+    """The remarks on a table that a description leaves out, for the site's own log."""
+    remarks = []
+    for file in table.files:
+        remarks += [*file.notices, *file.warnings, *file.problems.values()]
+        if file.lost:
+            remarks.append(f"{file.name}: all rows of {listing(file.lost)} were dropped.")
+        if file.negative:
+            remarks.append(f"{file.where(file.negative)} is the first whose target is negative.")
+        for key in file.strays.keys() & file.units.keys():
+            row, word = file.strays[key]
+            remarks.append(f"{file.where(row)}, column {file.columns[key]!r}: {word!r} stands among numbers.")
+    if table.skipped:
+        remarks.append(f"Passed over {listing(table.skipped)} in the folder. To read such a file, name it.")
+    return remarks
+
+
+def too_few(counts: Ints | Floats) -> bool:
+    """Whether some client's mean and variance would give its numbers away."""
+    return bool(np.any((counts > 0) & (counts < FEWEST_NUMBERS)))
+
+
+def _summary(full: ColumnSummary, target: ColumnSummary | None, least: int, is_target: bool) -> ColumnSummary:
+    """`least` is how many rows must have a number for it to be named."""
+    means, squares = _moments(full)
+    # One client's product with a target that is 1 in a single row would be that row's cell, so the site has one sum.
+    product = float(full.products.sum())
+    if target is not None:  # the server adds the part between clients, from the means that it is told
+        product += _between(full.counts, full.means, target.means) - _between(full.counts, means, _moments(target)[0])
+    levels = {level: rows for level, rows in (full.number_levels or {}).items() if rows >= least}
+    rare = len(levels) < len(full.number_levels or {})
+    return ColumnSummary(
+        counts=full.counts,
+        means=means,
+        squares=squares,
+        products=np.full(len(means), product / len(means)),
+        word_levels=full.word_levels,
+        number_levels=None if full.number_levels is None or (rare and is_target) else levels,
+        numbers=full.numbers,
+        words=full.words,
+        distinct=full.distinct,
+        least_sign=full.least_sign,
+        rare_numbers=rare,
+    )
+
+
+def _moments(full: ColumnSummary) -> tuple[Floats, Floats]:
+    """Each client's mean and squares, or else its share of the site's, which add up to the same."""
+    if not too_few(full.counts):
+        return full.means, full.squares
+    shares = full.counts / full.counts.sum()
+    mean = float(shares @ full.means)
+    squares = float(np.sum(full.squares + full.counts * (full.means - mean) ** 2))
+    return np.where(full.counts > 0, mean, 0.0), shares * squares
+
+
+def _between(counts: Ints, first: Floats, second: Floats) -> float:
+    """The sum of products of two columns that their clients' means account for."""
+    shares = counts / max(counts.sum(), 1)
+    return float(np.sum(counts * (first - shares @ first) * (second - shares @ second)))
+
+
+def _reading(file: FileReading, table: Table, rows: Bools) -> FileReading:
+    """`rows` are those of the table that came from this file."""
+    units, strays = {}, dict.fromkeys(file.identifiers, (UNTOLD_ROW, ""))
+    for key, unit in file.units.items():
+        numbers = np.count_nonzero(~np.isnan(table.columns[key].numbers[rows]))
+        from_cells = numerals.is_word(unit) and unit not in (DATE, DAYS)
+        if numbers >= (FEWEST_ALIKE if from_cells else 1):
+            units[key] = unit
+    for key in file.strays:
+        if word := _commonest_word(table.columns[key].take(rows)):
+            strays[key] = (UNTOLD_ROW, word)
+    negative = TARGET in table.columns and np.any(table.columns[TARGET].numbers[rows] < 0)
+    return FileReading(
+        name=file.name,
+        fingerprint=file.fingerprint,
+        format=file.format,
+        form=file.form,
+        rows=int(rows.sum()),
+        dropped=file.dropped,
+        header=file.header,
+        columns=file.columns,
+        units=units,
+        strays=strays,
+        identifiers=file.identifiers,
+        counters={},
+        compared=file.compared,
+        lost=(),
+        notices=_pointer(file, len(file.notices), "notice"),
+        warnings=_pointer(file, len(file.warnings), "warning"),
+        problems={
+            key: f"{file.name}: {file.columns[key]!r} can't be read. The site's log has the cause."
+            for key in file.problems
+        },
+        negative=UNTOLD_ROW if negative else 0,
+        unrepeated=tuple(file.counters),
+    )
+
+
+def _commonest_word(column: Column) -> str:
+    """One that doesn't stand for a missing value, if there is any. Empty for a column without words."""
+    if column.codes is None:
+        return ""
+    uses = np.bincount(column.codes + 1, minlength=len(column.words) + 1)[1:].tolist()
+    ranked = sorted((is_blank(word), -rows, word) for word, rows in zip(column.words, uses, strict=True) if rows)
+    return ranked[0][2][:41] if ranked else ""
+
+
+def _pointer(file: FileReading, remarks: int, noun: str) -> tuple[str, ...]:
+    """In place of remarks, which may quote cells."""
+    if not remarks:
+        return ()
+    return (f"{file.name}: the site's log has {count(remarks, noun)} on its reading.",)
