@@ -50,6 +50,7 @@ class Kinds(dict[str, type[T]]):
 
     def __init__(self, *classes: type[T]) -> None:
         super().__init__({cls.kind: cls for cls in classes})  # type: ignore[attr-defined]
+        assert len(self) == len(classes), "two classes have one kind"
 
     def __hash__(self) -> int:  # type: ignore[override]
         return id(self)

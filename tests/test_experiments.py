@@ -61,6 +61,12 @@ def test_the_audit_stays_below_the_stated_epsilon_and_catches_half_the_noise(pri
     assert 1.5 < found["3, whole"][1] < 3 < found["3, half"][1]
 
 
+def test_private_answers_are_near_the_plain_fit_and_no_worse_than_the_simple_ones(printed):
+    [(distances,), (kept, released, *_), (means, _, score)] = (one["normal"] for one in printed("private.answers")[:3])
+    assert number(distances.split(", ")[1]) < 0.2 and number(kept) < 1 and number(released) < 1.05
+    assert float(means.strip("%")) >= 80 and score == "100.0%"
+
+
 def test_a_run_under_the_wrong_label_is_refused():
     problem = Median.drawn("star", lam=0.01, clients=3, n=4)  # at so small a λ, ADMM doesn't take over
     with pytest.raises(AssertionError, match="labelled admm ran opzosa"):

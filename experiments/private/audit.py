@@ -17,19 +17,26 @@ from scipy.stats import beta, norm
 from experiments.common.datasets import Dataset
 from experiments.common.showing import print_table
 from fl_opzo.api.engines import begin_on
+from fl_opzo.arrays import Ints
 from fl_opzo.runs.journal import Observer
-from fl_opzo.solvers.messages import SUMS, Release
-from fl_opzo.tasks.private import gate
+from fl_opzo.tasks.private import noise
 from fl_opzo.tasks.private.accounts import epsilon_of
+from fl_opzo.tasks.private.requests import SUMS, Release
 
 DELTA = 1e-5
+_BYTES = np.random.default_rng(0)
 _COLUMNS = {name: {"low": -10, "high": 10} for name in ("x0", "x1", "y")}
 
 
 @contextmanager
 def noise_times(factor: float) -> Iterator[None]:
-    noise = gate._noise
-    with mock.patch.object(gate, "_noise", lambda secrets, count, deviation: noise(secrets, count, factor * deviation)):
+    """Sites draw their usual, exact noise, but from seeded bytes and with another deviation."""
+
+    def spoiled(deviation: int, shape: tuple[int, int]) -> Ints:
+        return exact(round(factor * deviation), shape) if factor else np.zeros(shape, np.int64)
+
+    exact = noise.exact
+    with mock.patch.object(noise, "exact", spoiled), mock.patch.object(noise, "urandom", _BYTES.bytes):
         yield
 
 
@@ -43,7 +50,7 @@ def audited(epsilon: float, clients: int, factor: float = 1.0) -> tuple[float, f
     columns = {**_COLUMNS, "site": {"levels": range(clients)}}
     options: dict[str, Any] = {"client": "site", "target": "y", "columns": columns, "epsilon": epsilon, "holdout": 0}
     (real, settings), (lacking, _), (having, _) = (
-        Dataset("", pd.concat([rows, more]), options).open(noise_seed=0) for more in (worst[::2], worst[:0], worst)
+        Dataset("", pd.concat([rows, more]), options).open() for more in (worst[::2], worst[:0], worst)
     )
     run, evidence = begin_on(real, settings, Observer()), np.zeros(clients)
     while requests := run.requests:
@@ -54,7 +61,7 @@ def audited(epsilon: float, clients: int, factor: float = 1.0) -> tuple[float, f
         for request, *each in zip(requests, replies, *exact, strict=True):
             if isinstance(request, Release):
                 seen, without, with_it = (reply.found[SUMS] for reply in each)
-                evidence += ((seen - without) ** 2 - (seen - with_it) ** 2).sum(axis=1) / request.deviation**2
+                evidence += ((seen - without) ** 2 - (seen - with_it) ** 2).sum(axis=1) / request.deviations**2
         run.advance(replies)
     errors, trials = np.array([np.sum(evidence[::2] <= 0), np.sum(evidence[1::2] > 0)]), clients // 2
     mus = (-np.sum(norm.ppf(rates)) for rates in (errors / trials, beta.ppf(0.975, errors + 1, trials - errors)))
@@ -67,9 +74,9 @@ def main() -> None:
     parser.add_argument("--tiny", action="store_true")
     epsilons, clients = ([3], 2000) if parser.parse_args().tiny else ([1, 6], 40_000)
     rows = (
-        [f"{epsilon}", noise, *(f"{found:.2f}" for found in audited(epsilon, clients, factor))]
+        [f"{epsilon}", name, *(f"{found:.2f}" for found in audited(epsilon, clients, factor))]
         for epsilon in epsilons
-        for noise, factor in (("whole", 1.0), ("half", 0.5))
+        for name, factor in (("whole", 1.0), ("half", 0.5))
     )
     print_table(["stated ε", "noise", "the attack's ε", "at least"], rows)
 

@@ -43,7 +43,7 @@ def build() -> argparse.ArgumentParser:
 
     check = command("check", "show how the files are understood, before any training")
     _add_data(check)
-    _add(check, "other options", ("loss", "seed", "columns"))
+    _add(check, "other options", ("loss", "seed", "columns", "epsilon"))
     check.add_argument(
         "--draft", metavar="FILE.toml", help="write a draft for --columns. It comes from the rows, so it isn't public."
     )

@@ -12,7 +12,7 @@ from typing import Any
 from flwr.app import ArrayRecord, Message
 
 from fl_opzo.arrays import Floats
-from fl_opzo.errors import RunError, listing
+from fl_opzo.errors import RunError
 from fl_opzo.flower import arrays, delivery, privacy
 from fl_opzo.flower.log import logger
 from fl_opzo.flower.plans import Opened, Start
@@ -148,8 +148,9 @@ class RunAdapter:
             warnings = [*self._warnings, *self.nodes.warnings]
             if undelivered:
                 run.outcome = replace(run.outcome, facts=run.outcome.facts | {"undelivered": undelivered})
-                remedy = " Resume the run to send it again." * bool(run.settings.out or run.folder)
-                warnings.append(f"The final model didn't reach {listing(undelivered)}.{remedy}")
+                warnings.append(
+                    delivery.undelivered_warning(undelivered, resumable=bool(run.settings.out or run.folder))
+                )
             run.finish("ray" if self.nodes.simulated else "deployment", warnings)
             self.summary = run.summary
         if failure:

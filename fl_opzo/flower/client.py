@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from flwr.clientapp.typing import Mod
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Arrays, Floats
 from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.flower import privacy
 from fl_opzo.flower.node_config import SOURCE, NodeConfig, NodeOptions, loader_options
@@ -124,17 +124,20 @@ def _own_options(opener: Opener, context: Context, order: ToNode) -> NodeOptions
 def _receive(delivery: Delivery, site: Site, folder: Path | None, on_model: OnModel | None, context: Context) -> None:
     if delivery.clients != site.clients:
         raise MalformedError("the models are for other clients")
-    files, models = delivery.files, delivery.models
-    if site.task == "private":
-        from fl_opzo.tasks.private.kept import kept_at_node
 
-        kept = kept_at_node(cast(Any, site), delivery.released)
-        files, models = keeping.table_files(kept), kept.in_user_units()[1]
-    if folder:
-        keeping.keep(files, folder, _OUT)
-    for name, model in zip(delivery.clients, models, strict=True):
-        if on_model:
-            on_model(context, name, model.copy())
+    def store(files: Arrays, models: Floats) -> None:
+        if folder:
+            keeping.keep(files, folder, _OUT)
+        for name, model in zip(delivery.clients, models, strict=True):
+            if on_model:
+                on_model(context, name, model.copy())
+
+    if site.task == "private":
+        from fl_opzo.flower.private_node import receive_released
+
+        receive_released(site, delivery.released, store)
+    else:
+        store(delivery.files, delivery.models)
 
 
 def _loaded(

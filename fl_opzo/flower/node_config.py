@@ -23,7 +23,7 @@ class NodeOptions:
 
     trust_server: bool = option(False, switch, "", "serve runs that aren't private")
     ledger: str | None = option(None, text, "FILE", "the record of private releases")
-    clients: tuple[str, ...] = option((), texts, "A,B", "the names that may leave a private site's client column")
+    clients: tuple[str, ...] = option((), texts, "A,B", "the names that may leave the site's client column")
     min_rows: int = option(5, whole(0), "N", "the fewest training rows of a client that takes part")
     min_count: int = option(5, whole(0), "N", "the fewest rows of a label that leaves the site")
     workers: int = option(1, whole(1), "N", "clients that work side by side")
@@ -88,6 +88,8 @@ class NodeConfig:
                 f"it serves no rows until {SOURCE} says how. Add epsilon and ledger, for private runs up to that "
                 "limit, or trust-server=true, for runs that aren't private."
             )
+        if options.clients and not own.client:
+            raise InputError(f"{SOURCE} has clients, and no column that holds them. Add client='COLUMN'.")
         if own.epsilon and not options.ledger:
             raise InputError(
                 f"{SOURCE} has a limit on ε, and no ledger to record what is spent. Add ledger='/full/path.jsonl'."

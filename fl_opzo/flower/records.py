@@ -9,16 +9,18 @@ large. The other arrays lie in `fl-opzo` as bytes, after the three of their NumP
 """
 
 from dataclasses import field
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 
 from fl_opzo.arrays import Arrays, Floats
-from fl_opzo.records import Columns, MalformedError, pack, record, unpack
-from fl_opzo.solvers.messages import AnyRequest, Reply
+from fl_opzo.records import Columns, Kinds, MalformedError, pack, record, unpack
+from fl_opzo.solvers.messages import REQUESTS, Reply, Request
+from fl_opzo.tasks.private.requests import PRIVATE_REQUESTS
 
 T = TypeVar("T")
+AnyRequest = Annotated[Request, Kinds(*REQUESTS, *PRIVATE_REQUESTS)]
 
 _ARRAYS, _VALUES = "arrays", "fl-opzo"
 _MODELS = (".start", ".h", ".last", ".average", ".models")

@@ -8,6 +8,7 @@ from typing import Any
 from flwr.serverapp import Grid
 
 from fl_opzo.errors import InputError, listing
+from fl_opzo.flower.delivery import deliver_again
 from fl_opzo.flower.few_rounds import few_rounds
 from fl_opzo.flower.log import Log, logger, without_traceback
 from fl_opzo.flower.nodes import Nodes
@@ -44,7 +45,11 @@ class FromRunConfig:
         if folder := values.pop("resume", None):
             if fixed := sorted(values.keys() - {*PLACEMENT, "budget"}):
                 raise InputError(f"A resumed run keeps its settings, so leave out {listing(fixed)}.")
-            again = "undelivered" in (read_summary(Path(folder)) or {})
+            summary = read_summary(Path(folder)) or {}
+            again = "undelivered" in summary
+            if again and summary.get("privacy"):
+                deliver_again(Path(folder), lambda settings: Nodes(grid, settings, start.configs), values)
+                again = False
             run = opening.resume(Path(folder), values, meet, log, again=again, centres=start.centres)
             return Opened(self._nodes, run) if run else None
         timing = {"rounds": start.rounds, "round-timeout": start.timeout}

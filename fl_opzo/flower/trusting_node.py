@@ -21,7 +21,7 @@ def open_trusting(node: NodeConfig, told: dict[str, Any]) -> tuple[Site | None, 
     if settings.data:
         from fl_opzo.tasks.tables import discreet as tables
 
-        return tables.open_discreetly(settings, node.own, limits)
+        return tables.open_discreetly(settings, node.own, limits, node.options.clients)
     if settings.task:
         require_torch()
         from fl_opzo.tasks.modules import discreet as modules

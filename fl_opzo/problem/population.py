@@ -57,7 +57,8 @@ class Prior:
     observations: float = 0.0  # the values are half the sums of so many squared residuals in all; with 0, φ is 1
     kinds: Floats | None = None  # 1 for each parameter whose τ² is drawn toward those of the others that have 1
     pooling: float = _MOST_POOLING  # the degrees of freedom of that pull
-    usual: Floats | None = None  # a guess of each τ², worth one client, for evidence that may be all noise
+    usual: Floats | None = None  # a guess of each τ², for evidence that may be all noise
+    usual_worth: float = 1.0  # so many clients' worth
     hunch: float = 0.0  # so many clients' worth of a belief that they differ by as much as one is unsure
 
 
@@ -201,7 +202,7 @@ class Fit:
         prior, variances, dispersion = self.prior, self.variances, self.dispersion
         squares, freedom = variances * (self._offsets**2).sum(axis=0), self._freedom
         if prior.usual is not None:
-            worth = 1.0 if prior.kinds is None else np.where(prior.kinds, 1 / prior.kinds.sum(), 1)
+            worth = prior.usual_worth * (1 if prior.kinds is None else np.where(prior.kinds, 1 / prior.kinds.sum(), 1))
             squares, freedom = squares + worth * prior.usual, freedom + worth
         if prior.kinds is not None:
             # The harmonic mean is the likeliest, and one large τ² doesn't raise it. The ratio only speeds it up.

@@ -88,7 +88,7 @@ def resume(
             return None
         assert stored and state
         settings = replace(_stored_settings(folder, stored, options), budget=state.identity.settings["budget"])
-        settings = replace(settings, edition=state.edition, centres=centres)
+        settings = _with_clients(replace(settings, edition=state.edition, centres=centres), state.identity.clients)
         roster = meet(settings, state.identity.clients)
         state.identity.require_inputs(fingerprint_of(settings, roster), roster.clients, str(folder.home))
         task = TASKS[roster.task].load().merge(settings, roster, state.basis)
@@ -97,6 +97,15 @@ def resume(
         run = Run.resume(task, folder, state, fell_back, observer)
         closing.pop_all()
         return run
+
+
+def _with_clients(settings: Settings, clients: Sequence[str]) -> Settings:
+    """A private run's clients are public once it has begun, so they count as declared."""
+    if not (settings.epsilon and settings.data and settings.client and settings.columns):
+        return settings
+    entry = "/".join(settings.client)
+    others = {name: column for name, column in settings.columns.items() if name.casefold() != entry.casefold()}
+    return replace(settings, columns=others | {entry: {"levels": list(clients)}})
 
 
 def _with_budget(state: Checkpoint, options: dict[str, Any], folder: RunFolder) -> Checkpoint:

@@ -1,7 +1,7 @@
 """Records in .npz archives, whose checksums reveal damage.
 
 An archive has the record's arrays under their own names, its other columns as JSON in `:values`, its `format`, and the
-version of the working state within it. Format 2 differs from 3 in its checkpoints alone.
+version of the working state within it. Formats 2 and 3 differ from today's in their checkpoints alone.
 """
 
 import io
@@ -21,7 +21,7 @@ from fl_opzo.runs.checkpoint import Checkpoint
 
 T = TypeVar("T")
 
-FORMAT = 3
+FORMAT = 4
 _VALUES, _WORKING = ":values", ":working"
 
 
@@ -55,7 +55,12 @@ def read_record(path: Path, expected: type[T]) -> T:
             values |= {
                 name: [False] * len(column) for name, column in values.items() if name.endswith(".working:given")
             }
-        return unpack(expected, Columns(values, arrays))
+        record = unpack(expected, Columns(values, arrays))
+        if found == 3 and isinstance(record, Checkpoint) and "epsilon" in record.identity.settings:
+            from fl_opzo.runs import format3
+
+            return cast(T, format3.migrated(record))
+        return record
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, RuntimeError) as error:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -10,11 +10,10 @@ from fl_opzo.arrays import Array, Arrays, Floats, Ints
 from fl_opzo.problem import differences
 from fl_opzo.problem.domains import AnyDomain
 from fl_opzo.problem.problem import ALL_ROWS
-from fl_opzo.records import Kinds, MalformedError, empty, record
+from fl_opzo.records import MalformedError, empty, record
 
 Shapes = dict[str, tuple[int, ...]]
 
-SUMS = "sums"  # what a release wants
 REPEATS: Shapes = dict.fromkeys(("calls", "mean", "variance"), ())  # of the calls at one point that gave a value
 
 
@@ -175,33 +174,6 @@ class Differences(Request):
 
 
 @record
-class Release(Request):
-    """In a private run: each client's sum of a vector for each row, clipped and with noise."""
-
-    kind = "release"
-
-    step: int
-    what: str  # names the vector
-    clip: float
-    cost: float  # (clip/deviation)²
-    given: Arrays  # what else the vector depends on
-    trains: bool
-    pooled: bool  # only the sum over all clients is of use
-
-    @property
-    def deviation(self) -> float:
-        return float(self.clip / self.cost**0.5)
-
-    @property
-    def needs_everyone(self) -> bool:
-        return self.pooled
-
-    @property
-    def is_round(self) -> bool:
-        return self.trains
-
-
-@record
 class SolverRequest(Request):
     solver: str  # its kind
     seed: int
@@ -244,7 +216,7 @@ class Solve(SolverRequest):
         return super()._rows(rows) | {"centre": of_rows(self.centre, rows), "h": of_rows(self.h, rows)}
 
 
-AnyRequest = Annotated[Request, Kinds(Trial, Score, Glance, Check, Differences, Release, Calibrate, Solve)]
+REQUESTS = (Trial, Score, Glance, Check, Differences, Calibrate, Solve)
 
 
 def of_rows(array: Floats, rows: Ints | slice | int) -> Floats:

@@ -52,9 +52,9 @@ def test_an_interrupted_python_call_resumes():
 def summary(name):
     """Of a run that was resumed, and so is now stored in today's format."""
     with np.load(f"{name}/checkpoint.npz") as checkpoint:
-        assert checkpoint["format"] == 3 and "costs.evaluations" in checkpoint
+        assert checkpoint["format"] == 4 and "costs.evaluations" in checkpoint
     found = json.loads(Path(name, "summary.json").read_text())
-    assert found["format"] == 3
+    assert found["format"] == 4
     return found
 
 

@@ -8,12 +8,13 @@ import pytest
 import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import kstest
+from scipy.stats import chisquare, kstest
 
 import fl_opzo
 from experiments.common.datasets import Dataset, counts, synthetic
 from experiments.common.private import Split, declared
-from fl_opzo.tasks.private import accounts, gate
+from fl_opzo.problem.names import random_keys
+from fl_opzo.tasks.private import accounts, gate, noise
 
 COLUMNS = {name: {"low": -10, "high": 10} for name in ("x0", "x1", "x2", "y")}
 SITES = {"site": {"levels": [f"s{m}" for m in range(8)]}}
@@ -27,9 +28,9 @@ def private(table, tmp_path):
 
 @pytest.fixture
 def releases(monkeypatch):
-    """The clip and the cost of each."""
+    """The cost of each."""
     seen, release = [], gate.release
-    monkeypatch.setattr(gate, "release", lambda *a: seen.append(a[2:4]) or release(*a))
+    monkeypatch.setattr(gate, "release", lambda *a: seen.append(a[3]) or release(*a))
     return seen
 
 
@@ -52,7 +53,7 @@ def test_a_runs_releases_add_up_to_its_epsilon_by_an_independent_accountant(rele
     from dp_accounting.pld import PLDAccountant
 
     dataset(synthetic(4, 200)).run(epsilon=epsilon, delta=delta, rounds=5)
-    *training, score = (cost for _, cost in releases)
+    *training, score = releases
     for costs in (training, [score]):
         accountant = PLDAccountant(value_discretization_interval=epsilon / 1000)
         for cost in costs:
@@ -61,27 +62,33 @@ def test_a_runs_releases_add_up_to_its_epsilon_by_an_independent_accountant(rele
         assert accounts.epsilon_of(sum(costs), delta) <= epsilon
 
 
-def test_the_gates_noise_is_normal_and_differs_between_clients():
-    noise = gate.release([], (100, 500), 3.0, 0.25, lambda cost: [bytes([m]) for m in range(100)])
-    assert kstest(noise.ravel(), "norm", (0, 6)).pvalue > 0.01 and len(np.unique(noise[:, 0])) == 100
+@pytest.mark.parametrize("deviation", [1, 3, 300])
+def test_the_noise_has_exactly_the_chances_of_a_whole_number_gaussian(monkeypatch, deviation):
+    monkeypatch.setattr(noise, "urandom", np.random.default_rng(0).bytes)
+    values = np.arange(-12 * deviation, 12 * deviation + 1)
+    chances, edge = np.exp(-((values / deviation) ** 2) / 2), 3 * deviation + 1  # the outer bins hold the tails
+    expected = np.bincount(values.clip(-edge, edge) + edge, chances / chances.sum())
+    draws = noise.exact(deviation, (400, 1000)).ravel()
+    assert chisquare(np.bincount(draws.clip(-edge, edge) + edge), expected * len(draws)).pvalue > 0.001
+
+
+@pytest.mark.parametrize("cost", [1e-12, 0.25, 1e4])
+@pytest.mark.parametrize("seeded", [False, True])
+def test_the_gates_noise_is_normal_and_differs_between_clients(monkeypatch, cost, seeded):
+    monkeypatch.setattr(noise, "urandom", np.random.default_rng(0).bytes)
+    clips, draw = np.arange(1.0, 101), noise.seeded(random_keys(0, map(str, range(100)))) if seeded else noise.exact
+    sums = gate.release([], clips, 500, cost, draw) / clips[:, None]
+    assert kstest(sums.ravel(), "norm", (0, cost**-0.5)).pvalue > 0.001 and len(np.unique(sums[:, 0])) == 100
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)
 @given(st.lists(st.floats(), min_size=3, max_size=3))
 def test_no_vector_moves_a_sum_by_more_than_the_clip(vector):
     with_it, without = (
-        gate.release([(np.array(rows), np.zeros(len(rows), int))], (1, 3), 0.5, 1.0, lambda cost: [b""])
+        gate.release([(np.array(rows), np.zeros(len(rows), int))], np.array([0.5]), 3, 1.0, lambda *_: 0)
         for rows in ([[0.1, 0.2, 9], vector], [[0.1, 0.2, 9]])
     )
     assert np.linalg.norm(with_it - without) <= 0.5
-
-
-def test_nothing_is_summed_before_the_charge_is_accepted():
-    def refuse(cost):
-        raise ValueError("no room")
-
-    with pytest.raises(ValueError, match="no room"):
-        gate.release((pytest.fail("a row was read") for _ in "x"), (1, 1), 1.0, 1.0, refuse)
 
 
 LINES = [f"a;{1 + m % 3},5;{m % 2}.250;0;{m % 4}".encode() for m in range(30)]
@@ -141,7 +148,7 @@ def test_kept_models_beat_released_ones_and_near_those_without_privacy_even_with
 def test_bounds_that_are_too_wide_to_find_the_values_in_are_named():
     columns = COLUMNS | {"x1": {"low": -1e12, "high": 1e12}}
     _, warning = dataset(synthetic(8, 400), columns=columns).run(epsilon=3, noise_seed=0).summary["warnings"]
-    assert "spread of 'x1' is lost" in warning
+    assert "No spread of 'x1'" in warning
 
 
 @pytest.mark.parametrize(("rows", "share"), [(1200, 1), (300, 0.1)])

@@ -59,7 +59,7 @@ def _case(
         Contestant(PEER, lambda seed: outcome(Outcome(0, note=peer()[1]), peer()[0][seed], seed)),
         Contestant(OPEN, lambda seed: outcome(*plain(seed), seed)),
     ]
-    return Case(name, contestants, range(count), int(name.startswith("Heart")), held_out=name.startswith("Student"))
+    return Case(name, contestants, range(count), int(name.startswith("Heart")))
 
 
 def _split(name: str, folder: Path, make: Callable[..., Split], seed: int) -> Split:

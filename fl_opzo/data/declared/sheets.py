@@ -20,6 +20,10 @@ from fl_opzo.errors import InputError, listing
 
 
 def read_sheets(file: str, stream: IO[bytes], request: Request) -> list[Grid]:
+    if not request.private:  # the usual reader lets rows share merged cells, and finds the sheet
+        row = header_row(file, request)
+        options = replace(request.options, header_row=("1" if row is None else str(row),))
+        return [grid for grid, _ in read_workbook(file, stream, replace(request, options=options))]
     data = stream.read(limits.OBJECT_BYTES + 1)
     limits.check_unpacked(file, len(data), limits.OBJECT_BYTES)
     try:
@@ -28,7 +32,7 @@ def read_sheets(file: str, stream: IO[bytes], request: Request) -> list[Grid]:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             limits.check_unpacked(file, sum(member.file_size for member in archive.infolist()), limits.OBJECT_BYTES)
             if "xl/workbook.bin" in archive.namelist():
-                return _xlsb_grids(file, data, request)
+                raise InputError(f"{file} is an xlsb workbook, which can't be read row by row. Save it as xlsx or CSV.")
             sheets = ods_sheets(file, archive) if "content.xml" in archive.namelist() else xlsx_sheets(archive)
             return _chosen_grids(file, sheets, request)
     except InputError:
@@ -37,16 +41,8 @@ def read_sheets(file: str, stream: IO[bytes], request: Request) -> list[Grid]:
         raise unreadable(file, error) from error
 
 
-def _xlsb_grids(file: str, data: bytes, request: Request) -> list[Grid]:
-    if request.private:
-        raise InputError(f"{file} is an xlsb workbook, which can't be read row by row. Save it as xlsx or CSV.")
-    row = header_row(file, request)
-    options = replace(request.options, header_row=("1" if row is None else str(row),))
-    return [grid for grid, _ in read_workbook(file, io.BytesIO(data), replace(request, options=options))]
-
-
 def _chosen_grids(file: str, sheets: list[Sheet], request: Request) -> list[Grid]:
-    """The sheet that is named, or all with an expected column. Or else the first, in a private run, or the fittest."""
+    """The sheet that is named, or all with an expected column, or else the first."""
     if not sheets:
         raise unreadable(file, "it has no sheet")
     given, names = request.given("sheet", file), [sheet.name for sheet in sheets]
@@ -58,9 +54,7 @@ def _chosen_grids(file: str, sheets: list[Sheet], request: Request) -> list[Grid
         name = named_sheet(file, given, names)
         return [_grid(file, sheets[names.index(name)], request)]
     else:
-        every = {sheet.name: _grid(file, sheet, request) for sheet in (visible[:1] if request.private else visible)}
-        name = max(every, key=lambda name: len(every[name].names))
-        grids = {name: every[name]}
+        grids = {visible[0].name: _grid(file, visible[0], request)}
     if others := listing(sheet.name for sheet in visible if sheet.name not in grids):
         next(iter(grids.values())).notices.append(f"{file}: read {listing(grids)}, and not {others}. See --sheet.")
     return list(grids.values())

@@ -1,54 +1,59 @@
 """The server's side of the releases: it shares the run's cost out among them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from fl_opzo.arrays import Array, Floats
+from fl_opzo.arrays import Floats
 from fl_opzo.data import Schema
+from fl_opzo.data.declared.layout import Layout
 from fl_opzo.problem.problem import ALL_ROWS
-from fl_opzo.solvers.messages import SUMS, Release
-from fl_opzo.tasks.private.messages import PrivateSetup
-from fl_opzo.tasks.private.vectors import SCORE, SLOPES
+from fl_opzo.tasks.private.requests import LEAST_COST, SUMS, Release
+from fl_opzo.tasks.private.site import PrivateSetup, sizes_of
+from fl_opzo.tasks.tables.site import TableSetup
+
+R = TypeVar("R", bound=Release)
 
 
 @dataclass
 class Asker:
+    layout: Layout
     setup: PrivateSetup  # as the sites get it now
     clients: int
     cost: float  # of the whole run
-    span: tuple[float, float] | None  # the target's declared bounds
     left: float = 1.0  # the share of it that training hasn't spent
     step: int = 0
 
     @property
+    def table(self) -> TableSetup:
+        return self.setup.table
+
+    @property
     def schema(self) -> Schema:
-        return self.setup.table.schema
+        return self.table.schema
+
+    def use_schema(self, schema: Schema) -> None:
+        self.setup = replace(self.setup, table=replace(self.table, schema=schema))
 
     def noise(self, clip: float, share: float) -> float:
         """Of a sum over all clients."""
         return float(clip * np.sqrt(self.clients / (self.cost * share)))
 
+    def share_for(self, clip: float, noise: float) -> float:
+        """The share that gives a sum over all clients this noise."""
+        return (self.noise(clip, 1.0) / noise) ** 2
+
     def release(
-        self, what: str, length: int, clip: float, share: float, models: Floats | None = None, **given: Array | float
-    ) -> Release:
-        """Held-out rows are in no other release, so a score has the whole cost to itself."""
+        self, kind: type[R], share: float, clips: float | Floats, models: Floats | None = None, **own: Any
+    ) -> R:
+        """`own` has the fields of the kind. Held-out rows are in no other release, so their share is their own."""
         self.step += 1
-        self.left -= share * (what != SCORE)
-        calls = 0 if models is None else 1 if what == SCORE else 2 * length
-        start = np.zeros((self.clients, self.setup.table.parameters)) if models is None else models
-        arrays = {name: np.asarray(value) for name, value in given.items()}
-        everyone = np.arange(self.clients), np.full(self.clients, calls)
-        return Release(
-            *everyone,
-            start,
-            {SUMS: (length,)},
-            ALL_ROWS,
-            self.step,
-            what,
-            clip,
-            self.cost * share,
-            arrays,
-            what == SLOPES,
-            models is None,
-        )
+        cost, sizes = max(self.cost * share, LEAST_COST), sizes_of(self.layout, self.table)
+        if not kind.held_out:
+            self.left -= cost / self.cost
+        start = np.zeros((self.clients, self.table.parameters)) if models is None else models
+        everyone, each_clip = np.arange(self.clients), np.broadcast_to(clips, self.clients).astype(float)
+        request = kind(everyone, everyone, start, {}, ALL_ROWS, self.step, cost, each_clip, **own)
+        allowance = np.full(self.clients, request.evaluations(sizes))
+        return replace(request, allowance=allowance, wanted={SUMS: (request.length(sizes),)})

@@ -1,69 +1,214 @@
-"""The clients' curvatures in a private run. Measuring them would cost too much, so they follow from what is known."""
+"""The clients' curvatures in a private run: each one's size, its features' means, and their covariance within it.
+
+Each is measured with noise, and drawn toward what all clients share by as much as that noise explains. A direction in
+which the features weren't seen to vary gets no curvature, so no slope is learned along it.
+"""
 
 import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-import scipy
 
-from fl_opzo.arrays import Floats, Ints, each_times
+from fl_opzo.arrays import Bools, Floats
+from fl_opzo.tasks.base import Steps
 from fl_opzo.tasks.private.asking import Asker
-from fl_opzo.tasks.private.moments import Moments
-from fl_opzo.tasks.private.vectors import weights
+from fl_opzo.tasks.private.requests import SUMS, Curvatures
+from fl_opzo.tasks.private.units import Units
+from fl_opzo.tasks.private.vectors import triangle
 
-_SIMULATED_ROWS = 64
-_SURPLUS, _CLEAR = 2, 4.5  # a change of slope is too large by so many times the expected one, and deviations of noise
-
-
-class Simulated:
-    """Normal rows of the pooled covariance, whose targets follow the models. They show what clipping does."""
-
-    def __init__(self, asker: Asker, moments: Moments, directions: Floats) -> None:
-        self._table, self._moments, self.root = asker.setup.table, moments, np.linalg.cholesky(moments.covariance).T
-        self._x = np.random.default_rng(0).normal(size=(_SIMULATED_ROWS, len(directions))) @ self.root
-        self._x[:, 0] = 1
-        self._lengths = np.linalg.norm(self._x @ directions, axis=1)
-
-    def moments(self, models: Floats, bound: float, clip: float, dispersion: float) -> tuple[Floats, Floats]:
-        """For each client: the derivative of its sum of clipped slopes, and that sum's covariance."""
-        loss, outputs, clients = self._table.formula, self._table.outputs, len(models)
-        scores = (models.reshape(clients, outputs, -1) @ self._x.T).swapaxes(1, 2).reshape(-1, outputs)
-        lengths = np.tile(self._lengths, clients)
-        weight = weights(loss, scores, lengths, bound)
-        if loss.classes:
-            chances = loss.probabilities(scores)[:, -outputs:]
-            bends, kept, scatter = chances[:, :, None] * (np.eye(outputs) - chances[:, None]), 1.0, 1.0
-        else:
-            bends = np.exp(np.clip(scores, -30, 30) * loss.steep)[:, :, None]
-            reach = clip / (weight * lengths * np.sqrt(dispersion * bends.ravel()))
-            kept = scipy.special.erf(reach / math.sqrt(2))
-            tail = reach * np.exp(-(reach**2) / 2) * math.sqrt(2 / math.pi)
-            scatter = dispersion * (kept - tail + reach**2 * (1 - kept))
-
-        def summed(factors: Floats) -> Floats:
-            shares = (factors * lengths**2 / np.sum(self._lengths**2))[:, None, None]
-            by_output = (shares * bends).reshape(clients, -1, outputs, outputs).sum(axis=1)
-            blocks = np.einsum("m,mab,ij->maibj", self._moments.rows, by_output, self._moments.covariance)
-            return np.asarray(blocks.reshape(clients, *[models.shape[1]] * 2))
-
-        return summed(weight * kept), summed(weight**2 * scatter)
+_MEANS_SHARE = 0.03  # of the run's cost, at most, where only the means are measured
+_ENOUGH = 0.01  # a client's noise, in the features' variances, that needs no more of the cost
+_DROWNED = 0.5  # the noise of the covariance's eigenvalues, from which only the means are measured
+_LONG_ROW = 1.7  # a squared length, over the usual one, from which a row's weight falls when there is much noise
+# The intercept's part of a row's squared length, at two levels of noise. Clients differ most in their intercepts.
+_INTERCEPTS_PARTS, _HOPELESS = (0.3, 0.9), (0.15, 0.6)
+_UNMEASURED = 0.4  # the deviation of an eigenvalue of the features' correlations, before any evidence
+_CAUTION = 1.4  # unmeasured correlations can make steps overshoot, so the curvature is taken to be this much larger
+_SIZE_DOUBT = 0.3  # the deviation of a client's size, over the expected one, before any evidence
+_CLEAR = 2.5  # deviations of noise, from which a variance is taken to be above 0
+_SMALL = 0.4  # a variance that isn't clear counts as 0 only if it is also clearly below this
+_SURE = 0.05  # the most noise at which a direction is given up altogether
 
 
-class Secants:
-    """Where a client's slopes change far more than the pooled curvature predicts, its steps would overshoot."""
+@dataclass(frozen=True)
+class Geometry:
+    """Of the features, in coordinates in which their pooled covariance was last thought to be the identity."""
 
-    def __init__(self, clients: int, back: Floats) -> None:
-        n, self._back = len(back), back
-        self._points, self._slopes = np.zeros((2, clients, n))
-        self._noise, self._more = np.full(clients, np.inf), np.zeros((clients, n, n))
+    axes: Floats  # standardized features × coordinates. No coordinate runs where the features don't vary.
+    sizes: Floats  # each client's rows, with those that weigh more counted as more
+    means: Floats  # clients × coordinates
+    mean_doubts: Floats  # the variances of their errors, at most
+    within: Floats  # each client's covariance
+    doubts: Floats  # for each client: the error of that covariance's eigenvalues
+    intercepts_part: float  # of a usual row's squared length in a release
+    least_scales: Floats  # a matrix by which the coordinates may be narrower than assumed
 
-    def corrected(self, curvatures: Floats, clients: Ints, models: Floats, slopes: Floats, deviation: float) -> Floats:
-        """Symmetric updates of rank one, which only ever add curvature, and only what noise can't explain."""
-        moves = models[clients] - self._points[clients]
-        expected = each_times((curvatures + self._more)[clients], moves)
-        surplus = slopes - self._slopes[clients] - expected
-        along = np.sum(surplus * moves, axis=1)
-        noise = np.hypot(deviation, self._noise[clients]) * (np.linalg.norm(moves @ self._back.T, axis=1) + 1e-300)
-        clear = along > _SURPLUS * np.sum(expected * moves, axis=1) + _CLEAR * noise
-        self._more[clients[clear]] += surplus[clear, :, None] * surplus[clear, None] / along[clear, None, None]
-        self._points[clients], self._slopes[clients], self._noise[clients] = models[clients], slopes, deviation
-        return np.asarray(curvatures + self._more)
+    @classmethod
+    def assumed(cls, units: Units, noise: float) -> Self:
+        """`noise` is that of a mean slope. Where it leaves little to learn, the releases serve the intercept."""
+        rows, axes = units.rows, units.axes
+        shape = (len(rows), axes.shape[1])
+        within = np.broadcast_to(np.eye(shape[1]), (*shape, shape[1]))
+        part = max(float(np.interp(noise, _HOPELESS, _INTERCEPTS_PARTS)), 1 / (1 + shape[1]))
+        least = (axes.T * np.sqrt(units.least_variances)) @ axes
+        return cls(axes, rows, np.zeros(shape), np.ones(shape), within, np.full(len(rows), _UNMEASURED), part, least)
+
+    @cached_property
+    def scales(self) -> Floats:
+        """Of the intercept and the coordinates, so that a usual row has the length 1."""
+        count, part = self.axes.shape[1], self.intercepts_part
+        return np.sqrt([part, *[(1 - part) / max(count, 1)] * count])
+
+    @cached_property
+    def forth(self) -> Floats:
+        """From a design's row to its intercept and coordinates."""
+        features, count = self.axes.shape
+        forth = np.zeros((1 + features, 1 + count))
+        forth[0, 0], forth[1:, 1:] = 1, self.axes
+        return forth
+
+    @cached_property
+    def back(self) -> Floats:
+        return np.asarray(np.linalg.pinv(self.forth))
+
+    @property
+    def directions(self) -> Floats:
+        """As columns, for a release. The last ones are zero where there are fewer coordinates than features."""
+        return np.pad(self.forth * self.scales, ((0, 0), (0, len(self.forth) - len(self.scales))))
+
+    @cached_property
+    def products(self) -> Floats:
+        """For each client, the mean of x·xᵀ over its design's rows."""
+        rows = np.column_stack([np.ones(len(self.means)), self.means])
+        products = rows[:, :, None] * rows[:, None]
+        products[:, 1:, 1:] += self.within
+        return np.asarray(self.back.T @ products @ self.back)
+
+    def doubted(self) -> Self:
+        """As little variation within the clients as the evidence allows, for errors that count its own noise.
+
+        Means that are in doubt get as much spread as they may have, by fixed pseudo-random draws.
+        """
+        draws = np.random.default_rng(0).choice([-1.0, 1.0], self.means.shape) * np.sqrt(self.mean_doubts)
+        variances, axes = np.linalg.eigh(self.within - self.mean_doubts[:, :, None] * np.eye(self.means.shape[1]))
+        variances = np.maximum(variances, 1e-12)
+        variances = variances / (1 + (_CLEAR * self.doubts[:, None] / variances) ** 4)
+        least = self.least_scales
+        return replace(self, means=self.means + draws @ least, within=least @ _composed(variances, axes) @ least)
+
+
+def noise_of(asker: Asker, geometry: Geometry, share: float) -> float:
+    """The noise of the pooled covariance's eigenvalues, were it measured with this share."""
+    count = geometry.axes.shape[1]
+    noise = asker.noise(_LONG_ROW, share) / geometry.sizes.sum() / geometry.scales[-1] ** 2
+    return float(noise * math.sqrt(count / 2))
+
+
+def measured(
+    asker: Asker, geometry: Geometry, models: Floats, bends: Floats, width: float, share: float
+) -> Steps[Geometry]:
+    """`bends` has each client's usual second difference at its model, and `width` is that of `Clips`."""
+    count, scales = geometry.axes.shape[1], geometry.scales
+    whole = count > 0 and noise_of(asker, geometry, share) < _DROWNED
+    longest = max(_LONG_ROW, width**2)
+    clip = longest if whole else math.sqrt(2 * longest) * scales[0]
+    if not asker.table.formula.quadratic:  # some rows bend more than others
+        clip *= width
+    enough = asker.share_for(clip, _ENOUGH * scales[-1] ** 2 * geometry.sizes.sum() / math.sqrt(asker.clients))
+    share = min(share if whole else _MEANS_SHARE, enough)
+    request = asker.release(
+        Curvatures, share, clip * bends, models, directions=geometry.directions, whole=whole, longest=longest
+    )
+    [reply] = yield [request]
+
+    columns = len(geometry.forth)
+    i, j, factors = triangle(columns, whole=whole)
+    sums = np.zeros((asker.clients, columns, columns))
+    sums[:, i, j] = sums[:, j, i] = reply.found[SUMS] / factors / bends[:, None]
+    sums = sums[:, : 1 + count, : 1 + count] / np.outer(scales, scales)
+    noise = float(request.deviations[0] / bends[0])
+
+    sizes = _sizes(geometry.sizes, sums[:, 0, 0], noise / scales[0] ** 2)
+    means, mean_doubts = _means(sizes, sums[:, 0, 1:], noise / (math.sqrt(2) * scales[0] * scales[-1]))
+    weights = sizes / sizes.sum()
+    between = (means * weights[:, None]).T @ means
+    seen = replace(geometry, sizes=sizes, means=means, mean_doubts=mean_doubts)
+    if not whole:
+        return _with_within(seen, between)
+    return _with_products(seen, sums[:, 1:, 1:], between, noise / scales[-1] ** 2)
+
+
+def _sizes(expected: Floats, seen: Floats, noise: float) -> Floats:
+    doubt = (_SIZE_DOUBT * expected.sum()) ** 2
+    common = 1 + (seen.sum() / expected.sum() - 1) * doubt / (doubt + len(seen) * noise**2)
+    expected = expected * max(common, 0.2)
+    spread = max(np.sum((seen - expected) ** 2 - noise**2) / np.sum(expected**2), 0.01) * expected**2
+    return np.asarray(
+        np.maximum(expected + (seen - expected) * spread / (spread + noise**2), expected * 1e-6 + noise / 9)
+    )
+
+
+def _means(sizes: Floats, sums: Floats, noise: float) -> tuple[Floats, Floats]:
+    """Each client's, and the variances of their errors if the clients differ by as much as they may."""
+    total, squares = sizes.sum(), np.sum(sizes**2)
+    common = sums.sum(axis=0) / total / (1 + len(sizes) * (noise / total / _UNMEASURED) ** 2)
+    offsets = sums - sizes[:, None] * common
+    spread = np.maximum(((offsets**2).sum(axis=0) - (len(sizes) - 1) * noise**2) / squares, 0)
+    error = noise**2 * math.sqrt(2 * len(sizes)) / squares
+    likely, most = spread / (1 + error), np.minimum(spread + error, np.maximum(spread / (1 + error), 1))
+    own = (noise / sizes[:, None]) ** 2
+    return common + offsets / sizes[:, None] * likely / (likely + own), most * own / (most + own)
+
+
+def _with_within(geometry: Geometry, between: Floats) -> Geometry:
+    """Where only the means were measured: each feature has the variance 1, and what the means leave is within."""
+    variances, axes = np.linalg.eigh(np.eye(len(between)) - between)
+    within = np.broadcast_to(_CAUTION * _composed(np.maximum(variances, 0.1), axes), geometry.within.shape)
+    return replace(geometry, within=within, least_scales=geometry.least_scales / math.sqrt(_CAUTION))
+
+
+def _with_products(geometry: Geometry, sums: Floats, between: Floats, noise: float) -> Geometry:
+    sizes, means, count = geometry.sizes, geometry.means, len(between)
+    total, clients = sizes.sum(), len(sizes)
+    doubt = noise * math.sqrt(clients * count / 2) / total
+    belief = _UNMEASURED**2 / (_UNMEASURED**2 + doubt**2)
+    pooled = belief * sums.sum(axis=0) / total + (1 - belief) * np.eye(count)
+
+    # A client's own covariance counts as far as the clients' differ by more than their noise.
+    own = sums / sizes[:, None, None] - means[:, :, None] * means[:, None]
+    offsets, own_doubts = own - (pooled - between), noise / sizes * math.sqrt(count / 2)
+    own_doubts = np.hypot(own_doubts, np.sqrt(geometry.mean_doubts.mean(axis=1) * (means**2).sum(axis=1) * 2))
+    squares = (offsets**2).sum(axis=(1, 2)) / count - own_doubts**2 * (count + 1) / count
+    spread = max(float(np.average(squares, weights=1 / (own_doubts**2 + 0.1) ** 2)), 0.0)
+    trust = spread / (spread + own_doubts**2)
+    within = pooled - between + trust[:, None, None] * offsets
+    doubts = np.hypot(doubt * math.sqrt(belief), trust * own_doubts)
+
+    # New coordinates, in which the pooled covariance is the identity.
+    centre = sizes @ means / total
+    variances, axes = np.linalg.eigh(pooled - np.outer(centre, centre))
+    varied = ~_unseen(variances, doubt) | (doubt > _SURE)
+    variances = np.maximum(variances[varied], doubt)
+    turn = axes[:, varied] / np.sqrt(variances)
+    if varied.all():
+        turn = turn @ axes.T  # so that each coordinate stays near its feature
+    stretch = float(np.mean(1 / variances)) if varied.any() else 1.0
+    within, doubts = turn.T @ within @ turn, doubts * stretch
+
+    # Along what varies only between clients, noise mustn't pass for evidence within them.
+    inside, inside_axes = np.linalg.eigh(np.einsum("m,mij->ij", sizes / total, within))
+    kept = inside_axes[:, ~_unseen(inside, doubt * stretch)]
+    own_variances, own_axes = np.linalg.eigh(kept.T @ within @ kept)
+    within = kept @ _composed(np.maximum(own_variances, doubts[:, None]), own_axes) @ kept.T
+    turned = replace(geometry, axes=geometry.axes @ turn, means=means @ turn, within=within, doubts=doubts)
+    return replace(turned, mean_doubts=geometry.mean_doubts @ turn**2, least_scales=np.eye(turn.shape[1]))
+
+
+def _unseen(variances: Floats, doubt: float) -> Bools:
+    return np.asarray((variances < _CLEAR * doubt) & (variances + doubt < _SMALL))
+
+
+def _composed(variances: Floats, axes: Floats) -> Floats:
+    return np.asarray((axes * variances[..., None, :]) @ axes.swapaxes(-1, -2))

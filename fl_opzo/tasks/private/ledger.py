@@ -1,31 +1,36 @@
-"""A deployed site's record of every release, over all runs and restarts: a line of JSON for each.
+"""A deployed site's record of every release, over all runs and restarts. For `ledger.jsonl`, it is three things:
 
-A line is on disk before its noise is drawn. That noise follows from a secret key and from what was asked, so a request
-that comes again gets the same reply, which tells nothing new and costs nothing.
+    ledger.jsonl            a line of JSON for each release
+    ledger.jsonl.seal       the number of lines and their digest, which show a ledger that was shortened or changed
+    ledger.jsonl.replies/   each reply. A request that comes again gets it again, which tells nothing and costs nothing.
+
+All three are on disk before a reply leaves.
 """
 
 import datetime
-import hmac
+import hashlib
 import json
 import math
-import os
-import secrets
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from filelock import FileLock
 
+from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError
 from fl_opzo.files import replacing, write_whole
 from fl_opzo.tasks.private.accounts import cost_of, epsilon_of
 
 TRAINING, HELD_OUT = "training", "held-out"  # the rows that a release reads
-_ROUNDING = 1 + 1e-9  # of a sum of costs
 Line = dict[str, Any]
+
+_ROUNDING = 1 + 1e-9  # of a sum of costs
+_RESTORE = "so it releases nothing. Restore the ledger and its .seal file from their latest copy."
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Purpose:
     """What a release belongs to."""
 
     run: str
-    split: str  # a digest of the files and the options, which settle the rows that are held out
+    split: str  # a digest of the options, which settle the rows that are held out
     epsilon: float  # the run's
     delta: float
 
@@ -53,20 +58,30 @@ class Ledger:
         with self._held() as lines:
             self._require_room(lines, purpose)
 
-    def charge(self, purpose: Purpose, request: str, cost: float, rows: str, **details: Any) -> bytes:
-        """Record a release, unless the request with this digest was answered before. Returns the key to its noise."""
+    def release(self, purpose: Purpose, request: str, details: Line, answer: Callable[[], Floats]) -> Floats:
+        """The stored reply to the request with this digest, or else a new answer, if there is room for its cost."""
         with self._held() as lines:
+            stored = self._beside(".replies") / f"{request}.npy"
+            if stored.exists() and any(line["request"] == request for line in lines):
+                return _read_reply(stored)
             self._require_room(lines, purpose)
-            key, now = self._key(), datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-            split, request = (hmac.digest(key, text.encode(), "sha256")[:16].hex() for text in (purpose.split, request))
-            if any(line["request"] == request for line in lines):
-                return key
-            line = {"time": now, "run": purpose.run, **details, "rows": rows, "cost": cost}
-            lines.append(line := line | {"split": split, "request": request})
-            if spent(one for one in lines if one["run"] == purpose.run) > _ROUNDING * purpose.cost:
+            now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+            line = {"time": now, "run": purpose.run, **details, "split": purpose.split, "request": request}
+            if spent(one for one in (*lines, line) if one["run"] == purpose.run) > _ROUNDING * purpose.cost:
                 raise InputError(f"A site refuses a release that would take the run past ε = {purpose.epsilon:g}.")
-            self._append(line | {"site_epsilon": epsilon_of(spent(lines), self.delta), "site_delta": self.delta})
-            return key
+            line |= {"site_epsilon": epsilon_of(spent([*lines, line]), self.delta), "site_delta": self.delta}
+            reply = answer()
+            stored.parent.mkdir(exist_ok=True)
+            with replacing(stored) as file:
+                np.save(file, reply)
+            self._write([*lines, line | {"sealed": True}])
+            return reply
+
+    def begin_with(self, earlier: Path) -> None:
+        """A ledger that doesn't exist yet takes over what another has spent."""
+        with self._held() as lines:
+            if not lines:
+                self._write(Ledger(earlier, self.delta)._lines())
 
     def _require_room(self, lines: list[Line], purpose: Purpose) -> None:
         limit = cost_of(self.epsilon, self.delta) if self.epsilon else math.inf
@@ -80,40 +95,50 @@ class Ledger:
 
     @contextmanager
     def _held(self) -> Iterator[list[Line]]:
+        if not self.path.parent.is_dir():  # a disk that isn't mounted would look like a new ledger
+            raise InputError("The folder of a site's ledger is missing. Put it back, or make it for a first ledger.")
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(self._beside(".lock")):
-                yield self._lines()
+                lines = self._lines()
+                if self._seal() != _seal_of(lines):
+                    write_whole(self._beside(".seal"), _seal_of(lines).encode())
+                yield lines
         except OSError as error:
-            raise InputError(f"The site's ledger can't be written, so it releases nothing: {error.strerror}.") from None
+            raise InputError(f"A site's ledger can't be written, so it releases nothing: {error.strerror}.") from None
 
     def _lines(self) -> list[Line]:
-        if self._beside(".key").exists() and not self.path.exists():
-            raise InputError("The site's ledger is gone, although its key is there. Put it back, to release anything.")
+        """Refuses a ledger that may lack a release."""
         try:
-            lines = [json.loads(line) for line in self._whole().splitlines()]
-            if all(line["cost"] > 0 and line.keys() >= {"run", "split", "rows", "request"} for line in lines):
-                return lines
-        except (ValueError, KeyError, TypeError):
-            pass
-        raise InputError("The site's ledger is damaged, so it releases nothing. Restore it from a copy.")
+            lines = [json.loads(line) for line in self.path.read_bytes().splitlines()] if self.path.exists() else []
+            whole = self._is_whole(lines)
+        except (ValueError, LookupError, TypeError, AttributeError):
+            raise InputError(f"A site's ledger is damaged, {_RESTORE}") from None
+        if not whole:
+            fault = "has lost lines or its seal, or was changed" if self.path.exists() else "is gone"
+            raise InputError(f"A site's ledger {fault}, {_RESTORE}")
+        return lines
 
-    def _whole(self) -> bytes:
-        return self.path.read_bytes() if self.path.exists() else b""
+    def _is_whole(self, lines: list[Line]) -> bool:
+        if seal := self._seal():
+            return seal in (_seal_of(lines), _seal_of(lines[:-1]))  # a kill can leave the seal one line behind
+        if self._beside(".replies").exists() or any("sealed" in line for line in lines):
+            return False
+        # A ledger of format 3 has no seal. It got a key with its first line, and each line has the total so far.
+        if not lines:
+            return not self._beside(".key").exists()
+        return all(
+            math.isclose(epsilon_of(spent(lines[:count]), line["site_delta"]), line["site_epsilon"], rel_tol=1e-6)
+            for count, line in enumerate(lines, 1)
+        )
 
-    def _append(self, line: Line) -> None:
-        """The file is replaced whole, so a kill leaves no half line."""
-        write_whole(self.path, b"\n".join([*self._whole().splitlines(), json.dumps(line).encode(), b""]))
+    def _seal(self) -> str:
+        path = self._beside(".seal")
+        return path.read_text() if path.exists() else ""
 
-    def _key(self) -> bytes:
-        if not (path := self._beside(".key")).exists():
-            self.path.touch()
-            with replacing(path) as file:
-                os.fchmod(file.fileno(), 0o600)
-                file.write(secrets.token_bytes(32))
-        if len(key := path.read_bytes()) != 32:
-            raise InputError("The key beside the site's ledger is damaged. Delete it; the ledger stays as it is.")
-        return key
+    def _write(self, lines: Sequence[Line]) -> None:
+        """Each file is replaced whole, so a kill leaves no half line."""
+        write_whole(self.path, _text_of(lines))
+        write_whole(self._beside(".seal"), _seal_of(lines).encode())
 
     def _beside(self, suffix: str) -> Path:
         return self.path.with_name(self.path.name + suffix)
@@ -125,3 +150,18 @@ def spent(lines: Iterable[Line]) -> float:
     for line in lines:
         costs[line["run"], line["split"]][line["rows"]] += line["cost"]
     return float(sum(max(parts.values()) for parts in costs.values()))
+
+
+def _text_of(lines: Sequence[Line]) -> bytes:
+    return "".join(json.dumps(line) + "\n" for line in lines).encode()
+
+
+def _seal_of(lines: Sequence[Line]) -> str:
+    return f"{len(lines)} lines, SHA-256 {hashlib.sha256(_text_of(lines)).hexdigest()}"
+
+
+def _read_reply(path: Path) -> Floats:
+    try:
+        return np.asarray(np.load(path))
+    except (ValueError, EOFError):
+        raise InputError("A reply that a site stored is damaged. Delete it from beside the ledger.") from None

@@ -1,8 +1,8 @@
-"""A site in a private run. It tells its clients' names, and answers nothing but releases."""
+"""A site in a private run. It tells its declared clients' names, and answers nothing but `requests.py`."""
 
 import hashlib
 import json
-import secrets
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -15,23 +15,37 @@ from fl_opzo.data import Design
 from fl_opzo.data.declared.layout import Layout
 from fl_opzo.data.declared.rows import DeclaredRows
 from fl_opzo.errors import InputError
-from fl_opzo.records import MalformedError, pack
-from fl_opzo.settings.options import USUAL_DELTA, values_of
-from fl_opzo.solvers.messages import SUMS, Release, Reply, Request, Trial
-from fl_opzo.tasks.private import gate
+from fl_opzo.problem.names import random_keys
+from fl_opzo.records import pack, record
+from fl_opzo.settings.options import LOSSES, USUAL_DELTA, values_of
+from fl_opzo.solvers.messages import Reply, Request, has
+from fl_opzo.tasks.private import gate, noise
 from fl_opzo.tasks.private.ledger import HELD_OUT, TRAINING, Ledger, Purpose
-from fl_opzo.tasks.private.messages import PrivateDescription, PrivateSetup
-from fl_opzo.tasks.private.vectors import SCORE, VECTORS
+from fl_opzo.tasks.private.requests import SUMS, Admission, Counts, Histograms, Release, Sizes
+from fl_opzo.tasks.private.vectors import histogram_vectors, loss_vectors
 from fl_opzo.tasks.site import tell_site
 from fl_opzo.tasks.tables.learning import MOST_PARAMETERS
 from fl_opzo.tasks.tables.losses import row_scores
 from fl_opzo.tasks.tables.site import TableSetup
 
-_NUMBERS_AT_ONCE = 2**17
+_NUMBERS_AT_ONCE = 2**18
+_RUN_NAME = re.compile(r"[\w-]{1,64}", re.ASCII)
+
+
+@record
+class PrivateDescription:
+    clients: tuple[str, ...]
+    client: tuple[str, ...]  # the columns that name them
+
+
+@record
+class PrivateSetup:
+    run: str  # a random name, under which sites keep the run's accounts
+    table: TableSetup  # its schema's means and spreads change, until they have been measured
 
 
 class PrivateSite:
-    """Without a ledger it is simulated: its replies stay on one machine, and are lost with the run that asked."""
+    """Without a ledger it keeps no accounts: it is simulated, or it trusts the server."""
 
     task: ClassVar[str] = "private"
     Setup: ClassVar[type] = PrivateSetup
@@ -40,7 +54,6 @@ class PrivateSite:
     def __init__(self, rows: DeclaredRows, ledger: Ledger | None = None) -> None:
         self.rows, self._ledger, self._settings = rows, ledger, rows.layout.settings
         self.clients = rows.clients
-        self._encoded: tuple[str, Design] | None = None
 
     @property
     def fingerprint(self) -> dict[str, str]:
@@ -49,102 +62,125 @@ class PrivateSite:
 
     def describe(self) -> PrivateDescription:
         tell_site(self.rows.notices)
-        return PrivateDescription(self.clients)
+        return PrivateDescription(self.clients, self._settings.client)
 
     def select(self, clients: Sequence[str]) -> "PrivateSite":
         return PrivateSite(self.rows.select(clients), self._ledger)
 
-    def with_rows(self, least: int) -> Sequence[str]:
-        """Leaving a client out would tell its size."""
-        return self.clients
-
     def answer(self, setup: PrivateSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
+        """Every request is checked before any row is read."""
+        if not _RUN_NAME.fullmatch(setup.run):
+            raise InputError("A site refuses a malformed request: a run's name is 1 to 64 letters and digits.")
+        table = self.table(setup.table)
+        sizes = sizes_of(self.rows.layout, table)
+        for request in requests:
+            request.check(len(self.clients))
+            if isinstance(request, Release):
+                request.require_valid(sizes)
+            elif not isinstance(request, Admission) or request.wanted:
+                raise InputError("In a private run, a site answers nothing but releases.")
+        if self._ledger and any(isinstance(request, Admission) for request in requests):
+            self._ledger.admit(self._purpose(setup))
         replies = [request.blank_reply() for request in requests]
         for request, reply in zip(requests, replies, strict=True):
             if isinstance(request, Release):
-                rows, charge = self._vectors(setup, request), partial(self._charge, setup, request)
-                reply.found[SUMS][:] = gate.release(rows, reply.found[SUMS].shape, request.clip, request.cost, charge)
-                reply.evaluations[:] = request.allowance
-            elif not isinstance(request, Trial):
-                raise InputError("In a private run, a site answers nothing but releases.")
-            elif self._ledger:
-                self._ledger.admit(self._purpose(setup))
+                reply.found[SUMS][:] = self._released(setup, table, request)
+                reply.evaluations[:] = request.evaluations(sizes)
         return replies
 
     def table(self, told: TableSetup) -> TableSetup:
         """Only the loss and the units are the server's. With a schema of its own, it could make a row fail."""
         theirs, none = told.schema, np.zeros(0, np.int64)
+        if theirs.loss not in LOSSES:
+            raise InputError("A site refuses a malformed request: its loss is unknown.")
         own = Layout(replace(self._settings, loss=theirs.loss)).schema((), none, none)
-        if not own.means.shape == theirs.means.shape == theirs.stds.shape or len(own.means) > MOST_PARAMETERS:
-            raise MalformedError("the schema doesn't fit the declared columns")
-        units = ("means", "stds", *("target_mean", "target_std", "exposure_mean") * (not own.classes))
-        return replace(
-            told, schema=replace(own, **{name: getattr(theirs, name) for name in units}), metric=None, batch=None
-        )
+        if not (has(theirs.means, np.float64, own.means.shape) and has(theirs.stds, np.float64, own.means.shape)):
+            raise InputError("The run's features aren't the site's. Leave the site's client column out of columns.")
+        units = {"means": theirs.means, "stds": theirs.stds}
+        if not own.classes:
+            units |= {name: getattr(theirs, name) for name in ("target_mean", "target_std", "exposure_mean")}
+        table = TableSetup(replace(own, **units), 0.0, 0.5, None, None)  # type: ignore[arg-type]
+        scales = np.array([*table.schema.stds, table.schema.target_std, table.schema.exposure_mean])
+        if not (np.isfinite([*table.schema.means, table.schema.target_mean, *scales]).all() and np.all(scales > 0)):
+            raise InputError("A site refuses a malformed request: its units must be finite, and its scales positive.")
+        if table.parameters > MOST_PARAMETERS:
+            raise InputError(f"A site refuses a model of more than {MOST_PARAMETERS} parameters.")
+        return table
 
     def design(self, table: TableSetup) -> Design:
-        digest = _digest(table)
-        if self._encoded is None or self._encoded[0] != digest:
-            try:
-                self._encoded = digest, self.rows.design(table.schema, *self._split)
-            except InputError as error:  # it would count the rows
-                tell_site([str(error)])
-                raise InputError("A site's table is too large. Declare fewer columns.") from None
-        return self._encoded[1]
+        """All rows at once, for the fit at home."""
+        return self.rows.design(table.schema, *self._split)
 
     @cached_property
     def _split(self) -> tuple[Ints, Ints]:
         return self.rows.split_by_content()
 
-    def _vectors(self, setup: PrivateSetup, request: Release) -> Iterator[tuple[Floats, Ints]]:
-        """Each row at most once. There is always a block, so a malformed request fails whatever rows there are."""
-        table = self.table(setup.table)
-        if request.start.shape != (len(request.clients), table.parameters):
-            raise MalformedError(f"the request doesn't fit {table.parameters} parameters")
-        design, owners, place_of = self.design(table), self.rows.owners, np.full(len(self.clients), -1)
-        place_of[request.clients] = np.arange(len(request.clients))
-        held_out = np.arange(len(owners)) - design.offsets[owners] >= design.training[owners]
-        rows = np.flatnonzero((held_out == (request.what == SCORE)) & (place_of[owners] >= 0))
-        for block in np.array_split(rows, 1 + len(rows) * request.wanted[SUMS][0] // _NUMBERS_AT_ONCE):
-            some, places = design.as_one(block), place_of[owners[block]]
-            scores = row_scores(some.x, request.start, places, some.shifts)
-            vectors = VECTORS[request.what](some, scores, table.formula, request.given)
-            if vectors.shape[1:] != request.wanted[SUMS]:
-                raise MalformedError("the request wants a vector of another length")
-            yield vectors, places
+    def _released(self, setup: PrivateSetup, table: TableSetup, request: Release) -> Floats:
+        names, [length] = [self.clients[m] for m in request.clients.tolist()], request.wanted[SUMS]
+        draw: noise.Noise = noise.exact
+        if (seed := self._settings.noise_seed) is not None:
+            draw = noise.seeded(random_keys(seed, names, f"release {request.step}"))
+        answer = partial(gate.release, self._vectors(table, request), request.clips, length, request.cost, draw)
+        if self._ledger is None:
+            return answer()
+        purpose = self._purpose(setup)
+        details = {
+            "step": request.step,
+            "what": request.kind,
+            "rows": HELD_OUT if request.held_out else TRAINING,
+            "clients": len(names),
+            "numbers": length,
+            "clip": float(request.clips.max()),
+            "deviation": float(request.deviations.max()),
+            "cost": request.cost,
+        }
+        asked = _digest([purpose.split, request.kind, names, _contents(setup), _contents(request)])
+        return self._ledger.release(purpose, asked, details, answer)
 
-    def _charge(self, setup: PrivateSetup, request: Release, cost: float) -> list[bytes]:
-        names = [self.clients[m] for m in request.clients.tolist()]
-        if self._ledger:
-            purpose = self._purpose(setup)
-            asked = f"{purpose.split} {_digest(setup)} {_digest(request)}"
-            details = {
-                "step": request.step,
-                "what": request.what,
-                "clients": len(names),
-                "numbers": request.wanted[SUMS][0],
-            }
-            details |= {"clip": request.clip, "deviation": request.deviation}
-            key = self._ledger.charge(purpose, asked, cost, HELD_OUT if request.what == SCORE else TRAINING, **details)
-        else:
-            seed, asked = self._settings.noise_seed, f"{request.step} {request.what}"
-            key = secrets.token_bytes(32) if seed is None else f"seed {seed}".encode()
-        return [key + f" {asked} {name}".encode() for name in names]
+    def _vectors(self, table: TableSetup, request: Release) -> Iterator[tuple[Floats, Ints]]:
+        """In blocks, with each row's place among the request's clients. No row comes twice."""
+        (order, training), owners = self._split, self.rows.owners
+        held_out = np.arange(len(owners)) - np.searchsorted(owners, owners) >= training[owners]
+        place_of = np.full(len(self.clients), -1)
+        place_of[request.clients] = np.arange(len(request.clients))
+        rows = order[(held_out == request.held_out) & (place_of[owners] >= 0)]
+        at_once = 1 + _NUMBERS_AT_ONCE // max(request.wanted[SUMS][0], table.parameters)
+        for first in range(0, len(rows), at_once):
+            block = rows[first : first + at_once]
+            places = place_of[owners[block]]
+            if isinstance(request, Counts):
+                yield np.ones((len(block), 1)), places
+            elif isinstance(request, Histograms):
+                yield histogram_vectors(request, self._cells(block)), places
+            else:
+                some = self.rows.design_of(table.schema, block)
+                scores = row_scores(some.x, request.start, places, some.shifts)
+                yield loss_vectors(request, table.formula, some.x, some.y, scores, request.clips[places]), places
+
+    def _cells(self, rows: Ints) -> list[Floats]:
+        """Of the columns that have a histogram, in the user's units or as places among levels."""
+        layout, values = self.rows.layout, self.rows.values
+        target = values[layout.outcome.key][rows]
+        cells = [values[column.key][rows] for column in layout.columns]
+        cells.append(layout.holds(target) if layout.holds else target)
+        if layout.exposure:
+            cells.append(values[layout.exposure.key][rows])
+        return cells
 
     def _purpose(self, setup: PrivateSetup) -> Purpose:
-        settings = self._settings
-        split = json.dumps([self.rows.fingerprints, values_of(settings)], sort_keys=True)
-        return Purpose(
-            setup.run,
-            hashlib.sha256(split.encode()).hexdigest(),
-            settings.epsilon or 0.0,
-            settings.delta or USUAL_DELTA,
-        )
+        """Nothing in it depends on the files' contents, or a server could see that they have changed."""
+        settings = replace(self._settings, loss=None)  # a resumed run names the loss that was guessed
+        return Purpose(setup.run, _digest(values_of(settings)), settings.epsilon or 0.0, settings.delta or USUAL_DELTA)
+
+
+def sizes_of(layout: Layout, table: TableSetup) -> Sizes:
+    return Sizes(len(layout.columns) + 1 + bool(layout.exposure), 1 + len(table.schema.features), table.outputs)
+
+
+def _contents(value: object) -> list[object]:
+    columns = pack(value)
+    return [columns.values, [hashlib.sha256(array.tobytes()).hexdigest() for array in columns.arrays.values()]]
 
 
 def _digest(value: object) -> str:
-    columns = pack(value)
-    digest = hashlib.sha256(repr(columns.values).encode())
-    for array in columns.arrays.values():
-        digest.update(array.dtype.str.encode() + array.tobytes())
-    return digest.hexdigest()
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]

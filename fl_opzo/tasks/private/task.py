@@ -1,6 +1,5 @@
 """`fit --epsilon`: the server's side of a private run."""
 
-import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,51 +19,57 @@ from fl_opzo.records import Columns, pack, record, unpack
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.lams import Lams, with_intercept
 from fl_opzo.settings.options import USUAL_DELTA, Settings, values_of
-from fl_opzo.solvers.messages import SUMS, Trial
 from fl_opzo.tasks import population
 from fl_opzo.tasks.base import Outcome, Roster, Steps, Task
-from fl_opzo.tasks.private import moments, statement, training
+from fl_opzo.tasks.private import intervals, statement, units
 from fl_opzo.tasks.private.accounts import cost_of
 from fl_opzo.tasks.private.asking import Asker
-from fl_opzo.tasks.private.messages import PrivateDescription, PrivateSetup
-from fl_opzo.tasks.private.site import PrivateSite
-from fl_opzo.tasks.private.vectors import SCORE
+from fl_opzo.tasks.private.requests import Admission
+from fl_opzo.tasks.private.score import score
+from fl_opzo.tasks.private.site import PrivateDescription, PrivateSetup, PrivateSite
+from fl_opzo.tasks.private.training import MOST_STEPS, Trained, Trainer
 from fl_opzo.tasks.tables import learning
 from fl_opzo.tasks.tables.losses import FORMULAS
 from fl_opzo.tasks.tables.model import Home, TableModel, columns_of, penalty_for
-from fl_opzo.tasks.tables.scores import Units
 from fl_opzo.tasks.tables.site import TableSetup
-from fl_opzo.tasks.tables.task import sources_of
+from fl_opzo.tasks.tables.task import sources_of, with_sites_client_column
 
 _MARGIN = 1e-6  # of the cost, for rounding
+_LEAST_SHARE = 0.01  # of the cost, that is worth going on with
 
 
 @record
-class _Name:
-    run: str
+class Basis:
+    run: str  # the name under which sites keep its accounts
+    share: float = 1.0  # of the run's cost, that its releases may spend
 
 
 class PrivateTask(Task):
     kind = PrivateSite.task
     Description = PrivateDescription
 
-    def __init__(self, settings: Settings, clients: Sequence[str], name: _Name) -> None:
-        self.settings, self.basis, self._clients = settings, pack(name), tuple(clients)
+    def __init__(self, settings: Settings, clients: Sequence[str], basis: Basis) -> None:
+        self.settings, self.basis, self._clients, self._share = settings, pack(basis), tuple(clients), basis.share
         unknown = np.zeros(len(clients), np.int64)
         schema = (layout := Layout(settings)).schema(clients, unknown, unknown)
         table = TableSetup(schema.for_sites(), settings.ridge, 0.5, None, None, FORMULAS[schema.loss].free_intercept)
-        self.settled, steps = {"loss": schema.loss}, settings.rounds or training.MOST_STEPS
+        self.settled, steps = {"loss": schema.loss}, settings.rounds or MOST_STEPS
         if obstacle := learning.obstacle(settings, schema, table):
             raise InputError(f"The run can't be private: {obstacle}.")
-        if (calls := steps * (2 * table.parameters + 2) + 1) > settings.budget // 2:
+        if (calls := steps * (2 * table.parameters + 2) + 6 * table.outputs + 13) > settings.budget // 2:
             raise InputError(f"{steps} private rounds need a budget of {2 * calls:,}. Raise it, or ask for fewer.")
+        if basis.share < _LEAST_SHARE:
+            raise InputError(
+                "This run spent its ε on the steps of an earlier version, which this one can't go on with. Finish it "
+                "with fl-opzo 0.1, or start a new run."
+            )
         self._columns, self._given = columns_of(schema, table.outputs), None
         if settings.each_lam:
             self._given = Lams.by_parameter(settings.each_lam, self._columns, intercept=0)
         elif not settings.learning:
             self._given = with_intercept(settings.fixed_lam, settings.lam_intercept)
-        cost = cost_of(settings.epsilon or 0.0, settings.delta or USUAL_DELTA) * (1 - _MARGIN)
-        self._asker = Asker(PrivateSetup(name.run, table), len(clients), cost, layout.outcome.span)
+        cost = cost_of(settings.epsilon or 0.0, settings.delta or USUAL_DELTA) * (1 - _MARGIN) * basis.share
+        self._asker = Asker(layout, PrivateSetup(basis.run, table), len(clients), cost)
 
     @property
     def setup(self) -> PrivateSetup:
@@ -80,10 +85,9 @@ class PrivateTask(Task):
 
     @classmethod
     def merge(cls, settings: Settings, roster: Roster, basis: Columns | None) -> Self:
-        if not roster.clients:
-            raise InputError("No row names a client. Check --client.")
-        name = _Name(secrets.token_hex(8) if settings.noise_seed is None else "seeded")
-        return cls(settings, roster.clients, unpack(_Name, basis) if basis else name)
+        name = secrets.token_hex(8) if settings.noise_seed is None else "seeded"
+        settings = with_sites_client_column(settings, roster)
+        return cls(settings, roster.clients, unpack(Basis, basis) if basis else Basis(name))
 
     def shown(self, models: Floats) -> Floats:
         return self.setup.table.shown(models)
@@ -91,38 +95,16 @@ class PrivateTask(Task):
     def releases(self) -> Steps[Outcome]:
         """The whole run. The same replies lead to the same requests, so it resumes by going through the stored ones."""
         asker, settings = self._asker, self.settings
-        yield [Trial.at(np.zeros((asker.clients, 1)), {})]  # a site that refuses does so before any other has paid
-        found = yield from moments.measure(asker)
+        yield [Admission.at(np.zeros((asker.clients, 1)), {})]  # a site that refuses does so before any other has paid
+        measured = yield from units.measure(asker)
         lams = None if self._given is None else penalty_for(self.setup.table, self._given).lam
-        trained = yield from training.train(asker, found, settings.rounds, lams)
-        score = yield from self._score(trained, found.rows * settings.holdout / (1 - settings.holdout))
-        return self._outcome(found, trained, score)
+        trained = yield from Trainer(asker, measured, lams).train(settings.rounds)
+        scored = None
+        if settings.holdout:
+            scored = yield from score(asker, trained, measured.rows * settings.holdout / (1 - settings.holdout))
+        return self._outcome(measured, trained, scored)
 
-    def _score(self, trained: training.Trained, rows: Floats) -> Steps[dict[str, Any] | None]:
-        """The less noise there is, the larger the losses that count in full."""
-        asker, schema = self._asker, self._asker.schema
-        if not self.settings.holdout:
-            return None
-        usual = math.log(len(schema.classes)) if schema.classes else trained.dispersion / 2
-        clip = usual * float(
-            np.clip(2 * math.sqrt(rows.sum() / asker.noise(1.0, 1.0)), 4, 50) / (1 + 2 * bool(schema.classes))
-        )
-        [reply] = yield [request := asker.release(SCORE, 1, clip, 1.0, trained.fit.models, usual=usual)]
-        among, units = float(rows[reply.clients].sum()), Units(schema)
-        mean, noise = usual + reply.found[SUMS].sum() / among, request.deviation * math.sqrt(len(reply.clients)) / among
-        low, middle, high = (float(units.of(max(mean + side * 1.96 * noise, 0))) for side in (-1, 0, 1))
-        name = asker.setup.table.formula.score
-        return {
-            "name": name,
-            "held_out_rows": round(among),
-            "by_row": middle,
-            "by_client": None,
-            "low": low,
-            "high": high,
-            "most": float(units.of(usual + clip)),
-        }
-
-    def _outcome(self, measured: moments.Moments, trained: training.Trained, score: dict[str, Any] | None) -> Outcome:
+    def _outcome(self, measured: units.Units, trained: Trained, scored: dict[str, Any] | None) -> Outcome:
         settings, fit, learned, rows = self.settings, trained.fit, self._given is None, measured.rows
         table = replace(self.setup.table, rows_for_weight_one=float(rows.mean()))
         training_rows, held_out = (
@@ -132,7 +114,7 @@ class PrivateTask(Task):
         lams = self._given or Lams.by_parameter(
             trained.dispersion / fit.variances / rows.mean(), self._columns, intercept=0
         )
-        covariance = np.diag(fit.variances) + fit.mean_covariance * learned
+        covariance = intervals.covariance_at_home(trained) if learned else np.diag(fit.variances)
         home = Home(fit.mean, covariance, trained.dispersion, learned, settings.budget - settings.budget // 2)
         options = values_of(settings, DataOptions)
         model = TableModel(
@@ -149,17 +131,17 @@ class PrivateTask(Task):
         )
         found = None
         if learned and len(rows) > 1:
-            found = replace(learning.in_user_units(fit, schema, table), lam=np.array(lams.each))
+            found = replace(intervals.population_of(trained, schema, table), lam=np.array(lams.each))
         problem, zeros = Problem(len(rows), fit.mean, Penalty(np.zeros(0)), settings.budget), np.zeros(len(rows))
         final = Training(
             problem, PRIVATE_ROUTE, fit.models, zeros, zeros.astype(np.int64), trained.steps, stop_reason=ROUNDS_DONE
         )
         privacy = {"epsilon": settings.epsilon, "delta": settings.delta, "seeded": settings.noise_seed is not None}
         return Outcome(
-            replace(final, warnings=tuple(statement.warnings(privacy, measured, trained))),
+            replace(final, warnings=tuple(statement.warnings(privacy, self._share, measured, trained, table))),
             lams.lam,
             *model.in_user_units(),
-            verdict=statement.verdict(privacy, lams, learned, score),
+            verdict=statement.verdict(privacy, lams, learned, scored),
             facts={
                 "lam_intercept": lams.of("intercept"),
                 "rows": int(training_rows.sum() + held_out.sum()),
@@ -168,8 +150,8 @@ class PrivateTask(Task):
                 "classes": schema.classes,
                 **({"link": "log", "exposure": schema.exposure} if schema.counts else {}),
                 "weight": settings.weight,
-                "notices": ["All counts of rows here are estimates from noisy releases."],
-                "score": score,
+                "notices": statement.notices(measured, schema),
+                "score": scored,
                 "privacy": privacy,
             },
             by_client={"estimated_rows": training_rows + held_out},

@@ -1,7 +1,7 @@
 """A private run's steps. Each gives noisy slopes at the clients' models, and the server takes the likeliest new ones.
 
 The slopes and the models at which they were taken are averaged over the steps, and are then a client's `Evidence`. Its
-curvature is the pooled one, and its covariance is that of the rows plus that of the noise. So λ is learned at no cost.
+covariance is that of the rows plus that of the noise. So λ is learned at no cost, as in a run without privacy.
 """
 
 import math
@@ -9,122 +9,158 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fl_opzo.arrays import Floats, Ints
-from fl_opzo.problem.population import Evidence, Fit, Prior
-from fl_opzo.solvers.messages import SUMS, Reply
+from fl_opzo.arrays import Floats, each_times
+from fl_opzo.problem.population import Evidence, Fit
+from fl_opzo.solvers.messages import Reply
 from fl_opzo.tasks.base import Steps
+from fl_opzo.tasks.private import curvatures
 from fl_opzo.tasks.private.asking import Asker
+from fl_opzo.tasks.private.averaging import SlopesSoFar
 from fl_opzo.tasks.private.clips import Clips
-from fl_opzo.tasks.private.curvatures import Secants, Simulated
-from fl_opzo.tasks.private.moments import DEVIATION, Moments
-from fl_opzo.tasks.private.vectors import RESIDUALS, SLOPES
+from fl_opzo.tasks.private.curvatures import Geometry
+from fl_opzo.tasks.private.priors import Priors
+from fl_opzo.tasks.private.requests import SUMS, Slopes
+from fl_opzo.tasks.private.scatter import Scatter
+from fl_opzo.tasks.private.simulated import SimulatedRows
+from fl_opzo.tasks.private.units import Units
 from fl_opzo.tasks.tables.learning import shortened
 
 _LEAST_STEPS, MOST_STEPS = 12, 30  # clients whose features differ need more, which only low noise allows
-_INTERCEPTS_PART = 0.3  # of a row's squared length, since clients differ most in their intercepts
-_RESIDUALS_SHARE, _SIZINGS = 0.01, 5  # of the run's cost, to measure the residuals between so many parts of the run
-_RESIDUALS_CLIP = 2.5  # in their deviations
-_UPDATES, _POOLING = 3, 4.0  # of the spreads in a step; see `Prior`
-_USUAL_SPREAD, _USUAL_SLOPES_SPREAD = 0.25, 0.02  # squared: the intercept's, and that of all slopes together
+_RESIDUALS_SHARE, _LOOKS = 0.012, 3  # of the run's cost, for each of so many looks at the residuals
+_FIRST_SHARE, _AGAIN_SHARE = 0.12, 0.04  # at most, for the curvatures: before the first step, and twice more
+_SHARP = 0.1  # they are measured again only if that leaves less noise than this
 
 
 @dataclass(frozen=True)
 class Trained:
     fit: Fit
+    doubted: Evidence  # with as little curvature and as much scatter as the releases allow
     dispersion: float  # φ
     steps: int
     noise_part: float  # of the variance of the clients' slopes, in all
-    bias: float  # see `Clips`
+    clips: Clips
+    rows: SimulatedRows
 
 
-def train(asker: Asker, moments: Moments, steps: int | None, lams: Floats | None) -> Steps[Trained]:
+@dataclass(frozen=True)
+class _Averaged:
+    """What the steps so far say, and the two parts of its slopes' covariance."""
+
+    evidence: Evidence
+    of_rows: Floats
+    of_noise: Floats
+    noise_part: float
+
+    def weighed(self, more_curvature: Floats | float = 0.0, scatter_factor: float = 1.0) -> Evidence:
+        covariances = scatter_factor * self.of_rows + self.of_noise
+        sizes = np.einsum("mjj->m", covariances + self.evidence.curvatures) + 1e-100
+        covariances += 1e-9 * sizes[:, None, None] * np.eye(covariances.shape[1])  # some directions have neither
+        heard = np.reshape(self.evidence.curvatures.any(axis=(1, 2)), (-1, 1, 1))
+        return replace(self.evidence, curvatures=self.evidence.curvatures + more_curvature * heard).weighed(covariances)
+
+
+class Trainer:
     """With `lams`, in the objective's units, the spreads aren't learned."""
-    table, rows, clients = asker.setup.table, moments.rows, asker.clients
-    n, directions, each_output = table.parameters, _directions(moments.covariance), np.eye(table.outputs)
-    back, simulated = np.kron(each_output, np.linalg.inv(directions)), Simulated(asker, moments, directions)
-    clips = Clips.of(asker, moments)
-    steps = steps or min(round(_LEAST_STEPS * clips.width**2), MOST_STEPS)
-    prior, variances = _first_guess(len(directions), table.outputs)
-    models, dispersion, averages = np.zeros((clients, n)), 1.0, _Averages(clients, n)
-    secants, to_scores = Secants(clients, back), np.kron(each_output, simulated.root.T)
-    sized = set() if table.formula.classes else {steps * part // _SIZINGS for part in range(1, _SIZINGS)} - {0}
-    for_slopes = asker.left - _RESIDUALS_SHARE * len(sized)
-    for step in range(1, steps + 1):
-        bound, clip = clips.at(dispersion)
-        share = for_slopes * step / (steps * (steps + 1) / 2)  # later steps are nearer to the answer, and count more
-        requests = [asker.release(SLOPES, n, clip, share, models, directions=directions, bound=bound)]
-        if step in sized:
-            requests.append(asker.release(RESIDUALS, 1, _RESIDUALS_CLIP * dispersion**0.5, _RESIDUALS_SHARE, models))
-        slopes, *residuals = yield requests
-        found, deviation = slopes.found[SUMS] @ back, requests[0].deviation
-        averages.add(slopes.clients, step**2, models, found, deviation)
-        curvatures, scatters = simulated.moments(models, bound, clip, dispersion)
-        curvatures = secants.corrected(curvatures, slopes.clients, models, found, deviation)
-        noises = averages.noise[:, None, None] * (back.T @ back)
-        evidence = averages.evidence(curvatures).weighed(scatters + noises)
-        if residuals:
-            dispersion = _dispersion(asker, residuals[0], requests[1].deviation, rows, dispersion)
-        if lams is not None:
-            variances = np.clip(dispersion / rows.mean() / np.maximum(lams, 1e-300), 1e-12, 100)
-        fit = Fit(evidence, prior, variances, 1.0)
-        for _ in range(_UPDATES if lams is None else 0):
-            fit = fit.updated()
-        prior, variances, moves = _learned_prior(fit, len(directions)), fit.variances, fit.models - models
-        models = models + shortened(moves, moves @ to_scores)
-    whitening = np.kron(each_output, np.linalg.inv(moments.covariance))
-    noise, scatter = (float(np.vdot(whitening, part.sum(axis=0))) for part in (noises, scatters))
-    return Trained(fit, dispersion, steps, noise / (noise + scatter), clips.bias)
+
+    def __init__(self, asker: Asker, units: Units, lams: Floats | None) -> None:
+        self._asker, self._units, self._lams, self._loss = asker, units, lams, asker.table.formula
+        self._models = np.tile(units.start, (asker.clients, 1))
+        self._geometry = Geometry.assumed(units, _noise_of_a_slope(asker, units))
+        self._slopes, self._scatter = SlopesSoFar(*self._models.shape), Scatter(asker, units)
+        self._priors = Priors(units, 1 + len(asker.schema.features), self._scatter.room(self._rows()))
+
+    def train(self, steps: int | None) -> Steps[Trained]:
+        asker, scatter = self._asker, self._scatter
+        yield from self._measure_curvatures(_FIRST_SHARE)
+        steps = steps or min(round(_LEAST_STEPS * scatter.clips(self._rows()).width ** 2), MOST_STEPS)
+        looks = set() if self._loss.classes else {steps * part // (_LOOKS + 1) for part in range(1, _LOOKS + 1)}
+        for step in range(1, steps + 1):
+            # Later steps are nearer to the answer, and get more.
+            left = asker.left - _RESIDUALS_SHARE * sum(later >= step for later in looks)
+            rows = self._rows()
+            clips = scatter.clips(rows)
+            request = self._request(left * step / sum(range(step, steps + 1)), clips, rows)
+            looking = [scatter.request(_RESIDUALS_SHARE, self._models)] if step in looks else []
+            reply, *residuals = yield [request, *looking]
+
+            averaged = self._take_in(request, reply, rows)
+            for look, seen in zip(looking, residuals, strict=True):
+                scatter.see(look, seen, rows, self._priors.spreads)
+            fit = self._likeliest(averaged, rows, settle=step in (steps * 2 // 3, steps))
+            self._move_toward(fit.models, rows)
+            if step in (steps // 6, steps // 2) and curvatures.noise_of(asker, self._geometry, _AGAIN_SHARE) < _SHARP:
+                yield from self._measure_curvatures(_AGAIN_SHARE)
+
+        less = rows.curvatures(self._geometry.doubted()) - rows.curvatures(self._geometry)
+        doubted = averaged.weighed(less, scatter.understatement(clips))
+        return Trained(fit, doubted, scatter.dispersion, steps, averaged.noise_part, clips, rows)
+
+    def _rows(self) -> SimulatedRows:
+        return SimulatedRows(self._loss, self._geometry, self._models)
+
+    def _measure_curvatures(self, share: float) -> Steps[None]:
+        rows = self._rows()
+        width = self._scatter.clips(rows).width
+        self._geometry = yield from curvatures.measured(
+            self._asker, self._geometry, self._models, rows.bends, width, share
+        )
+
+    def _request(self, share: float, clips: Clips, rows: SimulatedRows) -> Slopes:
+        asker, dispersion = self._asker, self._scatter.dispersion
+        lengths = clips.length * np.sqrt(dispersion * rows.bends)
+        if self._loss.classes:  # a label's residual doesn't grow with the bend, as a count's does
+            lengths = np.full(asker.clients, np.average(lengths, weights=self._units.rows))
+        return asker.release(
+            Slopes,
+            share,
+            lengths,
+            self._models,
+            directions=self._geometry.directions,
+            reach=clips.length / clips.width * math.sqrt(dispersion),
+            event=1 / asker.schema.target_std if asker.schema.counts else 0.0,
+        )
+
+    def _take_in(self, request: Slopes, reply: Reply, rows: SimulatedRows) -> _Averaged:
+        """Weights and clips make the slopes smaller, by a gain that is divided out."""
+        dispersion = self._scatter.dispersion
+        clipping = rows.clipping(request.clips, request.reach, request.event, dispersion)
+        directions = np.kron(np.eye(self._asker.table.outputs), request.directions).astype(float)
+        back, gains = np.linalg.pinv(directions), clipping.gains[reply.clients]
+        slopes, noise = reply.found[SUMS] @ back / gains[:, None], request.deviations[reply.clients] / gains
+        expected = rows.curvatures(self._geometry)
+        self._slopes.add(reply.clients, self._models, slopes, noise, back, expected)
+
+        hessians = expected + self._slopes.more_curvature
+        evidence, of_noise = self._slopes.averaged(hessians, directions)
+        of_rows = (dispersion * clipping.scatters)[:, None, None] * hessians
+        noisy, sampled = (np.sum(directions * (part.sum(axis=0) @ directions)) for part in (of_noise, of_rows))
+        return _Averaged(evidence, of_rows, of_noise, float(noisy / (noisy + sampled)))
+
+    def _likeliest(self, averaged: _Averaged, rows: SimulatedRows, *, settle: bool) -> Fit:
+        room, evidence = self._scatter.room(rows), averaged.weighed()
+        prior = self._priors.prior(averaged.noise_part, room, 0.0 if self._loss.quadratic else rows.scores_variance)
+        if self._lams is None:
+            fit = self._priors.learned(evidence, prior, settle=settle)
+        else:
+            spreads = self._scatter.dispersion / self._units.rows.mean() / np.maximum(self._lams, 1e-100)
+            fit = Fit(evidence, prior, np.clip(spreads, 1e-12, 100), 1.0)
+        self._priors.follow(fit, room)
+        return fit
+
+    def _move_toward(self, models: Floats, rows: SimulatedRows) -> None:
+        """No further than Newton's steps can be trusted, in units of the score."""
+        moves = models - self._models
+        squares = np.sum(moves * each_times(rows.curvatures(self._geometry), moves), axis=1)
+        lengths = np.sqrt(np.maximum(squares, 0) / (self._geometry.sizes * rows.bends))
+        self._models = self._models + shortened(moves, lengths[:, None])
 
 
-def _first_guess(columns: int, outputs: int) -> tuple[Prior, Floats]:
-    """And the variances between clients that the first step starts from."""
-    slopes = (np.arange(columns * outputs) % columns > 0).astype(float)
-    usual = np.where(slopes, _USUAL_SLOPES_SPREAD / max(columns - 1, 1), _USUAL_SPREAD)
-    deviation, kinds = np.where(slopes, columns**-0.5, 3.0), slopes if slopes.any() else None
-    return Prior(np.zeros(len(slopes)), deviation, kinds=kinds, pooling=_POOLING, usual=usual), 3 * usual
-
-
-def _learned_prior(fit: Fit, columns: int) -> Prior:
-    """The deviation of the mean slopes is learned as the spreads are. It draws noisy ones toward 0."""
-    if (prior := fit.prior).kinds is None:
-        return prior
-    slopes, freedom = prior.kinds > 0, 1 - np.diag(fit.mean_covariance) / prior.deviation**2
-    deviation = math.sqrt((np.sum(fit.mean[slopes] ** 2) + 1 / columns) / (freedom[slopes].sum() + 2))
-    return replace(prior, deviation=np.where(slopes, deviation, prior.deviation))
-
-
-def _dispersion(asker: Asker, residuals: Reply, deviation: float, rows: Floats, last: float) -> float:
-    """From the residuals' mean size. That of counts is never below a Poisson distribution's."""
-    total = max(residuals.found[SUMS].sum(), 2 * deviation * math.sqrt(len(residuals.clients)))
-    found = (DEVIATION * total / rows[residuals.clients].sum()) ** 2
-    least = asker.schema.counts / asker.schema.target_std
-    return float(np.clip(found, max(last / 100, least), 4 * last + least))
-
-
-def _directions(covariance: Floats) -> Floats:
-    """As columns. They are orthogonal under the covariance, and a usual row's differences along all have length 1."""
-    found, features = np.eye(len(covariance)), len(covariance) - 1
-    if features:
-        variances, axes = np.linalg.eigh(covariance[1:, 1:])
-        part = max(_INTERCEPTS_PART, 1 / len(covariance))
-        found[0, 0], found[1:, 1:] = math.sqrt(part), (axes * np.sqrt((1 - part) / features / variances)) @ axes.T
-    return found
-
-
-class _Averages:
-    """For each client, over the steps that it answered."""
-
-    def __init__(self, clients: int, n: int) -> None:
-        self.weights, self.noise = np.zeros(clients), np.ones(clients)
-        self.points, self.slopes = np.zeros((clients, n)), np.zeros((clients, n))
-
-    def add(self, clients: Ints, weight: float, models: Floats, slopes: Floats, deviation: float) -> None:
-        self.weights[clients] += weight
-        share = weight / self.weights[clients]
-        self.noise[clients] = (1 - share) ** 2 * self.noise[clients] + (share * deviation) ** 2
-        self.points[clients] += share[:, None] * (models[clients] - self.points[clients])
-        self.slopes[clients] += share[:, None] * (slopes - self.slopes[clients])
-
-    def evidence(self, curvatures: Floats) -> Evidence:
-        heard = (self.weights > 0)[:, None, None]
-        return Evidence(self.points, np.zeros(len(heard)), self.slopes, curvatures * heard)
+def _noise_of_a_slope(asker: Asker, units: Units) -> float:
+    """Roughly, in standardized units. A rare event is a residual of many deviations, which no clip may cut."""
+    schema, residual = asker.schema, 1.0
+    if schema.classes:
+        intercepts = units.start[None, :: 1 + len(schema.features)]
+        residual = 0.5 / float(asker.table.formula.probabilities(intercepts).min())
+    elif schema.counts:
+        residual = 1 / schema.target_std + 2 / math.sqrt(schema.target_std)
+    return residual * asker.noise(math.sqrt(asker.table.parameters), asker.left) / float(units.rows.sum())

@@ -12,6 +12,7 @@ from fl_opzo.data.declared.rows import DeclaredRows, read_declared
 from fl_opzo.data.read.sources import by_name
 from fl_opzo.data.schema.discreet import describe_discreetly, kept_back, too_few
 from fl_opzo.data.schema.withholding import Shared, withhold, without_rare_numbers
+from fl_opzo.data.values.clients import client_key
 from fl_opzo.data.values.columns import Column
 from fl_opzo.data.values.headers import doubtful_headers
 from fl_opzo.data.values.parts import TARGET, TIME
@@ -26,17 +27,25 @@ from fl_opzo.tasks.tables.site import SUMS, TableSetup, TableSite
 from fl_opzo.tasks.tables.task import sources_of
 
 
-def open_discreetly(settings: Settings, owner: Settings, limits: Limits) -> tuple[Site | None, int]:
-    """The site, unless it is left without clients, and how many it withholds. `owner` has the node's own options."""
+def open_discreetly(
+    settings: Settings, owner: Settings, limits: Limits, clients: Sequence[str]
+) -> tuple[Site | None, int]:
+    """The site, unless it is left without clients, and how many it withholds.
+
+    `owner` has the node's own options. If it names `clients`, no others take part.
+    """
     site: Site
     if settings.columns:
         layout = Layout(settings)
-        rows = discreetly(lambda: read_declared(sources_of(settings), layout))
+        rows = discreetly(lambda: read_declared(sources_of(settings), layout, clients))
         shared = withhold(_as_table(rows), settings, limits)
         notices = [*rows.notices, *_notices(shared)]
         site = DiscreetDeclaredSite(replace(_shared_part(rows, shared), notices=tuple(notices)))
     else:
-        shared = withhold(discreetly(lambda: read_table(sources_of(settings), settings)), settings, limits)
+        table = discreetly(lambda: read_table(sources_of(settings), settings))
+        if allowed := {client_key(name, settings.case) for name in clients}:
+            table = table.select(name for name in table.clients if client_key(name, settings.case) in allowed)
+        shared = withhold(table, settings, limits)
         notices = [*kept_back(shared.table), *_notices(shared)]
         site = DiscreetTableSite(shared, settings, owner, limits, notices)
     if not site.clients:

@@ -19,7 +19,7 @@ MOST_PARAMETERS, _MOST_NUMBERS = 300, 10_000_000  # the second, of all clients' 
 _LEAST_PASSES, _MOST_PASSES = 5, 40  # for a loss that isn't quadratic
 STEP = 1e-4  # of its differences: the fourth root of the rounding error
 _LONGEST_MOVE = 1.5  # of a model in a pass. From 2.2 on, Newton's steps on a logistic loss can overshoot ever more.
-_VAGUE = 10  # the prior deviation of a standardized mean, which keeps it finite where classes can be separated
+VAGUE = 10  # the prior deviation of a standardized mean, which keeps it finite where classes can be separated
 _OVERDISPERSED = 2  # deviance for each row, where Poisson counts have about 1
 
 
@@ -61,7 +61,7 @@ def learned(settings: Settings, schema: Schema, setup: TableSetup) -> Steps[Lear
         return None if quadratic else points + shortened(moves, setup.stretched(moves))
 
     slopes = np.arange(n) % (n // setup.outputs) > 0
-    vague = _VAGUE * np.linalg.norm(setup.standardized(np.eye(n)), axis=0)
+    vague = VAGUE * np.linalg.norm(setup.standardized(np.eye(n)), axis=0)
     prior = Prior(np.zeros(n), vague, int(rows.sum()) * quadratic, slopes.astype(float) if slopes.any() else None)
     found = yield from settle(
         measure, prior, np.zeros((clients, n)), towards, min(_MOST_PASSES, settings.budget // 2 // calls)
@@ -96,13 +96,20 @@ def _calls(schema: Schema, setup: TableSetup) -> int:
     )
 
 
-def in_user_units(fit: Fit, schema: Schema, setup: TableSetup) -> Population:
-    """Softmax's scores are only fixed up to a shift of all classes, so they are given about their mean."""
+def user_units(schema: Schema, setup: TableSetup) -> Floats:
+    """The matrix that takes a change of a standardized model to the user's units.
+
+    Softmax's scores are only fixed up to a shift of all classes, so they are given about their mean.
+    """
     outputs, columns = setup.outputs, setup.parameters // setup.outputs
-    origin = schema.in_user_units(np.zeros(columns))
-    units = np.kron(np.eye(outputs) - (outputs > 1) / outputs, (schema.in_user_units(np.eye(columns)) - origin).T)
-    found = fit.population(units.astype(float), np.arange(setup.parameters) % columns == 0)
-    origin = np.tile(origin, outputs)
+    changes = schema.in_user_units(np.eye(columns)) - schema.in_user_units(np.zeros(columns))
+    return np.kron(np.eye(outputs) - (outputs > 1) / outputs, changes.T).astype(float)
+
+
+def in_user_units(fit: Fit, schema: Schema, setup: TableSetup) -> Population:
+    columns = setup.parameters // setup.outputs
+    found = fit.population(user_units(schema, setup), np.arange(setup.parameters) % columns == 0)
+    origin = np.tile(schema.in_user_units(np.zeros(columns)), setup.outputs)
     return replace(
         found, mean=found.mean + origin, models=found.models + origin, residual=found.residual * schema.target_std
     )

@@ -83,10 +83,7 @@ class TableTask(SearchTask):
     def merge(cls, settings: Settings, roster: Roster, basis: Columns | None) -> Self:
         if settings.target is None:
             raise InputError("Name the column to predict with --target. fl-opzo check lists the columns.")
-        # Deployed nodes choose the client column. If they agree, it is the run's, and `predict` looks for it.
-        client, *others = {site.client for site in roster.descriptions}
-        if client and not others:
-            settings = replace(settings, client=client)
+        settings = with_sites_client_column(settings, roster)
         if basis:
             return cls(settings, unpack(Schema, basis), unpack(_Terms, basis))
         schema = cls.schema_of(settings, roster)
@@ -342,6 +339,12 @@ class TableTask(SearchTask):
         if not choice.against:
             return verdict.plain(headline, f"{model} {scored}")
         return verdict.tuned(model, scored, choice.against, relative=True)
+
+
+def with_sites_client_column(settings: Settings, roster: Roster) -> Settings:
+    """Deployed nodes choose the client column. If they agree, it is the run's, and `predict` looks for it."""
+    client, *others = {site.client for site in roster.descriptions}
+    return replace(settings, client=client) if client and not others else settings
 
 
 def sources_of(settings: Settings) -> list[Any]:

@@ -1,0 +1,53 @@
+"""The noisy slopes of all steps so far, as one piece of evidence for each client."""
+
+import numpy as np
+
+from fl_opzo.arrays import Floats, Ints, each_times, with_rows
+from fl_opzo.problem.population import Evidence
+
+_CURVATURE_ERROR = 0.3  # as a share: it limits what a slope says of a model far from where it was taken
+_SURPLUS, _CLEAR = 2, 4.5  # a change of slope is too large by so many times the expected one, and deviations of noise
+
+
+class SlopesSoFar:
+    """For each step, a row for each client. One that was absent has infinite noise there."""
+
+    def __init__(self, clients: int, parameters: int) -> None:
+        self._points: list[Floats] = []
+        self._slopes: list[Floats] = []
+        self._noises: list[Floats] = []  # the variance along each of the step's directions
+        self._shapes: list[Floats] = []  # the covariance of noise that has the variance 1 along those
+        self.more_curvature: Floats = np.zeros((clients, parameters, parameters))  # than was expected
+
+    def add(self, clients: Ints, models: Floats, slopes: Floats, noise: Floats, back: Floats, expected: Floats) -> None:
+        """`back` leads from the directions to the parameters, and `expected` has the curvatures at the models."""
+        self._points.append(models)
+        self._slopes.append(with_rows(np.zeros(models.shape), clients, slopes))
+        self._noises.append(with_rows(np.full(len(models), np.inf), clients, noise**2))
+        self._shapes.append(back.T @ back)
+        if len(self._points) > 1:
+            self._correct(expected, back)
+
+    def averaged(self, curvatures: Floats, directions: Floats) -> tuple[Evidence, Floats]:
+        """And the covariance of its noise. A step counts less the noisier it was, and the further from the last."""
+        points, noises = np.array(self._points), np.array(self._noises)
+        changes = (curvatures @ (points - points[-1]).transpose(1, 2, 0)).transpose(2, 0, 1) @ directions
+        weights = 1 / (noises + _CURVATURE_ERROR**2 * (changes**2).mean(axis=2))
+        heard = weights.any(axis=0)
+        weights /= np.where(heard, weights.sum(axis=0), 1)
+        point, slope = (np.einsum("tm,tmi->mi", weights, part) for part in (points, np.array(self._slopes)))
+        noise = np.tensordot(weights**2 * np.where(weights > 0, noises, 0), np.array(self._shapes), (0, 0))
+        return Evidence(point, np.zeros(len(point)), slope, curvatures * heard[:, None, None]), noise
+
+    def _correct(self, expected: Floats, back: Floats) -> None:
+        """Where a client's slopes change far more than its curvature predicts, its steps would overshoot.
+
+        These updates of rank one only ever add curvature, and only what noise can't explain.
+        """
+        moves = self._points[-1] - self._points[-2]
+        predicted = each_times(expected + self.more_curvature, moves)
+        surplus = self._slopes[-1] - self._slopes[-2] - predicted
+        along = np.sum(surplus * moves, axis=1)
+        chance = np.sqrt(self._noises[-1] + self._noises[-2]) * (np.linalg.norm(moves @ back.T, axis=1) + 1e-300)
+        clear = along > _SURPLUS * np.sum(predicted * moves, axis=1) + _CLEAR * chance
+        self.more_curvature[clear] += surplus[clear, :, None] * surplus[clear, None] / along[clear, None, None]

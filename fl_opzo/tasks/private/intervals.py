@@ -1,0 +1,42 @@
+"""How sure a private run's estimates are. Besides sampling and noise, the priors and the clipping count."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fl_opzo.arrays import Floats
+from fl_opzo.data import Schema
+from fl_opzo.problem.population import Fit, Population
+from fl_opzo.tasks.private.training import Trained
+from fl_opzo.tasks.tables.learning import VAGUE, in_user_units, user_units
+from fl_opzo.tasks.tables.site import TableSetup
+
+_MOST_AT_HOME = 0.25  # the variance of the mean, along any axis. With more, rounding would choose a site's slope there.
+
+
+def population_of(trained: Trained, schema: Schema, table: TableSetup) -> Population:
+    """Its errors are those without the priors, and with the least curvature that was seen."""
+    fit, clients = trained.fit, len(trained.fit.models)
+    vague = replace(fit.prior, deviation=np.full(len(fit.mean), float(VAGUE)))
+    widened = fit.variances * (clients + 1) / max(clients - 1.5, 1)  # few clients may understate their spread
+    doubted = in_user_units(Fit(trained.doubted, vague, widened, 1.0), schema, table)
+
+    by_priors = Fit(fit.evidence, vague, fit.variances, 1.0).mean - fit.mean
+    shifts = np.vstack([by_priors, np.diag(_by_clipping(trained))]) @ user_units(schema, table).T
+    shift = np.linalg.norm(shifts, axis=0)
+    found = in_user_units(fit, schema, table)
+    return replace(found, error=np.hypot(doubted.error, shift), errors=np.hypot(doubted.errors, shift))
+
+
+def covariance_at_home(trained: Trained) -> Floats:
+    """Of a client's own optimum about the released mean."""
+    variances, axes = np.linalg.eigh(trained.fit.mean_covariance)
+    of_mean = (axes * np.minimum(variances, _MOST_AT_HOME)) @ axes.T
+    return np.asarray(of_mean + np.diag(trained.fit.variances + (2 * _by_clipping(trained)) ** 2))
+
+
+def _by_clipping(trained: Trained) -> Floats:
+    """How far each mean may be off. Clipping takes a share of a skewed target's mean, and twice that of its slopes."""
+    fit, clips = trained.fit, trained.clips
+    is_slope = np.zeros(len(fit.mean)) if fit.prior.kinds is None else fit.prior.kinds
+    return clips.bias * np.where(is_slope, 2 * clips.skew * np.abs(fit.mean), trained.dispersion**0.5)

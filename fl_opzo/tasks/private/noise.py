@@ -1,0 +1,88 @@
+"""Whole-number Gaussian noise, drawn exactly from the system's random bytes.
+
+It is Karney's method (2016): coins and comparisons of whole numbers, so nothing is rounded and no tail is cut off.
+"""
+
+from collections.abc import Callable
+from os import urandom
+
+import numpy as np
+import scipy
+
+from fl_opzo.arrays import Bools, Ints, Words
+from fl_opzo.problem.names import GOLDEN, mixed
+
+Noise = Callable[[int, tuple[int, int]], Ints]  # from the deviation, and the numbers of clients and of sums
+_Coin = Callable[[Ints], Bools]  # tosses for the draws at some places
+
+
+def exact(deviation: int, shape: tuple[int, int]) -> Ints:
+    """Each whole number z has a chance proportional to exp(-z²/2σ²), where σ is the deviation."""
+    wanted, found = shape[0] * shape[1], np.zeros(0, np.int64)
+    while len(found) < wanted:
+        found = np.append(found, _accepted(deviation, min(16 + 3 * (wanted - len(found)), 2**20)))
+    return found[:wanted].reshape(shape)
+
+
+def seeded(keys: Words) -> Noise:
+    """Repeatable noise for studies, with a key for each client. It protects nothing."""
+
+    def noise(deviation: int, shape: tuple[int, int]) -> Ints:
+        words = mixed(keys[:, None] + np.arange(1, shape[1] + 1, dtype=np.uint64) * GOLDEN)
+        uniform = ((words >> np.uint64(12)) + 0.5) / 2.0**52
+        return np.asarray(np.rint(deviation * scipy.special.ndtri(uniform)), np.int64)
+
+    return noise
+
+
+def _accepted(deviation: int, proposals: int) -> Ints:
+    """The draws that so many proposals leave, about half as many.
+
+    A size is σ·(k + x), with k whole and x below 1. It needs the chance exp(-k/2)·exp(-k(k-1)/2)·exp(-k·x)·exp(-x²/2).
+    """
+
+    def half(places: Ints) -> Bools:
+        return np.asarray(_below(2, len(places)) == 0)
+
+    def x(places: Ints) -> Bools:
+        return _below(deviation, len(places)) < part[places]
+
+    k, going = np.zeros(proposals, np.int64), np.arange(proposals)
+    while len(going := going[_exp_coin(half, going)]):
+        k[going] += 1
+    part = _below(deviation, proposals)
+    kept = _all_heads(half, k * (k - 1), np.arange(proposals))
+    kept = _all_heads(x, k, kept)
+    kept = kept[_exp_coin(lambda places: x(places) & x(places) & half(places), kept)]
+    sizes, negative = deviation * k[kept] + part[kept], half(kept)
+    return np.asarray(np.where(negative, -sizes, sizes)[(sizes > 0) | ~negative])  # 0 has one sign only
+
+
+def _all_heads(coin: _Coin, tosses: Ints, places: Ints) -> Ints:
+    """Keeps each place with the chance exp(-p·tosses), where p is the coin's chance."""
+    alive, toss = np.ones(len(places), bool), 0
+    while len(due := np.flatnonzero(alive & (tosses[places] > toss))):
+        alive[due] = _exp_coin(coin, places[due])
+        toss += 1
+    return places[alive]
+
+
+def _exp_coin(coin: _Coin, places: Ints) -> Bools:
+    """True with the chance exp(-p), from a coin of the chance p: the n-th toss goes on with p/n, until one fails."""
+    odd, going, n = np.zeros(len(places), bool), np.arange(len(places)), 1
+    while len(going):
+        odd[going] = n % 2 == 1
+        going = going[coin(places[going])]
+        if n > 1:
+            going = going[_below(n, len(going)) == 0]
+        n += 1
+    return odd
+
+
+def _below(bound: int, count: int) -> Ints:
+    """Uniform whole numbers from 0 to below the bound. Those that come out too large are drawn again."""
+    kind, mask = np.min_scalar_type(bound), (1 << (bound - 1).bit_length()) - 1
+    numbers: Ints = (np.frombuffer(urandom(count * kind.itemsize), kind) & mask).astype(np.int64)
+    if len(again := np.flatnonzero(numbers >= bound)):
+        numbers[again] = _below(bound, len(again))
+    return numbers

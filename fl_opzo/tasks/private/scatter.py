@@ -1,0 +1,93 @@
+"""How the targets scatter about the predictions, as a private run finds out. Clips and priors follow from it."""
+
+import math
+
+import numpy as np
+
+from fl_opzo.arrays import Floats
+from fl_opzo.solvers.messages import Reply
+from fl_opzo.tasks.private.asking import Asker
+from fl_opzo.tasks.private.clips import Clips, hidden_variance
+from fl_opzo.tasks.private.histograms import Histogram, Shape, knots_about, skew_by_bounds
+from fl_opzo.tasks.private.requests import SUMS, Residuals
+from fl_opzo.tasks.private.simulated import SimulatedRows
+from fl_opzo.tasks.private.units import Units
+
+_SKEW_SHOWS = 0.02  # the noise of a histogram's shares, below which its asymmetry is believed
+_SKEWED = 0.5  # a coefficient of variation, from which a look may miss the tail that holds the variance
+_OVERDISPERSED = 1.25  # counts have a Poisson distribution's variance, unless they have this many times as much
+
+
+class Scatter:
+    """Classes have no residuals to look at: their dispersion stays 1."""
+
+    def __init__(self, asker: Asker, units: Units) -> None:
+        self._asker, self._units, self._schema = asker, units, asker.schema
+        self._bounds = asker.layout.outcome.span or (0.0, 1.0)
+        self._poisson = 1 / self._schema.target_std
+        self.dispersion = self._poisson if self._schema.counts else 1.0  # φ
+        self._seen_skew, self._noise = 0.0, 0.0  # in the last look
+        self._target_variance = 1.0  # in standardized units, once the residuals have corrected them
+
+    def clips(self, rows: SimulatedRows) -> Clips:
+        schema, sizes = self._schema, self._units.rows
+        if schema.classes or (schema.counts and self.dispersion <= self._poisson):
+            return Clips.of(self._asker, sizes, None, math.inf)
+        deviation = schema.target_std * math.sqrt(self.dispersion * np.average(rows.bends, weights=sizes))
+        mean = self._mean_prediction(rows)
+        skew = max(skew_by_bounds(mean, deviation, self._bounds), self._seen_skew)
+        return Clips.of(self._asker, sizes, skew, max(abs(end - mean) for end in self._bounds) / deviation)
+
+    def room(self, rows: SimulatedRows) -> float:
+        """The variance that scores may have: the target's, unless their mean lies nearer than that to a bound."""
+        if not self._asker.table.formula.quadratic:
+            return 1.0
+        mean = self._mean_prediction(rows)
+        nearest = min(abs(end - mean) for end in self._bounds) / self._schema.target_std
+        return min(self._target_variance, nearest**2)
+
+    def understatement(self, clips: Clips) -> float:
+        """The factor by which the true dispersion may be larger, with a tail that no look could show."""
+        return 1 / (1 - hidden_variance(clips.skew, self._noise))
+
+    def request(self, share: float, models: Floats) -> Residuals:
+        deviation = math.sqrt(self.dispersion)
+        farthest = max((self._bounds[1] - self._bounds[0]) / self._schema.target_std, 8 * deviation)
+        return self._asker.release(
+            Residuals, share, 1.0, models, knots=knots_about(0.0, deviation, -farthest, farthest)
+        )
+
+    def see(self, request: Residuals, reply: Reply, rows: SimulatedRows, spreads: Floats) -> None:
+        """`spreads` are the parameters' variances between the clients."""
+        among = float(self._units.rows[reply.clients].sum())
+        self._noise = float(request.deviations[0]) * math.sqrt(len(reply.clients)) / among
+        shares = reply.found[SUMS].sum(axis=0) / among
+        histogram = Histogram(request.knots, shares, self._noise, self._units.rows_doubt)
+        shape = Shape.of([histogram], 4 * math.sqrt(self.dispersion))
+        if self._noise < _SKEW_SHOWS:
+            self._seen_skew = 2 * abs(shape.mean - shape.centre) / shape.deviation
+
+        # The less sure a look is, the more of the last estimate stays.
+        trust = 1 / (1 + (2 * shape.width_doubt * (shape.width / shape.deviation) ** 2) ** 2)
+        dispersion = self.dispersion ** (1 - trust) * shape.deviation ** (2 * trust)
+        if self._schema.counts:
+            self.dispersion = dispersion if dispersion > _OVERDISPERSED * self._poisson else self._poisson
+            return
+        dispersion /= max(1 - self._fitted_parameters(spreads) / self._units.rows.sum(), 0.5)
+        if self.clips(rows).skew > _SKEWED:
+            dispersion = max(dispersion, 1 - 1.5 * rows.scores_variance)
+        self.dispersion = max(dispersion, 1e-12)
+        self._target_variance = min(self.dispersion + rows.scores_variance, 1.0)
+
+    def _mean_prediction(self, rows: SimulatedRows) -> float:
+        """In the target's units, and no nearer to a bound than noise can tell."""
+        schema, sizes, (low, high) = self._schema, self._units.rows, self._bounds
+        mean = np.average(schema.predicted(rows.scores[:, :, 0]).mean(axis=1), weights=sizes)
+        margin = min(schema.target_std * self._asker.noise(1.0, 1.0) / sizes.sum(), (high - low) / 2)
+        return float(np.clip(mean, low + margin, high - margin))
+
+    def _fitted_parameters(self, spreads: Floats) -> float:
+        """Roughly the degrees of freedom that the clients' own offsets take from the residuals."""
+        sizes = self._units.rows[:, None]
+        information, noise = sizes * spreads / self.dispersion, len(spreads) / (self._asker.cost * sizes)
+        return float(np.sum(information / (information + 1 + 2 * noise)))

@@ -1,0 +1,69 @@
+"""Normal rows with each client's means, whose targets follow its model. They show what weights and clips do."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from fl_opzo.arrays import Floats
+from fl_opzo.tasks.private.curvatures import Geometry
+from fl_opzo.tasks.private.vectors import reach_of
+from fl_opzo.tasks.tables.losses import Loss
+
+_PAIRS = 24  # of mirrored rows, for each client
+
+
+@dataclass(frozen=True)
+class Clipping:
+    gains: Floats  # for each client: the derivative of its clipped slopes, over that of whole ones
+    scatters: Floats  # and their variance once that is divided out, over that of whole ones
+
+
+class SimulatedRows:
+    def __init__(self, loss: type[Loss], geometry: Geometry, models: Floats) -> None:
+        self._loss, self._geometry = loss, geometry
+        clients, count = geometry.means.shape
+        draws = np.random.default_rng(0).normal(size=(_PAIRS, count))
+        draws = np.vstack([draws, -draws]) / np.sqrt(np.mean(draws**2, axis=0))
+        variances, axes = np.linalg.eigh(np.einsum("m,mij->ij", geometry.sizes / geometry.sizes.sum(), geometry.within))
+        offsets = draws @ (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        turned = models.reshape(clients, -1, len(geometry.forth)) @ geometry.back.T  # clients × outputs × coordinates
+        levels = turned[:, :, 0] + np.einsum("mkj,mj->mk", turned[:, :, 1:], geometry.means)
+        self.scores = levels[:, None] + (turned[:, :, 1:] @ offsets.T).swapaxes(1, 2)  # clients × rows × outputs
+        squares = (geometry.means**2).sum(axis=1)[:, None] + 2 * geometry.means @ offsets.T + (offsets**2).sum(axis=1)
+        self._lengths = np.sqrt(geometry.scales[0] ** 2 + geometry.scales[-1] ** 2 * np.maximum(squares, 0))
+
+        centre = np.average(levels, axis=0, weights=geometry.sizes)
+        squared = ((self.scores - centre) ** 2).sum(axis=2).mean(axis=1)
+        self.scores_variance = float(np.average(squared, weights=geometry.sizes))  # over all clients' rows
+
+        outputs = self.scores.shape[2]
+        if loss.classes:
+            chances = loss.probabilities(self.scores.reshape(-1, outputs))[:, -outputs:].reshape(self.scores.shape)
+            self._row_bends = np.maximum((chances * (1 - chances)).sum(axis=2), 1e-12)
+            products = chances.swapaxes(1, 2) @ chances / (2 * _PAIRS)
+            self._by_output = (chances.mean(axis=1)[:, :, None] + 1e-12) * np.eye(outputs) - products
+        else:
+            self._row_bends = np.exp(np.clip(self.scores[:, :, 0], -25, 25) if loss.steep else 0 * squares)
+            self._by_output = self._row_bends.mean(axis=1)[:, None, None]
+        self.bends: Floats = self._row_bends.mean(axis=1)  # each client's usual second difference, over all outputs
+
+    def curvatures(self, geometry: Geometry) -> Floats:
+        """Of the sum of each client's losses, were its features like these."""
+        blocks = np.einsum("m,mab,mij->maibj", geometry.sizes, self._by_output, geometry.products)
+        parameters = blocks.shape[1] * blocks.shape[2]
+        return np.asarray(blocks.reshape(-1, parameters, parameters))
+
+    def clipping(self, clips: Floats, reach: float, event: float, dispersion: float) -> Clipping:
+        flat = self.scores.reshape(-1, self.scores.shape[2])
+        reaches = reach_of(self._loss, np.clip(flat, -25, 25), reach, event).reshape(self._lengths.shape)
+        weights = np.minimum(1, clips[:, None] / (self._lengths * reaches))
+        kept, scatter = 1.0, 1.0
+        if not self._loss.classes:
+            limits = clips[:, None] / (weights * self._lengths * np.sqrt(dispersion * self._row_bends))
+            kept = scipy.special.erf(limits / math.sqrt(2))
+            scatter = kept - limits * np.exp(-(limits**2) / 2) * math.sqrt(2 / math.pi) + limits**2 * (1 - kept)
+        shares = self._row_bends * self._lengths**2
+        gains = np.average(weights * kept, axis=1, weights=shares)
+        return Clipping(gains, np.average(weights**2 * scatter, axis=1, weights=shares) / gains**2)

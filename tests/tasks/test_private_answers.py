@@ -1,0 +1,110 @@
+"""A private run's answers are right, or it says that it knows nothing. The truth is a drawn table's own law."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments.common.datasets import Dataset, counts
+from experiments.private import answers
+from experiments.private.tables import KINDS, Drawn
+from fl_opzo.tasks.private.kept import kept_model
+from fl_opzo.tasks.tables.predict import predict, shown
+
+
+def fitted(frame, columns, epsilon, seed, **options):
+    """The run, and its released and kept models."""
+    columns = columns | {"site": {"levels": frame["site"].unique().tolist()}}
+    data = Dataset("", frame, {"client": "site", "target": "y", "columns": columns, "epsilon": epsilon, "workers": 1})
+    run = data.run(noise_seed=seed, **options)
+    return run, run.outcome.model, kept_model(data.open(**options)[0], run.outcome.model)
+
+
+def predicted(model, frame):
+    return shown(model, predict(model, [frame]).scores)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_at_a_large_epsilon_the_means_are_those_without_privacy(kind):
+    assert answers.distances(kind, (8, 2000, 1000), 100).max() < 0.2
+
+
+def test_counts_over_unlike_times_are_those_without_privacy():
+    frame = counts(6, 1500, 2, rate=0.1)
+    columns = {"x0": {"low": -8, "high": 8}, "x1": {"low": -8, "high": 8}, "y": {"low": 0, "high": 100}}
+    columns["years"], options = {"low": 0.01, "high": 50}, {"loss": "poisson", "exposure": "years", "holdout": 0}
+    private = fitted(frame, columns, 1000, 0, **options)[0].outcome.population
+    plain = Dataset("", frame, {"client": "site", "target": "y"} | options).run(lam="learn").outcome.population
+    assert np.all(np.abs(private.mean - plain.mean) < 0.2 * plain.error)
+
+
+@pytest.mark.parametrize("epsilon", [1, 8, 1000])
+def test_nothing_is_made_of_a_declared_value_that_no_row_has(epsilon):
+    """Neither a year, nor the last ward, nor the first shift, which is the baseline."""
+    rng, rows = np.random.default_rng(0), 6000
+    frame = pd.DataFrame({"site": rng.integers(0, 6, rows), "age": rng.integers(18, 90, rows), "year": 2024})
+    frame = frame.assign(ward=rng.choice(["A", "B"], rows), shift=rng.choice(["late", "night"], rows))
+    frame["y"] = 800 + 30 * frame["age"] + rng.normal(0, 200, rows)
+    columns = {"age": {"low": 18, "high": 100}, "year": {"low": 2020, "high": 2030}, "y": {"low": 0, "high": 10_000}}
+    columns |= {"ward": {"levels": ["A", "B", "C"]}, "shift": {"levels": ["early", "late", "night"]}}
+    new = pd.DataFrame({"site": 0, "age": 50, "year": [2030, 2024, 2024], "ward": [*"ACA"]})
+    run, *models = fitted(frame, columns, epsilon, 1)
+    for model in models:
+        np.testing.assert_allclose(predicted(model, new.assign(shift=["late", "late", "early"])), 2300, atol=200)
+    errors = dict(zip(run.outcome.columns, run.outcome.population.error, strict=True))
+    assert min(errors["ward=C"], 5 * errors["year"], errors["shift=late"]) > 500 > 10 * errors["ward=B"]
+    assert "'ward=C', 'year'" in run.summary["notices"][-1]
+
+
+def test_a_rare_outcome_keeps_its_events():
+    drawn = Drawn.of("rare outcome", 8, 5000, 100)
+    events = predicted(answers.private(drawn, 8, 0)[0].outcome.model, drawn.rows).sum()
+    assert events == pytest.approx(drawn.rows["y"].sum(), rel=0.1)
+
+
+def test_claims_that_are_mostly_zero_are_kept_at_home_and_bounded_in_the_release():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"site": np.arange(3000) % 6, "age": rng.integers(20, 80, 3000)})
+    frame["y"] = (rng.lognormal(8, 1, 3000) * (rng.random(3000) < 0.03)).clip(0, 50_000)
+    columns = {"age": {"low": 18, "high": 90}, "y": {"low": 0, "high": 50_000}}
+    for seed in range(3):
+        run, released, kept = fitted(frame, columns, 1, seed)
+        assert predicted(kept, frame).mean() == pytest.approx(frame["y"].mean(), rel=0.3)
+        error, score = np.sqrt(np.mean((predicted(released, frame) - frame["y"]) ** 2)), run.summary["score"]
+        assert error < 1.02 * frame["y"].std() and (score is None or score["low"] < error < score["high"])
+
+
+def test_a_feature_that_is_mostly_zero_does_not_blow_predictions_up():
+    """Noise hides its other values, whose size only the bounds tell."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"site": np.arange(600) % 3, "x": rng.exponential(2, 600) * (rng.random(600) < 0.2)})
+    frame["y"] = 0.3 * frame["x"] + rng.normal(size=600)
+    columns = {"x": {"low": 0, "high": 15}, "y": {"low": -10, "high": 10}}
+    errors = [(predicted(fitted(frame, columns, 1, seed)[1], frame) - frame["y"]).std() for seed in range(15)]
+    assert max(errors) < 1.15 * frame["y"].std()
+
+
+@pytest.mark.parametrize("kind", ["normal", "skewed costs", "two classes"])
+@pytest.mark.parametrize("size", [(40, 16, 1), (10, 300, 0.1)])
+def test_small_clients_do_no_worse_than_alone_or_than_the_mean(kind, size):
+    kept, released, warned = np.transpose([answers.ratios(kind, size, seed) for seed in range(100, 103)])
+    assert np.median(kept) < 1.02 and np.median(released) < 1.05 and np.all(warned[released > 1.1])
+
+
+@pytest.mark.parametrize(("kind", "size"), [("normal", (12, 500, 2)), ("skewed costs", (12, 500, 2))])
+def test_intervals_cover_also_for_a_covariate_of_the_site(kind, size):
+    """Were 95% covered, under 17 of 20 would be in 2% of such tests."""
+    means, scores = zip(*(answers.covered(kind, size, seed) for seed in range(100, 120)), strict=True)
+    assert np.sum(means, axis=0).min() >= 17 and np.mean(means) >= 0.9 and sum(map(bool, scores)) >= 17
+
+
+def test_errors_stay_narrow_enough_to_show_clear_effects():
+    drawn = Drawn.of("normal", 12, 500, 100)
+    found = answers.private(drawn, 2, 0)[0].outcome.population
+    assert np.all(np.abs(drawn.truth / found.error)[[1, 3, 4]] > 4)
+
+
+def test_a_run_that_cannot_find_the_target_says_so():
+    frame = pd.DataFrame({"site": np.arange(160) % 8, "y": np.random.default_rng(0).normal(3000, 1, 160)})
+    for seed in range(3):
+        run = fitted(frame, {"y": {"low": -10_000, "high": 10_000}}, 0.01, seed)[0]
+        assert "even the target's mean" in "".join(run.summary["warnings"]) and run.summary["score"] is None
