@@ -96,3 +96,7 @@ STUDIES = {
     "open-study": {"budget": 60},
     "open-study-ps": {"budget": 400, "solver": "ps"},
 }
+
+# Those that format 3 added. Their commands ran in tests/runs/format-3.
+PRIVATE = {"target": "y", "columns": {name: {"low": -10, "high": 10} for name in ("x0", "x1", "y")}, "epsilon": 4}
+LEARNED_CALL = _minimize(lam="learn", likelihood=True, budget=60)

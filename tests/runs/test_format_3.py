@@ -1,98 +1,166 @@
-"""The lasting record alone is enough to go on from, when a later version drops the working state."""
+"""Runs and ledgers as commit 1535af3 wrote them. Every later version must open them: never write them anew."""
 
-import itertools
+import hashlib
 import json
+import os
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import fl_opzo
-from fl_opzo.methods import working
-from tests.runs.optima import gap
-from tests.runs.stored import bowls
+from fl_opzo.flower.ray.quiet import QUIET
+from fl_opzo.tasks.private import accounts, gate
+from tests.runs.stored import CENTRES, LATER_CALLS, LEARNED_CALL, PRIVATE, STUDIES
+
+os.environ.update(QUIET)  # before Flower is imported
+OPTIMUM = (CENTRES + CENTRES.mean(axis=0)) / 2
 
 
-@pytest.fixture
-def upgrade(monkeypatch):
-    return lambda: monkeypatch.setattr(working, "VERSION", working.VERSION + 1)
+@pytest.fixture(autouse=True)
+def stored(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "format-3", tmp_path / "format-3"))
+    monkeypatch.setenv("FLWR_HOME", str(tmp_path / "flwr"))
+    monkeypatch.setattr("fl_opzo.flower.exchange._DEPLOYED_PAUSE", 0.0)
 
 
-def counted(losses, calls):
-    def one(m, loss):
-        def call(x):
-            calls[m] += 1
-            return loss(x)
-
-        return call
-
-    return [one(m, loss) for m, loss in enumerate(losses)]
+def summary(name):
+    return json.loads(Path(name, "summary.json").read_text())
 
 
-@pytest.mark.parametrize("options", [{"budget": 80}, {"budget": 1500, "solver": "ps"}])
-def test_an_interrupted_run_goes_on_from_its_record_within_its_budget(tmp_path, monkeypatch, upgrade, options):
-    monkeypatch.setattr("fl_opzo.runs.journal._SECONDS_BETWEEN_SAVES", 0)
-    monkeypatch.setattr("fl_opzo.runs.journal._WORK_FOR_EACH_SAVE", 0)
-    calls = np.zeros(3, int)
-
-    def interrupt(report):
-        if report.round == 2:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        fl_opzo.minimize(counted(bowls(), calls), np.zeros(3), out=tmp_path / "run", callback=interrupt, **options)
-    earlier = pd.read_csv(tmp_path / "run" / "history.csv")
-    upgrade()
-    result = fl_opzo.minimize(counted(bowls(), calls), np.zeros(3), out=tmp_path / "run", **options)
-    assert gap("function", 1, result.models) < 0.005
-    assert calls.max() <= options["budget"] + 2  # two calls time the losses before anything is stored
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "run" / "history.csv").head(len(earlier)), earlier)
+def models(name):
+    return pd.read_csv(f"{name}/models.csv", index_col="client")
 
 
-def test_a_finished_run_keeps_its_models_and_takes_more_budget(tmp_path, upgrade):
-    def run(budget):
-        return fl_opzo.minimize(bowls(), np.zeros(3), budget=budget, solver="ps", out=tmp_path / "run")
-
-    first = run(300)
-    upgrade()
-    np.testing.assert_array_equal(run(300).models, first.models)
-    assert first.evaluations < (more := run(2000)).evaluations <= 2000 and gap("function", 1, more.models) < 0.001
+def ledger(name):
+    return pd.read_json(f"{name}.jsonl", lines=True)
 
 
-@pytest.mark.parametrize(("options", "told"), [({"budget": 50}, 80), ({"budget": 200, "solver": "ps"}, 200)])
-def test_a_studys_open_trials_keep_their_numbers_and_points(tmp_path, upgrade, options, told):
-    def opened():
-        return fl_opzo.Study(range(3), np.zeros(3), out=tmp_path / "study", **options)
+def deploy(ledgers, **run_config):
+    """The two nodes that the stored runs had, with the `clients` that they now need."""
+    from tests.flower.grid import FakeGrid, serve
 
-    def tell_all(study, most=None):
-        for trial in itertools.islice(iter(lambda: next(iter(study.ask()), None), None), most):
-            values.append(losses[int(trial.client)](trial.x))
-            study.tell(trial.id, values[-1])
-
-    losses, values = bowls(), []
-    tell_all(study := opened(), told)
-    waiting = study.ask()
-    upgrade()
-    study = opened()
-    assert waiting and study.ask() == waiting
-    tell_all(study)
-    kept = pd.read_csv(tmp_path / "study" / "evaluations.csv", converters={"loss": float})
-    assert sorted(kept.loss) == sorted(values) and kept.client.value_counts().max() <= options["budget"]
-    assert gap("study", 1, study.result().models) < 0.01
+    nodes = [
+        {"data": f"{site}.csv", "client": "site", "clients": clients, "epsilon": 5, "out": f"{site}-model"}
+        | {"ledger": str(Path(f"{ledgers}-{site}.jsonl").absolute())}
+        for site, clients in (("east", "s0,s1"), ("west", "s2"))
+    ]
+    serve(FakeGrid(nodes), run_config)
 
 
-def test_a_table_resumes_without_its_working_state(cli, table, tmp_path, monkeypatch, upgrade):
-    def interrupt(_, done, round_):
-        if round_ == 9:
-            raise KeyboardInterrupt
+def new_run(epsilon):
+    import tomli_w
 
-    def objective(name):
-        return json.loads((tmp_path / name / "summary.json").read_text())["objective"]
+    Path("run.toml").write_text(tomli_w.dumps(PRIVATE | {"epsilon": epsilon, "rounds": 2, "nodes": 2}))
+    return {"config": str(Path("run.toml").absolute()), "out": str(Path(f"new-{epsilon}").absolute())}
 
-    assert cli("fit", *table, "--lam", 1, "--out", tmp_path / "whole").status == 0
-    with monkeypatch.context() as patch:
-        patch.setattr("fl_opzo.cli.display.Display.progress", interrupt)
-        assert cli("fit", *table, "--lam", 1, "--out", tmp_path / "cut").status == 130
-    upgrade()
-    assert cli("resume", tmp_path / "cut").status == 0
-    assert objective("cut") == pytest.approx(objective("whole"), rel=0.002)
+
+@pytest.mark.parametrize("name", ["learned-finished", "private-finished", "kept"])
+def test_a_finished_table_predicts_as_it_did(cli, name):
+    assert cli("predict", name, "table.csv", "--out", "predicted.csv").status == 0
+    expected = pd.read_csv(f"final/{name}.csv", index_col=0)["prediction"]
+    np.testing.assert_allclose(pd.read_csv("predicted.csv")["prediction"][expected.index], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["learned-finished", "private-finished"])
+def test_a_finished_table_stays_as_it_is(cli, name):
+    before = summary(name)
+    assert cli("resume", name).status == cli("compare", name).status == 0 and summary(name) == before
+
+
+def test_an_interrupted_table_ends_with_that_releases_learned_models(cli, working_state):
+    assert cli("resume", "learned").status == 0 and summary("learned")["resumed_from_round"] > 0
+    np.testing.assert_allclose(models("learned"), models("learned-finished"), atol=0.01)
+
+
+def test_learned_functions_open_and_go_on():
+    stored = models("function-learned-finished")
+    np.testing.assert_array_equal(LEARNED_CALL(out="function-learned-finished").models, stored)
+    np.testing.assert_allclose(LEARNED_CALL(out="function-learned").models, stored, atol=0.02)
+    assert summary("function-learned")["resumed_from_round"] > 0
+
+
+def test_pytorch_runs_open_and_go_on(working_state):
+    weights = pytest.importorskip("safetensors.numpy").load_file("torch-finished/models/1.safetensors")["weight"]
+    np.testing.assert_array_equal(LATER_CALLS["torch"](out="torch-finished").model(1).weight.detach(), weights)
+    assert LATER_CALLS["torch"](out="torch").evaluations <= 600 and summary("torch")["resumed_from_round"] > 0
+    assert summary("torch")["score"]["by_client"] < 1.3 * summary("torch-finished")["score"]["by_client"]
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_open_trials_keep_their_numbers_and_points_and_can_be_told(name, working_state):
+    expected, told = pd.read_csv(f"final/{name}-trials.csv"), pd.read_csv(f"{name}/evaluations.csv")
+    opened, rng = fl_opzo.Study(range(3), np.zeros(3), out=name, **STUDIES[name]), np.random.default_rng(1)
+    np.testing.assert_allclose([[one.id, int(one.client), *one.x] for one in opened.ask()], expected, rtol=1e-6)
+    for _ in range(40):
+        for trial in opened.ask():
+            opened.tell(trial.id, np.sum((trial.x - CENTRES[int(trial.client)]) ** 2) / 2 + 0.002 * rng.normal())
+    assert set(told.loss) < set(pd.read_csv(f"{name}/evaluations.csv").loss)
+    if name == "open-study":  # the other would take hundreds of trials more
+        np.testing.assert_allclose(opened.result().models, OPTIMUM, atol=0.03)
+
+
+def test_a_finished_study_gives_its_stored_models():
+    stored = models("study-finished")
+    opened = fl_opzo.Study(range(3), np.zeros(3), budget=30, out="study-finished")
+    assert opened.done
+    np.testing.assert_allclose(opened.result().models, stored, rtol=1e-12)
+
+
+def test_an_interrupted_private_run_goes_on_with_the_cost_that_it_has_left(cli, monkeypatch):
+    costs, release = [], gate.release
+    monkeypatch.setattr(gate, "release", lambda *given: costs.append(given[3]) or release(*given))
+    assert cli("resume", "private").status == 0 and "it started over" in summary("private")["warnings"][0]
+    # The finished run's ledger shows what its first five rounds had spent, on the same rows.
+    lines = ledger("undelivered-east")
+    spent = lines["cost"][: np.flatnonzero(lines["what"] == "slopes")[5]].sum()
+    assert 0.8 < (spent + sum(costs[:-1])) / accounts.cost_of(4, 1e-5) <= 1
+    np.testing.assert_allclose(models("private"), models("learned-finished"), atol=0.5)
+
+
+def test_a_private_run_with_nothing_left_says_so_and_stays_as_it_is(cli):
+    before = Path("private-spent/checkpoint.npz").read_bytes()
+    done = cli("resume", "private-spent")
+    assert done.status == 2 and "spent its ε" in done.err
+    assert Path("private-spent/checkpoint.npz").read_bytes() == before
+
+
+def test_an_interrupted_deployed_run_ends_within_its_epsilon():
+    before = ledger("deployed-east")
+    deploy("deployed", resume=str(Path("deployed").absolute()))
+    after = ledger("deployed-east")
+    pd.testing.assert_frame_equal(after[before.columns].head(len(before)), before)
+    assert 3.5 < after["site_epsilon"].iloc[-1] <= 4 and list(models("east-model").index) == ["s0", "s1"]
+
+
+def test_a_finished_private_run_is_delivered_at_no_cost():
+    before, released = ledger("undelivered-west"), models("undelivered")
+    deploy("undelivered", resume=str(Path("undelivered").absolute()))
+    assert "undelivered" not in summary("undelivered") and "didn't reach" not in str(summary("undelivered"))
+    assert models("undelivered").equals(released) and ledger("undelivered-west").equals(before)
+    np.testing.assert_allclose(models("west-model"), models("learned-finished").loc[["s2"]], atol=0.2)
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_ledger_keeps_its_spent_budget(named):
+    """A node that named no ledger had one in Flower's folder, under a digest of its files' paths."""
+    for site in () if named else ("east", "west"):
+        digest = hashlib.sha256(repr([str(Path(f"{site}.csv").resolve())]).encode()).hexdigest()[:16]
+        (folder := Path(os.environ["FLWR_HOME"], "fl-opzo")).mkdir(parents=True, exist_ok=True)
+        for suffix in ("jsonl", "jsonl.key"):
+            Path(f"undelivered-{site}.{suffix}").rename(folder / f"ledger-{digest}.{suffix}")
+    room = accounts.epsilon_of(accounts.cost_of(5, 1e-5) - accounts.cost_of(4, 1e-5), 1e-5)
+    with pytest.raises(ValueError, match=f"room for ε = {room:.1f}"):
+        deploy("undelivered", **new_run(3))
+    deploy("undelivered", **new_run(2))
+    assert 4.6 < ledger("undelivered-east")["site_epsilon"].iloc[-1] < 5
+
+
+@pytest.mark.parametrize("kept", [slice(0), slice(1, None)])
+def test_a_ledger_that_lost_lines_before_the_upgrade_stops_its_site(kept):
+    path = Path("undelivered-east.jsonl")
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[kept]))
+    with pytest.raises(ValueError, match="lost lines"):
+        deploy("undelivered", **new_run(1))
