@@ -73,14 +73,24 @@ def test_claims_that_are_mostly_zero_are_kept_at_home_and_bounded_in_the_release
         assert error < 1.02 * frame["y"].std() and (score is None or score["low"] < error < score["high"])
 
 
-def test_a_feature_that_is_mostly_zero_does_not_blow_predictions_up():
+@pytest.mark.parametrize(("epsilon", "share"), [(1, 0.2), (1, 0.6), (4, 0.15)])
+def test_a_feature_that_is_often_zero_does_not_blow_predictions_up(epsilon, share):
     """Noise hides its other values, whose size only the bounds tell."""
     rng = np.random.default_rng(0)
-    frame = pd.DataFrame({"site": np.arange(600) % 3, "x": rng.exponential(2, 600) * (rng.random(600) < 0.2)})
+    frame = pd.DataFrame({"site": np.arange(600) % 3, "x": rng.exponential(2, 600) * (rng.random(600) < share)})
     frame["y"] = 0.3 * frame["x"] + rng.normal(size=600)
     columns = {"x": {"low": 0, "high": 15}, "y": {"low": -10, "high": 10}}
-    errors = [(predicted(fitted(frame, columns, 1, seed)[1], frame) - frame["y"]).std() for seed in range(15)]
+    errors = [(predicted(fitted(frame, columns, epsilon, seed)[1], frame) - frame["y"]).std() for seed in range(12)]
     assert max(errors) < 1.15 * frame["y"].std()
+
+
+def test_a_few_far_values_that_noise_hides_do_not_blow_predictions_up():
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random(900) < 0.05, rng.uniform(0, 1000, 900), rng.normal(100, 3, 900))
+    frame = pd.DataFrame({"site": np.arange(900) % 3, "x": x, "y": rng.normal(size=900)})
+    columns = {"x": {"low": 0, "high": 1000}, "y": {"low": -10, "high": 10}}
+    errors = [(predicted(fitted(frame, columns, 3, seed)[1], frame) - frame["y"]).std() for seed in range(8)]
+    assert max(errors) < 1.05 * frame["y"].std()
 
 
 @pytest.mark.parametrize("kind", ["normal", "skewed costs", "two classes"])

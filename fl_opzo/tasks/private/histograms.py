@@ -18,6 +18,7 @@ _MISFIT = 0.03  # of a normal distribution to a knot's share, besides the noise
 _OUTSIDE = 0.15  # the deviation of the share of the values that lie outside the bulk
 _WIDE, _NARROW = 1.2, 2.5  # before any evidence, a width is likeliest at a third of the widest, and may be far less
 _ROOM_FOR_A_TAIL = (2.5, 5.0)  # deviations to the farther bound: none, and enough
+_FAR = 30  # widths of the bulk, from which a knot needs the most evidence
 _CLEAR = 3.0  # deviations of noise from which a knot's share counts
 
 
@@ -115,18 +116,22 @@ def _fit(histogram: Histogram, normal: Floats) -> tuple[Floats, Floats]:
 
 def _surplus(histogram: Histogram, bulk: Floats, distances: Floats) -> Floats:
     """What each knot holds beyond the bulk, where noise can't explain it. `distances` are in the bulk's widths."""
-    noise, left, outside = histogram.noise, histogram.shares - bulk, distances > _CLEAR
+    noise, left = histogram.noise, histogram.shares - bulk
     # A far knot needs more evidence, since a false one would do more harm.
-    clear = left**2 > noise**2 * (_CLEAR**2 + 4 * np.log(np.maximum(distances, 1)))
+    needed = np.sqrt(_CLEAR**2 + 4 * np.log(np.clip(distances, 1, _FAR)))
+    clear = np.abs(left) > needed * noise
     surplus = np.where(clear, left, 0)
 
-    # Rows can be clearly outside the bulk, although no one knot shows them.
-    doubt = math.hypot(noise * math.sqrt(1 + np.sum(~outside | clear)), histogram.scale_doubt)
-    unexplained = histogram.present - np.where(outside & ~clear, bulk, histogram.shares).sum()
-    if unexplained > 2 * doubt + _MISFIT:  # they are put at the nearest knots that seem to have any
-        nearest = np.argsort(distances)
-        seen = (np.maximum(left, 0) * (outside & ~clear))[nearest]
-        surplus[nearest] += np.diff(np.minimum(np.cumsum(seen), unexplained - 2 * doubt), prepend=0)
+    # A run of knots outside the bulk can hold rows although no one of them shows it, above all if some are missed.
+    rest = (distances > _CLEAR) & ~clear
+    doubt = math.hypot(noise * math.sqrt(1 + np.sum(~rest)), histogram.scale_doubt)
+    are_missed = histogram.present - np.where(rest, bulk, histogram.shares).sum() > 2 * doubt + _MISFIT
+    first, last = np.triu_indices(len(left))
+    sums, others = (np.append(0, np.cumsum(part)) for part in (left, ~rest))
+    evidence = (sums[last + 1] - sums[first]) / np.sqrt(last + 1 - first) / noise * (others[last + 1] == others[first])
+    run = slice(first[evidence.argmax()], last[evidence.argmax()] + 1)
+    if evidence.max() > (_CLEAR if are_missed else needed[run].max()):
+        surplus[run] = np.maximum(left[run], 0)
     return np.asarray(surplus)
 
 

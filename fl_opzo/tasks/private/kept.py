@@ -48,7 +48,10 @@ def require_valid(site: PrivateSite, released: TableModel) -> None:
 
 def kept_model(site: PrivateSite, released: TableModel) -> TableModel:
     """Newton's steps on differences of each client's loss. `released` has the site's clients."""
-    home, table = released.home, replace(site.table(released.setup), rows_for_weight_one=1.0)
+    declared = site.rows.layout.columns  # no row is hidden here, so the bounds needn't be any narrower
+    setup = replace(released.setup, schema=replace(released.setup.schema, columns=declared))
+    released = replace(released, setup=setup, schema=replace(released.schema, columns=declared))
+    home, table = released.home, replace(site.table(setup), rows_for_weight_one=1.0)
     assert home is not None
     design, quadratic = site.design(table), table.formula.quadratic
     clients, models = EncodedClients(site.clients, design, released.seed), np.tile(home.mean, (len(site.clients), 1))

@@ -89,14 +89,19 @@ class PrivateSite:
         return replies
 
     def table(self, told: TableSetup) -> TableSetup:
-        """Only the loss and the units are the server's. With a schema of its own, it could make a row fail."""
+        """Only the loss, the units and narrower bounds are the server's. A schema of its own could make a row fail."""
         theirs, none = told.schema, np.zeros(0, np.int64)
         if theirs.loss not in LOSSES:
             raise InputError("A site refuses a malformed request: its loss is unknown.")
         own = Layout(replace(self._settings, loss=theirs.loss)).schema((), none, none)
-        if not (has(theirs.means, np.float64, own.means.shape) and has(theirs.stds, np.float64, own.means.shape)):
+        alike = all(has(part, np.float64, own.means.shape) for part in (theirs.means, theirs.stds))
+        if not alike or len(theirs.columns) != len(own.columns):
             raise InputError("The run's features aren't the site's. Leave the site's client column out of columns.")
-        units = {"means": theirs.means, "stds": theirs.stds}
+        columns = tuple(
+            replace(one, span=_within(one.span, told_one.span))
+            for one, told_one in zip(own.columns, theirs.columns, strict=True)
+        )
+        units = {"columns": columns, "means": theirs.means, "stds": theirs.stds}
         if not own.classes:
             units |= {name: getattr(theirs, name) for name in ("target_mean", "target_std", "exposure_mean")}
         table = TableSetup(replace(own, **units), 0.0, 0.5, None, None)  # type: ignore[arg-type]
@@ -175,6 +180,10 @@ class PrivateSite:
 
 def sizes_of(layout: Layout, table: TableSetup) -> Sizes:
     return Sizes(len(layout.columns) + 1 + bool(layout.exposure), 1 + len(table.schema.features), table.outputs)
+
+
+def _within(bounds: tuple[float, float] | None, narrower: tuple[float, float] | None) -> tuple[float, float] | None:
+    return narrower if bounds and narrower and bounds[0] <= narrower[0] <= narrower[1] <= bounds[1] else bounds
 
 
 def _contents(value: object) -> list[object]:

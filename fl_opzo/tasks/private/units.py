@@ -26,6 +26,7 @@ _COUNTED = 6  # the rows are counted again unless they are so many times the noi
 _SURE = 0.4  # a doubt of the target's mean that needs no further look; see `_doubt`
 _SMALL_SHARES = 0.5  # a share's logarithm is as likely as this power of it
 _MOST_ROWS = 0.55  # a share
+_LEAST_REACH = 6  # deviations from a feature's mean, within which no value is clipped
 _RARE_EVENTS = 0.3  # a mean count
 _CLEAR, _RARE = 2.5, 0.02  # a level counts as absent if it is within so many deviations of a noise this small
 
@@ -48,7 +49,7 @@ class _Column:
         self.place, self.name, self.span, self._finest = place, name, span, finest
         self.histograms: list[Histogram] = []
         self.narrow = False  # its values lie closer together than the last look could tell
-        self._spreads = 0  # the looks in a row that have seen a spread
+        self._had_spread = False  # in the look before
         self.knots = np.arange(float(levels))
         if span:
             self._step = (span[1] - span[0]) / 8
@@ -63,12 +64,14 @@ class _Column:
         low, high = self.span
         self.shape = shape = Shape.of(self.histograms, (high - low) / 2)
         step = max(math.hypot(shape.deviation, shape.doubt), self._finest, 1e-12 * max(abs(low), abs(high)))
-        closer = step < self._step / 2
-        # Once the knots are close, chance can make one value look like a spread, whose scale would be far too small.
-        if self._finest < step < (high - low) / 20 and shape.tails < shape.width**2 and not closer:
-            self._spreads = 0 if shape.one_value else self._spreads + 1
-            closer = self._spreads < (1 if histogram.noise < _RARE else 2)
-        self.narrow = closer
+        self.narrow = step < self._step / 2
+        if self._finest < step < (high - low) / 20:
+            # Once the knots are close, chance can make one value look like a spread, whose scale would be far too
+            # small. So unless the bulk's is beyond doubt, two looks in a row must agree on it.
+            has_spread = not shape.one_value or shape.tails > shape.width**2
+            agrees = self._had_spread and self._step / 2 < step < 2 * self._step
+            is_sure = not shape.one_value and histogram.noise < _RARE and not self.narrow
+            self.narrow, self._had_spread = not (is_sure or (has_spread and agrees)), has_spread
         self._step, self.knots = step, knots_about(low if step == self._finest else shape.centre, step, low, high)
 
     @property
@@ -139,7 +142,8 @@ def measure(asker: Asker) -> Steps[Units]:
         yield from _look(asker, due, total, rows_doubt, share)
 
     scales = np.reshape([scale for column in features for scale in _scales(column)], (-1, 3))
-    asker.use_schema(replace(schema, means=scales[:, 0].copy(), stds=scales[:, 1].copy()))
+    columns = tuple(map(_narrowed, schema.columns, features))
+    asker.use_schema(replace(schema, columns=columns, means=scales[:, 0].copy(), stds=scales[:, 1].copy()))
     start, doubt = _standardize_target(asker, target, total)
     for column in exposures:
         asker.use_schema(replace(asker.schema, exposure_mean=column.shape.mean))
@@ -224,6 +228,14 @@ def _scales(column: _Column) -> list[tuple[float, float, float]]:
     variance = shape.deviation**2 + shape.width**2 * math.expm1(-2 * _DOUBTED * shape.width_doubt)
     present = column.histograms[-1].present  # missing cells get the mean
     return [(shape.mean, column.deviation * math.sqrt(present), max(variance / column.deviation**2, _UNKNOWN))]
+
+
+def _narrowed(encoding: Encoding, column: _Column) -> Encoding:
+    """With bounds so near that the rows which noise may hide can't be predicted far worse than by the mean."""
+    if encoding.span is None or column.narrow:
+        return encoding
+    (low, high), reach = encoding.span, column.deviation * max(column.noise**-0.5, _LEAST_REACH)
+    return replace(encoding, span=(max(low, column.shape.mean - reach), min(high, column.shape.mean + reach)))
 
 
 def _axes(column: _Column) -> Floats:
