@@ -127,6 +127,12 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
         others = [name for name in columns if fold(name) not in map(fold, features)]
         if len(targets := [name for name in others if name == getattr(y, "name", None)] or others) != 1:
             raise InputError(f"columns must declare the target, as its one entry that isn't among {listing(features)}.")
+        undeclared = [name for name in features if fold(name) not in map(fold, columns)]
+        if undeclared and len(others) > 1:
+            raise InputError(
+                f"columns declares {listing(name for name in others if name not in targets)}, which X lacks, and not "
+                f"{listing(undeclared)}, which it has. Give them the same names; an array's are x0, x1 and so on."
+            )
         return {_TARGET: columns[targets[0]]} | {name: column for name, column in columns.items() if name not in others}
 
     def _column(self, exposure: Any, names: list[str]) -> str:

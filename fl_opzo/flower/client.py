@@ -104,6 +104,8 @@ def _answer(opener: Opener, on_model: OnModel | None, message: Message, context:
         return replace(answer, replies=tuple(replies))
     except (InputError, RunError) as error:
         where = "" if simulated or answer.clients else f"{node}: "
+        if answer.task == "private" and not simulated:  # its refusals don't name a client
+            where = f"The node of {listing(answer.clients)}: "
         return replace(answer, error=f"{where}{error}", bad_input=isinstance(error, InputError))
     except (Exception, SystemExit) as error:
         if discreet:  # its text could quote a row

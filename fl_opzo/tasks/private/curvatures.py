@@ -44,6 +44,7 @@ class Geometry:
     doubts: Floats  # for each client: the error of that covariance's eigenvalues
     intercepts_part: float  # of a usual row's squared length in a release
     least_scales: Floats  # a matrix by which the coordinates may be narrower than assumed
+    confusion: float = 0.5  # from 0 to 1: how far it is in doubt that the features can be told apart
 
     @classmethod
     def assumed(cls, units: Units, noise: float) -> Self:
@@ -107,9 +108,12 @@ def noise_of(asker: Asker, geometry: Geometry, share: float) -> float:
 
 
 def measured(
-    asker: Asker, geometry: Geometry, models: Floats, bends: Floats, width: float, share: float
+    asker: Asker, geometry: Geometry, models: Floats, bends: Floats, width: float, share: float, *, last: bool
 ) -> Steps[Geometry]:
-    """`bends` has each client's usual second difference at its model, and `width` is that of `Clips`."""
+    """`bends` has each client's usual second difference at its model, and `width` is that of `Clips`.
+
+    Each measurement magnifies the flat directions for the next. The `last` gives up those that are still flat.
+    """
     count, scales = geometry.axes.shape[1], geometry.scales
     whole = count > 0 and noise_of(asker, geometry, share) < _DROWNED
     longest = max(_LONG_ROW, width**2)
@@ -137,7 +141,7 @@ def measured(
     seen = replace(geometry, sizes=sizes, means=means, mean_doubts=mean_doubts)
     if not whole:
         return _with_within(seen, between)
-    return _with_products(seen, sums[:, 1:, 1:], between, noise / scales[-1] ** 2)
+    return _with_products(seen, sums[:, 1:, 1:], between, noise / scales[-1] ** 2, last=last)
 
 
 def _sizes(expected: Floats, seen: Floats, noise: float) -> Floats:
@@ -169,7 +173,7 @@ def _with_within(geometry: Geometry, between: Floats) -> Geometry:
     return replace(geometry, within=within, least_scales=geometry.least_scales / math.sqrt(_CAUTION))
 
 
-def _with_products(geometry: Geometry, sums: Floats, between: Floats, noise: float) -> Geometry:
+def _with_products(geometry: Geometry, sums: Floats, between: Floats, noise: float, *, last: bool) -> Geometry:
     sizes, means, count = geometry.sizes, geometry.means, len(between)
     total, clients = sizes.sum(), len(sizes)
     doubt = noise * math.sqrt(clients * count / 2) / total
@@ -189,7 +193,7 @@ def _with_products(geometry: Geometry, sums: Floats, between: Floats, noise: flo
     # New coordinates, in which the pooled covariance is the identity.
     centre = sizes @ means / total
     variances, axes = np.linalg.eigh(pooled - np.outer(centre, centre))
-    varied = ~_unseen(variances, doubt) | (doubt > _SURE)
+    varied = ~_unseen(variances, doubt) | (doubt > _SURE) | (not last)
     variances = np.maximum(variances[varied], doubt)
     turn = axes[:, varied] / np.sqrt(variances)
     if varied.all():
@@ -202,8 +206,11 @@ def _with_products(geometry: Geometry, sums: Floats, between: Floats, noise: flo
     kept = inside_axes[:, ~_unseen(inside, doubt * stretch)]
     own_variances, own_axes = np.linalg.eigh(kept.T @ within @ kept)
     within = kept @ _composed(np.maximum(own_variances, doubts[:, None]), own_axes) @ kept.T
+    confusion = 1 / (1 + (variances.min(initial=1.0) / (_CLEAR * doubt)) ** 4) * min(doubt / _UNMEASURED, 1)
     turned = replace(geometry, axes=geometry.axes @ turn, means=means @ turn, within=within, doubts=doubts)
-    return replace(turned, mean_doubts=geometry.mean_doubts @ turn**2, least_scales=np.eye(turn.shape[1]))
+    return replace(
+        turned, mean_doubts=geometry.mean_doubts @ turn**2, least_scales=np.eye(turn.shape[1]), confusion=confusion
+    )
 
 
 def _unseen(variances: Floats, doubt: float) -> Bools:

@@ -60,10 +60,20 @@ class Shape:
     one_value: bool  # the bulk may have no width at all
     mean: float  # with the tails that were seen
     tails: float  # what they add to the variance
+    hint: float  # of more rows outside the bulk, in deviations of noise
 
     @property
     def deviation(self) -> float:
         return math.sqrt(max(self.width**2 + self.tails, self.width**2 / 4))
+
+    @property
+    def skew(self) -> float:
+        """As a lognormal distribution's coefficient of variation, by how far the tails have moved the mean."""
+        return 2 * abs(self.mean - self.centre) / self.deviation
+
+    def in_units(self, origin: float, unit: float) -> Self:
+        placed = replace(self, centre=(self.centre - origin) / unit, mean=(self.mean - origin) / unit)
+        return replace(placed, doubt=self.doubt / unit, width=self.width / unit, tails=self.tails / unit**2)
 
     @classmethod
     def of(cls, histograms: Sequence[Histogram], widest: float) -> Self:
@@ -84,7 +94,7 @@ class Shape:
 
         normal = _normal_shares(last.knots, np.array(centre), np.array(width))
         amount = float(_fit(last, normal)[1])
-        surplus = _surplus(last, amount * normal, np.abs(last.knots - centre) / width)
+        surplus, hint = _surplus(last, amount * normal, np.abs(last.knots - centre) / width)
         shares = (amount * normal + surplus) / max(amount + surplus.sum(), amount / 2)
         mean = float(centre + shares @ (last.knots - centre))
         gaps = np.diff(last.knots, prepend=last.knots[0], append=last.knots[-1])
@@ -93,7 +103,7 @@ class Shape:
         of_bulk = width**2 if width > finest / 2 else normal @ ((last.knots - centre) ** 2 - blur)
         tails = float(shares @ ((last.knots - mean) ** 2 - blur) - of_bulk)
         mean = float(np.clip(mean, last.knots[0], last.knots[-1]))
-        return cls(centre, doubt, width, width_doubt, one_value, mean, tails)
+        return cls(centre, doubt, width, width_doubt, one_value, mean, tails, hint)
 
 
 def _normal_shares(knots: Floats, centres: Floats, widths: Floats) -> Floats:
@@ -114,8 +124,11 @@ def _fit(histogram: Histogram, normal: Floats) -> tuple[Floats, Floats]:
     return logs - np.log1p(length * spread / variance) / 2, np.maximum(histogram.present + more, 0.01)
 
 
-def _surplus(histogram: Histogram, bulk: Floats, distances: Floats) -> Floats:
-    """What each knot holds beyond the bulk, where noise can't explain it. `distances` are in the bulk's widths."""
+def _surplus(histogram: Histogram, bulk: Floats, distances: Floats) -> tuple[Floats, float]:
+    """What each knot holds beyond the bulk, where noise can't explain it; and the evidence for more.
+
+    `distances` are in the bulk's widths.
+    """
     noise, left = histogram.noise, histogram.shares - bulk
     # A far knot needs more evidence, since a false one would do more harm.
     needed = np.sqrt(_CLEAR**2 + 4 * np.log(np.clip(distances, 1, _FAR)))
@@ -132,7 +145,8 @@ def _surplus(histogram: Histogram, bulk: Floats, distances: Floats) -> Floats:
     run = slice(first[evidence.argmax()], last[evidence.argmax()] + 1)
     if evidence.max() > (_CLEAR if are_missed else needed[run].max()):
         surplus[run] = np.maximum(left[run], 0)
-    return np.asarray(surplus)
+        return surplus, 0.0
+    return surplus, float(evidence.max())
 
 
 def skew_by_bounds(mean: float, deviation: float, bounds: tuple[float, float]) -> float:

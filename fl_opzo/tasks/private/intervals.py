@@ -8,13 +8,15 @@ from fl_opzo.arrays import Floats
 from fl_opzo.data import Schema
 from fl_opzo.problem.population import Fit, Population
 from fl_opzo.tasks.private.training import Trained
+from fl_opzo.tasks.private.units import Units
 from fl_opzo.tasks.tables.learning import VAGUE, in_user_units, user_units
 from fl_opzo.tasks.tables.site import TableSetup
 
+_CONFUSED = 0.4  # the share of the other slopes that one may hold
 _MOST_AT_HOME = 0.25  # the variance of the mean, along any axis. With more, rounding would choose a site's slope there.
 
 
-def population_of(trained: Trained, schema: Schema, table: TableSetup) -> Population:
+def population_of(trained: Trained, units: Units, schema: Schema, table: TableSetup) -> Population:
     """Its errors are those without the priors, and with the least curvature that was seen."""
     fit, clients = trained.fit, len(trained.fit.models)
     vague = replace(fit.prior, deviation=np.full(len(fit.mean), float(VAGUE)))
@@ -22,7 +24,8 @@ def population_of(trained: Trained, schema: Schema, table: TableSetup) -> Popula
     doubted = in_user_units(Fit(trained.doubted, vague, widened, 1.0), schema, table)
 
     by_priors = Fit(fit.evidence, vague, fit.variances, 1.0).mean - fit.mean
-    shifts = np.vstack([by_priors, np.diag(_by_clipping(trained))]) @ user_units(schema, table).T
+    allowances = np.hypot(_by_clipping(trained), _by_the_unseen(trained, units, table.outputs))
+    shifts = np.vstack([by_priors, np.diag(allowances)]) @ user_units(schema, table).T
     shift = np.linalg.norm(shifts, axis=0)
     found = in_user_units(fit, schema, table)
     return replace(found, error=np.hypot(doubted.error, shift), errors=np.hypot(doubted.errors, shift))
@@ -33,6 +36,18 @@ def covariance_at_home(trained: Trained) -> Floats:
     variances, axes = np.linalg.eigh(trained.fit.mean_covariance)
     of_mean = (axes * np.minimum(variances, _MOST_AT_HOME)) @ axes.T
     return np.asarray(of_mean + np.diag(trained.fit.variances + (2 * _by_clipping(trained)) ** 2))
+
+
+def _by_the_unseen(trained: Trained, units: Units, outputs: int) -> Floats:
+    """How far each mean may be off through what noise has hidden.
+
+    Rows that were clipped unseen move the intercept. A slope may hold part of another's, if their features' correlation
+    is unknown. Nothing is known of the slope of a feature whose spread wasn't found.
+    """
+    slopes = trained.fit.mean.reshape(outputs, -1)[:, 1:]
+    others = np.sqrt(np.maximum((slopes**2).sum(axis=1, keepdims=True) - slopes**2, 0))
+    of_slopes = _CONFUSED * trained.confusion * others + VAGUE * (units.narrowings < 1) / units.narrowings
+    return np.column_stack([np.full(outputs, trained.hidden_shift), of_slopes]).ravel()
 
 
 def _by_clipping(trained: Trained) -> Floats:

@@ -14,7 +14,9 @@ from fl_opzo.tasks.private.simulated import SimulatedRows
 from fl_opzo.tasks.private.units import Units
 
 _SKEW_SHOWS = 0.02  # the noise of a histogram's shares, below which its asymmetry is believed
+_TAIL_SHOWS = 0.003  # and below which the long tail of overdispersed counts would show
 _SKEWED = 0.5  # a coefficient of variation, from which a look may miss the tail that holds the variance
+_FAR = 20  # deviations of the residuals, at which such a group is feared
 _OVERDISPERSED = 1.25  # counts have a Poisson distribution's variance, unless they have this many times as much
 
 
@@ -25,8 +27,8 @@ class Scatter:
         self._asker, self._units, self._schema = asker, units, asker.schema
         self._bounds = asker.layout.outcome.span or (0.0, 1.0)
         self._poisson = 1 / self._schema.target_std
-        self.dispersion = self._poisson if self._schema.counts else 1.0  # φ
-        self._seen_skew, self._noise = 0.0, 0.0  # in the last look
+        self._seen_skew, self._noise = units.target.skew if units.target else 0.0, units.unseen  # in the last look
+        self.dispersion = self._of_counts(0.0, 0.0) if self._schema.counts else 1.0  # φ
         self._target_variance = 1.0  # in standardized units, once the residuals have corrected them
 
     def clips(self, rows: SimulatedRows) -> Clips:
@@ -50,6 +52,14 @@ class Scatter:
         """The factor by which the true dispersion may be larger, with a tail that no look could show."""
         return 1 / (1 - hidden_variance(clips.skew, self._noise))
 
+    def hidden_shift(self, clips: Clips, rows: SimulatedRows) -> float:
+        """How far the mean would move with a group of rows that is clipped, and too small for any look to show."""
+        if not self._asker.table.formula.quadratic:
+            return 0.0
+        deviation, mean = math.sqrt(self.dispersion), self._mean_prediction(rows)
+        farthest = max(abs(end - mean) for end in self._bounds) / self._schema.target_std
+        return min(self._noise, self._units.unseen) * max(min(farthest, _FAR * deviation) - clips.length * deviation, 0)
+
     def request(self, share: float, models: Floats) -> Residuals:
         deviation = math.sqrt(self.dispersion)
         farthest = max((self._bounds[1] - self._bounds[0]) / self._schema.target_std, 8 * deviation)
@@ -65,19 +75,28 @@ class Scatter:
         histogram = Histogram(request.knots, shares, self._noise, self._units.rows_doubt)
         shape = Shape.of([histogram], 4 * math.sqrt(self.dispersion))
         if self._noise < _SKEW_SHOWS:
-            self._seen_skew = 2 * abs(shape.mean - shape.centre) / shape.deviation
+            self._seen_skew = shape.skew
 
         # The less sure a look is, the more of the last estimate stays.
         trust = 1 / (1 + (2 * shape.width_doubt * (shape.width / shape.deviation) ** 2) ** 2)
         dispersion = self.dispersion ** (1 - trust) * shape.deviation ** (2 * trust)
         if self._schema.counts:
-            self.dispersion = dispersion if dispersion > _OVERDISPERSED * self._poisson else self._poisson
+            self.dispersion = self._of_counts(dispersion, float(np.var(np.exp(rows.scores.clip(-25, 25)))))
             return
         dispersion /= max(1 - self._fitted_parameters(spreads) / self._units.rows.sum(), 0.5)
         if self.clips(rows).skew > _SKEWED:
             dispersion = max(dispersion, 1 - 1.5 * rows.scores_variance)
         self.dispersion = max(dispersion, 1e-12)
         self._target_variance = min(self.dispersion + rows.scores_variance, 1.0)
+
+    def _of_counts(self, seen: float, explained: float) -> float:
+        """Their dispersion. Unless a look was sharp enough to show its tail, it is all that the models leave open."""
+        target = self._units.target
+        assert target is not None
+        if self._noise > _TAIL_SHOWS:
+            tail = min(skew_by_bounds(target.mean, target.deviation, (0.0, self._bounds[1] * self._poisson)), 1) ** 2
+            seen = max(seen, (target.deviation * (1 + tail / 2)) ** 2 - 1.5 * explained)
+        return seen if seen > _OVERDISPERSED * self._poisson else self._poisson
 
     def _mean_prediction(self, rows: SimulatedRows) -> float:
         """In the target's units, and no nearer to a bound than noise can tell."""

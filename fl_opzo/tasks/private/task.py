@@ -131,7 +131,7 @@ class PrivateTask(Task):
         )
         found = None
         if learned and len(rows) > 1:
-            found = replace(intervals.population_of(trained, schema, table), lam=np.array(lams.each))
+            found = replace(intervals.population_of(trained, measured, schema, table), lam=np.array(lams.each))
         problem, zeros = Problem(len(rows), fit.mean, Penalty(np.zeros(0)), settings.budget), np.zeros(len(rows))
         final = Training(
             problem, PRIVATE_ROUTE, fit.models, zeros, zeros.astype(np.int64), trained.steps, stop_reason=ROUNDS_DONE

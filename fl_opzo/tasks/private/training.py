@@ -35,6 +35,8 @@ _SHARP = 0.1  # they are measured again only if that leaves less noise than this
 class Trained:
     fit: Fit
     doubted: Evidence  # with as little curvature and as much scatter as the releases allow
+    hidden_shift: float  # see `Scatter`
+    confusion: float  # see `Geometry`
     dispersion: float  # φ
     steps: int
     noise_part: float  # of the variance of the clients' slopes, in all
@@ -71,7 +73,7 @@ class Trainer:
 
     def train(self, steps: int | None) -> Steps[Trained]:
         asker, scatter = self._asker, self._scatter
-        yield from self._measure_curvatures(_FIRST_SHARE)
+        yield from self._measure_curvatures(_FIRST_SHARE, last=False)
         steps = steps or min(round(_LEAST_STEPS * scatter.clips(self._rows()).width ** 2), MOST_STEPS)
         looks = set() if self._loss.classes else {steps * part // (_LOOKS + 1) for part in range(1, _LOOKS + 1)}
         for step in range(1, steps + 1):
@@ -89,20 +91,21 @@ class Trainer:
             fit = self._likeliest(averaged, rows, settle=step in (steps * 2 // 3, steps))
             self._move_toward(fit.models, rows)
             if step in (steps // 6, steps // 2) and curvatures.noise_of(asker, self._geometry, _AGAIN_SHARE) < _SHARP:
-                yield from self._measure_curvatures(_AGAIN_SHARE)
+                yield from self._measure_curvatures(_AGAIN_SHARE, last=step == steps // 2)
 
         less = rows.curvatures(self._geometry.doubted()) - rows.curvatures(self._geometry)
         doubted = averaged.weighed(less, scatter.understatement(clips))
-        return Trained(fit, doubted, scatter.dispersion, steps, averaged.noise_part, clips, rows)
+        hidden, confusion = scatter.hidden_shift(clips, rows), self._geometry.confusion
+        return Trained(fit, doubted, hidden, confusion, scatter.dispersion, steps, averaged.noise_part, clips, rows)
 
     def _rows(self) -> SimulatedRows:
         return SimulatedRows(self._loss, self._geometry, self._models)
 
-    def _measure_curvatures(self, share: float) -> Steps[None]:
+    def _measure_curvatures(self, share: float, *, last: bool) -> Steps[None]:
         rows = self._rows()
         width = self._scatter.clips(rows).width
         self._geometry = yield from curvatures.measured(
-            self._asker, self._geometry, self._models, rows.bends, width, share
+            self._asker, self._geometry, self._models, rows.bends, width, share, last=last
         )
 
     def _request(self, share: float, clips: Clips, rows: SimulatedRows) -> Slopes:

@@ -27,6 +27,7 @@ _SURE = 0.4  # a doubt of the target's mean that needs no further look; see `_do
 _SMALL_SHARES = 0.5  # a share's logarithm is as likely as this power of it
 _MOST_ROWS = 0.55  # a share
 _LEAST_REACH = 6  # deviations from a feature's mean, within which no value is clipped
+_HINT, _MOST_HINTS = 2.0, 2  # deviations of noise that earn another look, and how often
 _RARE_EVENTS = 0.3  # a mean count
 _CLEAR, _RARE = 2.5, 0.02  # a level counts as absent if it is within so many deviations of a noise this small
 
@@ -37,6 +38,9 @@ class Units:
     rows_doubt: float  # the relative error of their sum
     start: Floats  # the model that predicts the target's mean for every row
     doubt: float  # the error of that mean, in the target's deviations
+    target: Shape | None  # in its standardized units, unless it is a class
+    unseen: float  # the share of the rows that noise may have hidden among its values
+    narrowings: Floats  # of each feature whose spread wasn't found: at most this much of its scale is used; else 1
     least_variances: Floats  # of the standardized features, which would be 1 without noise; 0 if none was seen
     axes: Floats  # orthonormal columns that span the directions in which they vary
     lost: tuple[str, ...]  # the numeric columns whose spreads were too narrow to find
@@ -119,16 +123,7 @@ def measure(asker: Asker) -> Steps[Units]:
     target = _Column(len(features), schema.target, span, len(schema.classes), float(schema.counts))
     exposures = [_column(len(features) + 1, layout.exposure)] if layout.exposure else []
 
-    # Nothing can be learned unless the target is found, so it gets what that takes.
-    share = asker.share_for(1.0, _LOOK_NOISE * total)
-    for _ in range(_MOST_LOOKS + 3):
-        yield from _look(asker, [target], total, rows_doubt, float(np.clip(share, _LEAST_SHARE, _MOST_TARGET_SHARE)))
-        unsure = _doubt(target, counts=schema.counts) / _SURE
-        hopeless = asker.left < 1 - _ALL_LOOKS or (target.at_a_bound and len(target.histograms) == _MOST_LOOKS)
-        if not (target.narrow or unsure > 1) or hopeless:
-            break
-        if not target.narrow:
-            share = asker.share_for(1.0, target.noise * total / unsure)
+    yield from _find_target(asker, target, total, rows_doubt)
 
     # Each look has its knots where the one before found the values, so bounds that are far too wide cost little.
     if due := features + exposures:
@@ -151,7 +146,9 @@ def measure(asker: Asker) -> Steps[Units]:
     if target.narrow and not target.at_a_bound:
         lost += (target.name,)
     axes = scipy.linalg.block_diag(np.zeros((0, 0)), *map(_axes, features))
-    return Units(rows, rows_doubt, start, doubt, scales[:, 2], axes, lost)
+    shape = target.shape.in_units(asker.schema.target_mean, asker.schema.target_std) if span else None
+    narrowings = np.array([one for column in features for one in _narrowings(column)])
+    return Units(rows, rows_doubt, start, doubt, shape, target.noise, narrowings, scales[:, 2], axes, lost)
 
 
 def _column(place: int, encoding: Encoding) -> _Column:
@@ -170,6 +167,29 @@ def _sizes(asker: Asker) -> Steps[tuple[Floats, float]]:
     spread = max(float(counts.var()) - noise, mean**2 / 4)
     rows = np.maximum(mean + (counts - mean) * spread / (spread + noise), min(mean, math.sqrt(noise)) / 2)
     return rows * mean / rows.mean(), math.sqrt(noise / len(counts)) / mean
+
+
+def _find_target(asker: Asker, target: _Column, rows: float, rows_doubt: float) -> Steps[None]:
+    """Nothing can be learned unless the target is found, so it gets what that takes.
+
+    A second group of values that the steps would clip as outliers matters too, so a hint of one is looked into.
+    """
+    share = asker.share_for(1.0, _LOOK_NOISE * rows)
+    hints = 0
+    for _ in range(_MOST_LOOKS + 3):
+        yield from _look(asker, [target], rows, rows_doubt, float(np.clip(share, _LEAST_SHARE, _MOST_TARGET_SHARE)))
+        unsure = _doubt(target, counts=asker.schema.counts) / _SURE
+        if asker.left < 1 - _ALL_LOOKS or (target.at_a_bound and len(target.histograms) == _MOST_LOOKS):
+            return
+        if target.narrow:
+            continue
+        if unsure > 1:
+            share = asker.share_for(1.0, target.noise * rows / unsure)
+        elif target.span and target.shape.hint > _HINT and hints < _MOST_HINTS and target.noise > _RARE:
+            target.knots, hints = target.histograms[-1].knots, hints + 1
+            share = asker.share_for(1.0, target.noise * rows / math.sqrt(2))
+        else:
+            return
 
 
 def _look(asker: Asker, columns: list[_Column], rows: float, rows_doubt: float, share: float) -> Steps[None]:
@@ -228,6 +248,13 @@ def _scales(column: _Column) -> list[tuple[float, float, float]]:
     variance = shape.deviation**2 + shape.width**2 * math.expm1(-2 * _DOUBTED * shape.width_doubt)
     present = column.histograms[-1].present  # missing cells get the mean
     return [(shape.mean, column.deviation * math.sqrt(present), max(variance / column.deviation**2, _UNKNOWN))]
+
+
+def _narrowings(column: _Column) -> list[float]:
+    return [
+        max(column.shape.width / deviation / 3, _UNKNOWN**3) if column.narrow else 1.0
+        for _, deviation, _ in _scales(column)
+    ]
 
 
 def _narrowed(encoding: Encoding, column: _Column) -> Encoding:
