@@ -267,6 +267,13 @@ def test_a_private_estimators_clients_count_as_declared():
     assert model.models_.index.tolist() == ["2", str(2**60 + 1), "B", "b"]
 
 
+def test_an_estimator_refuses_a_declaration_whose_names_differ_from_its_columns():
+    table = pd.DataFrame(usual_rows(40))
+    model = fl_opzo.PersonalizedRegressor(columns={name: COLUMNS[name] for name in ("age", "y")})
+    with pytest.raises(ValueError, match="declares 'age', which X lacks, and not 'x0'"):
+        model.fit(table[["age"]].to_numpy(), table["y"])
+
+
 def test_check_drafts_the_clients_and_shows_the_rows_that_are_left_out(cli, tmp_path):
     table, draft = [write(tmp_path / "t.csv", ROWS), "--client", "site,ward", "--target", "y"], tmp_path / "c.toml"
     assert cli("check", *table, "--draft", draft).status == 0

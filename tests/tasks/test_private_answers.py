@@ -118,3 +118,84 @@ def test_a_run_that_cannot_find_the_target_says_so():
     for seed in range(3):
         run = fitted(frame, {"y": {"low": -10_000, "high": 10_000}}, 0.01, seed)[0]
         assert "even the target's mean" in "".join(run.summary["warnings"]) and run.summary["score"] is None
+
+
+def ten_sites(**columns):
+    return pd.DataFrame({"site": np.arange(len(columns["y"])) % 10} | columns)
+
+
+def bounds(**sizes):
+    return {name: {"low": -size, "high": size} for name, size in sizes.items()}
+
+
+def distances_at_a_large_epsilon(frame, columns, **options):
+    """Of the mean of four runs, which shows a bias apart from the noise."""
+    runs = [fitted(frame, columns, 1000, seed, holdout=0, **options)[0] for seed in range(4)]
+    private = np.mean([run.outcome.population.mean for run in runs], axis=0)
+    plain = Dataset("", frame, {"client": "site", "target": "y", "holdout": 0} | options).run(lam="learn", budget=4000)
+    return np.abs(private - plain.outcome.population.mean) / plain.outcome.population.error
+
+
+@pytest.mark.parametrize(
+    ("levels", "slopes"),
+    [
+        ([0, -2], [[0, 5], [0, -8]]),
+        ([0, 0, -2], [[0, 3, 2], [0, 2, -4]]),
+        ([0, -4.5, -0.5], [[0, 0.4, 0.2], [0, 1, -0.5]]),
+    ],
+    ids=["steep", "three steep", "one rare of three"],
+)
+def test_steep_and_rare_classes_reach_the_means_without_privacy(levels, slopes):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20_000, 2))
+    y = (levels + x @ slopes + rng.gumbel(size=(len(x), len(levels)))).argmax(axis=1)
+    columns, loss = bounds(a=6, b=6) | {"y": {"levels": [*range(len(levels))]}}, "softmax" if levels[2:] else "logistic"
+    assert distances_at_a_large_epsilon(ten_sites(a=x[:, 0], b=x[:, 1], y=y), columns, loss=loss).max() < 0.2
+
+
+def test_features_that_nearly_agree_are_told_apart_at_a_large_epsilon():
+    a, other, noise = np.random.default_rng(0).normal(size=(3, 20_000))
+    b = a + 0.1 * other
+    frame = ten_sites(a=a, b=b, y=a + 2 * b + 2 * noise)
+    assert distances_at_a_large_epsilon(frame, bounds(a=6, b=6, y=30)).max() < 0.2
+
+
+@pytest.mark.parametrize(("epsilon", "most_error"), [(0.3, np.inf), (1, 7.5 / 3)])
+def test_a_target_with_two_modes_keeps_the_smaller_or_has_a_wide_error(epsilon, most_error):
+    """The larger alone has a mean that is 7.5 lower."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=5000)
+        frame = ten_sites(x=x, y=10 + 30 * (rng.random(5000) < 0.25) + x + rng.normal(size=5000))
+        found = fitted(frame, bounds(x=5, y=100), epsilon, seed)[0].outcome.population
+        assert abs(found.mean[0] - 17.5) / 3 < found.error[0] < most_error
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 2, 8, 30])
+def test_many_features_that_agree_do_not_make_the_steps_diverge(epsilon):
+    rng = np.random.default_rng(0)
+    x = 0.95 * rng.normal(size=(4000, 1)) + 0.3 * rng.normal(size=(4000, 12))
+    features = {f"x{place}": column for place, column in enumerate(x.T)}
+    frame = ten_sites(**features, y=x[:, 0] + rng.normal(size=4000))
+    released = fitted(frame, bounds(**dict.fromkeys([*features, "y"], 8)), epsilon, 0)[1]
+    assert (predicted(released, frame) - frame["y"]).std() < frame["y"].std()
+
+
+def test_a_feature_whose_spread_noise_hides_has_an_error_that_says_so():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        x = rng.lognormal(2, 1.3, 1500)
+        frame = ten_sites(x=x, y=0.05 * x + rng.normal(size=1500))
+        found = fitted(frame, {"x": {"low": 0, "high": 5000}} | bounds(y=100), 0.5, seed)[0].outcome.population
+        assert abs(found.mean[1] - 0.05) < 3 * found.error[1]
+
+
+def test_overdispersed_counts_keep_their_mean():
+    shares = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=4000)
+        frame = ten_sites(x=x, y=rng.poisson(np.exp(0.7 + 0.4 * x) * rng.gamma(0.5, 2, 4000)))
+        released = fitted(frame, bounds(x=5) | {"y": {"low": 0, "high": 500}}, 1, seed, loss="poisson")[1]
+        shares.append(predicted(released, frame).mean() / frame["y"].mean())
+    assert np.median(shares) == pytest.approx(1, abs=0.1)

@@ -17,10 +17,13 @@ class SlopesSoFar:
         self._slopes: list[Floats] = []
         self._noises: list[Floats] = []  # the variance along each of the step's directions
         self._shapes: list[Floats] = []  # the covariance of noise that has the variance 1 along those
+        self._changes: list[Floats] = []  # of the slopes since the first step, by the curvatures along the way
         self.more_curvature: Floats = np.zeros((clients, parameters, parameters))  # than was expected
 
     def add(self, clients: Ints, models: Floats, slopes: Floats, noise: Floats, back: Floats, expected: Floats) -> None:
         """`back` leads from the directions to the parameters, and `expected` has the curvatures at the models."""
+        so_far = self._changes[-1] + each_times(expected, models - self._points[-1]) if self._points else 0 * models
+        self._changes.append(so_far)
         self._points.append(models)
         self._slopes.append(with_rows(np.zeros(models.shape), clients, slopes))
         self._noises.append(with_rows(np.full(len(models), np.inf), clients, noise**2))
@@ -28,11 +31,19 @@ class SlopesSoFar:
         if len(self._points) > 1:
             self._correct(expected, back)
 
-    def averaged(self, curvatures: Floats, directions: Floats) -> tuple[Evidence, Floats]:
-        """And the covariance of its noise. A step counts less the noisier it was, and the further from the last."""
+    def averaged(self, curvatures: Floats, directions: Floats, *, sharp: bool) -> tuple[Evidence, Floats]:
+        """And the covariance of its noise. A step counts less the noisier it was, and the further from the last.
+
+        Unless the curvatures are `sharp`, steps may overshoot, and the earlier ones must stay to hold them back.
+        """
         points, noises = np.array(self._points), np.array(self._noises)
-        changes = (curvatures @ (points - points[-1]).transpose(1, 2, 0)).transpose(2, 0, 1) @ directions
-        weights = 1 / (noises + _CURVATURE_ERROR**2 * (changes**2).mean(axis=2))
+        moves = (points - points[-1]).transpose(1, 2, 0)
+        changes, added = ((part @ moves).transpose(2, 0, 1) @ directions for part in (curvatures, self.more_curvature))
+        # An error that all clients share doesn't average out: of their curvatures now, or of those on the way here.
+        on_the_way = (np.array(self._changes) - self._changes[-1]) @ directions + added
+        shared = (on_the_way - changes).sum(axis=1) ** 2 + sharp * changes.sum(axis=1) ** 2
+        errors = _CURVATURE_ERROR**2 * (changes**2).mean(axis=2) + shared.mean(axis=1, keepdims=True) / points.shape[1]
+        weights = 1 / (noises + errors)
         heard = weights.any(axis=0)
         weights /= np.where(heard, weights.sum(axis=0), 1)
         point, slope = (np.einsum("tm,tmi->mi", weights, part) for part in (points, np.array(self._slopes)))

@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from fl_opzo.arrays import Floats
+from fl_opzo.tasks.private import boundaries
 from fl_opzo.tasks.private.curvatures import Geometry
 from fl_opzo.tasks.private.vectors import reach_of
 from fl_opzo.tasks.tables.losses import Loss
@@ -27,7 +28,8 @@ class SimulatedRows:
         draws = np.random.default_rng(0).normal(size=(_PAIRS, count))
         draws = np.vstack([draws, -draws]) / np.sqrt(np.mean(draws**2, axis=0))
         variances, axes = np.linalg.eigh(np.einsum("m,mij->ij", geometry.sizes / geometry.sizes.sum(), geometry.within))
-        offsets = draws @ (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        offsets = draws @ root
         turned = models.reshape(clients, -1, len(geometry.forth)) @ geometry.back.T  # clients × outputs × coordinates
         levels = turned[:, :, 0] + np.einsum("mkj,mj->mk", turned[:, :, 1:], geometry.means)
         self.scores = levels[:, None] + (turned[:, :, 1:] @ offsets.T).swapaxes(1, 2)  # clients × rows × outputs
@@ -40,7 +42,11 @@ class SimulatedRows:
 
         outputs = self.scores.shape[2]
         if loss.classes:
-            chances = loss.probabilities(self.scores.reshape(-1, outputs))[:, -outputs:].reshape(self.scores.shape)
+            # Of every class. Two classes have one score, and the first has the slopes 0.
+            self._chances = loss.probabilities(self.scores.reshape(-1, outputs)).reshape(clients, 2 * _PAIRS, -1)
+            self._slopes = np.pad(turned[:, :, 1:], ((0, 0), (int(outputs == 1), 0), (0, 0)))
+            self._shifts = boundaries.shifts_of(self._chances, self._slopes @ root) @ root
+            chances = self._chances[:, :, -outputs:]
             self._row_bends = np.maximum((chances * (1 - chances)).sum(axis=2), 1e-12)
             products = chances.swapaxes(1, 2) @ chances / (2 * _PAIRS)
             self._by_output = (chances.mean(axis=1)[:, :, None] + 1e-12) * np.eye(outputs) - products
@@ -51,9 +57,12 @@ class SimulatedRows:
 
     def curvatures(self, geometry: Geometry) -> Floats:
         """Of the sum of each client's losses, were its features like these."""
-        blocks = np.einsum("m,mab,mij->maibj", geometry.sizes, self._by_output, geometry.products)
-        parameters = blocks.shape[1] * blocks.shape[2]
-        return np.asarray(blocks.reshape(-1, parameters, parameters))
+        blocks = np.einsum("mab,mij->maibj", self._by_output, geometry.products)
+        outputs, parameters = blocks.shape[1], blocks.shape[1] * blocks.shape[2]
+        if self._loss.classes:
+            more = boundaries.corrections(self._chances, self._slopes, self._shifts, geometry)
+            blocks += more[:, -outputs:, :, -outputs:]
+        return np.asarray(geometry.sizes[:, None, None] * blocks.reshape(-1, parameters, parameters))
 
     def clipping(self, clips: Floats, reach: float, event: float, dispersion: float) -> Clipping:
         flat = self.scores.reshape(-1, self.scores.shape[2])

@@ -69,6 +69,7 @@ class Trainer:
         self._models = np.tile(units.start, (asker.clients, 1))
         self._geometry = Geometry.assumed(units, _noise_of_a_slope(asker, units))
         self._slopes, self._scatter = SlopesSoFar(*self._models.shape), Scatter(asker, units)
+        self._sharp = False  # whether the curvatures could be measured again
         self._priors = Priors(units, 1 + len(asker.schema.features), self._scatter.room(self._rows()))
 
     def train(self, steps: int | None) -> Steps[Trained]:
@@ -91,6 +92,7 @@ class Trainer:
             fit = self._likeliest(averaged, rows, settle=step in (steps * 2 // 3, steps))
             self._move_toward(fit.models, rows)
             if step in (steps // 6, steps // 2) and curvatures.noise_of(asker, self._geometry, _AGAIN_SHARE) < _SHARP:
+                self._sharp = True
                 yield from self._measure_curvatures(_AGAIN_SHARE, last=step == steps // 2)
 
         less = rows.curvatures(self._geometry.doubted()) - rows.curvatures(self._geometry)
@@ -134,7 +136,7 @@ class Trainer:
         self._slopes.add(reply.clients, self._models, slopes, noise, back, expected)
 
         hessians = expected + self._slopes.more_curvature
-        evidence, of_noise = self._slopes.averaged(hessians, directions)
+        evidence, of_noise = self._slopes.averaged(hessians, directions, sharp=self._sharp)
         of_rows = (dispersion * clipping.scatters)[:, None, None] * hessians
         noisy, sampled = (np.sum(directions * (part.sum(axis=0) @ directions)) for part in (of_noise, of_rows))
         return _Averaged(evidence, of_rows, of_noise, float(noisy / (noisy + sampled)))
