@@ -15,6 +15,7 @@ from fl_opzo.tasks.private.units import Units
 
 _SKEW_SHOWS = 0.02  # the noise of a histogram's shares, below which its asymmetry is believed
 _TAIL_SHOWS = 0.003  # and below which the long tail of overdispersed counts would show
+_GUESS_FADES = (0.03, 0.07)  # between these noises; see `_of_counts`
 _SKEWED = 0.5  # a coefficient of variation, from which a look may miss the tail that holds the variance
 _FAR = 20  # deviations of the residuals, at which such a group is feared
 _OVERDISPERSED = 1.25  # counts have a Poisson distribution's variance, unless they have this many times as much
@@ -90,12 +91,16 @@ class Scatter:
         self._target_variance = min(self.dispersion + rows.scores_variance, 1.0)
 
     def _of_counts(self, seen: float, explained: float) -> float:
-        """Their dispersion. Unless a look was sharp enough to show its tail, it is all that the models leave open."""
+        """Their dispersion. Unless a look was sharp enough to show its tail, it is all that the models leave open.
+
+        That guess fades with much noise, where wider clips would cost more than a clipped tail.
+        """
         target = self._units.target
         assert target is not None
         if self._noise > _TAIL_SHOWS:
             tail = min(skew_by_bounds(target.mean, target.deviation, (0.0, self._bounds[1] * self._poisson)), 1) ** 2
-            seen = max(seen, (target.deviation * (1 + tail / 2)) ** 2 - 1.5 * explained)
+            left_open = (target.deviation * (1 + tail / 2)) ** 2 - 1.5 * explained
+            seen = max(seen, left_open * float(np.interp(self._units.unseen, _GUESS_FADES, (1, 0))))
         return seen if seen > _OVERDISPERSED * self._poisson else self._poisson
 
     def _mean_prediction(self, rows: SimulatedRows) -> float:
