@@ -6,13 +6,16 @@ from fl_opzo.arrays import Floats, Ints, each_times, with_rows
 from fl_opzo.problem.population import Evidence
 
 _CURVATURE_ERROR = 0.3  # as a share: it limits what a slope says of a model far from where it was taken
-_SURPLUS, _CLEAR = 2, 4.5  # a change of slope is too large by so many times the expected one, and deviations of noise
+# A change of slope is too large by a share of the expected one, and by so many deviations of noise. From a share of 1,
+# Newton's steps diverge. A loss that isn't quadratic is allowed more, since its curvature changes along a step.
+_SURPLUS, _SURPLUS_IF_BENT, _CLEAR = 0.7, 2.0, 4.5
 
 
 class SlopesSoFar:
     """For each step, a row for each client. One that was absent has infinite noise there."""
 
-    def __init__(self, clients: int, parameters: int) -> None:
+    def __init__(self, clients: int, parameters: int, *, quadratic: bool) -> None:
+        self._surplus = _SURPLUS if quadratic else _SURPLUS_IF_BENT
         self._points: list[Floats] = []
         self._slopes: list[Floats] = []
         self._noises: list[Floats] = []  # the variance along each of the step's directions
@@ -51,7 +54,7 @@ class SlopesSoFar:
         return Evidence(point, np.zeros(len(point)), slope, curvatures * heard[:, None, None]), noise
 
     def _correct(self, expected: Floats, back: Floats) -> None:
-        """Where a client's slopes change far more than its curvature predicts, its steps would overshoot.
+        """Where a client's slopes change clearly more than its curvature predicts, its steps would overshoot.
 
         These updates of rank one only ever add curvature, and only what noise can't explain.
         """
@@ -60,5 +63,5 @@ class SlopesSoFar:
         surplus = self._slopes[-1] - self._slopes[-2] - predicted
         along = np.sum(surplus * moves, axis=1)
         chance = np.sqrt(self._noises[-1] + self._noises[-2]) * (np.linalg.norm(moves @ back.T, axis=1) + 1e-300)
-        clear = along > _SURPLUS * np.sum(predicted * moves, axis=1) + _CLEAR * chance
+        clear = along > self._surplus * np.sum(predicted * moves, axis=1) + _CLEAR * chance
         self.more_curvature[clear] += surplus[clear, :, None] * surplus[clear, None] / along[clear, None, None]

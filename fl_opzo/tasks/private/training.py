@@ -68,7 +68,8 @@ class Trainer:
         self._asker, self._units, self._lams, self._loss = asker, units, lams, asker.table.formula
         self._models = np.tile(units.start, (asker.clients, 1))
         self._geometry = Geometry.assumed(units, _noise_of_a_slope(asker, units))
-        self._slopes, self._scatter = SlopesSoFar(*self._models.shape), Scatter(asker, units)
+        self._slopes = SlopesSoFar(*self._models.shape, quadratic=self._loss.quadratic)
+        self._scatter = Scatter(asker, units)
         self._sharp = False  # whether the curvatures could be measured again
         self._priors = Priors(units, 1 + len(asker.schema.features), self._scatter.room(self._rows()))
 
