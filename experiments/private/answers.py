@@ -106,7 +106,7 @@ def usual_row(kind: str, sizes: Sequence[Size], seeds: range) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true")
-    parser.add_argument("--first-seed", type=int, default=100, help="the defaults were chosen on smaller ones")
+    parser.add_argument("--first-seed", type=int, default=100)
     arguments = parser.parse_args()
     kinds, first = list(KINDS)[:1] if arguments.tiny else list(KINDS), arguments.first_seed
     large, small, usual = (sizes[:1] if arguments.tiny else sizes for sizes in (LARGE, SMALL, USUAL))
