@@ -60,7 +60,9 @@ def test_stored_runs_of_every_format_and_task_compare(cli, tmp_path):
     found, notes = compared(cli, *runs)
     assert found.runs.sum() == len(runs) > 5 and found.score.notna().all() and "different kinds" in notes
     assert cli("compare", *runs, "--out", tmp_path / "all.html").status == 0
-    assert (tmp_path / "all.html").read_text().count("<polygon") == len(found)
+    histories = [pd.read_csv(run / "history.csv").filter(regex="^(objective|held_out_)") for run in runs]
+    curves = sum(history.notna().any().sum() for history in histories)  # a private run has none
+    assert (tmp_path / "all.html").read_text().count("<polygon") == curves >= len(found)
 
 
 @pytest.mark.parametrize(

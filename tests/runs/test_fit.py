@@ -113,7 +113,7 @@ def test_the_run_folder(cli, table, tmp_path):
     run = tmp_path / "run"
     printed = cli("fit", *table, "--lam", "inf", "--lam-intercept", 1, "--out", run)
     summary = json.loads((run / "summary.json").read_text(), parse_constant=pytest.fail)
-    expected = {"format": 3, "method": "admm", "engine": "local", "lam": "inf", "clients": 8, "rows": 320}
+    expected = {"format": 4, "method": "admm", "engine": "local", "lam": "inf", "clients": 8, "rows": 320}
     assert summary | expected | {"resumed_from_round": 0, "warnings": []} == summary
     history, clients = pd.read_csv(run / "history.csv"), pd.read_csv(run / "clients.csv")
     assert list(history["round"]) == list(range(1, summary["rounds"] + 1))
