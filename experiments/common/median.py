@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 
 from fl_opzo.arrays import Floats
-from fl_opzo.solvers.compiled import compiled
+from fl_opzo.compiled import compiled
 
 GRAPHS = ("star", "complete", "chain", "cycle")
 NOISE = 0.01  # the standard deviation of each coordinate of a point

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import fl_opzo
+from fl_opzo.draws import DIRECTIONS, draw_direction, streams
 from fl_opzo.problem.names import random_keys
-from fl_opzo.solvers.draws import DIRECTIONS, draw_direction, streams
 
 CENTRES = np.array([[1.0, 0.0, 2.0], [0.0, -1.0, 1.0], [2.0, 1.0, 0.0], [0.5, 0.5, 0.5]])
 CHAIN = np.array([[1.0, -1, 0, 0], [-1, 2, -1, 0], [0, -1, 2, -1], [0, 0, -1, 1]])

@@ -1,8 +1,8 @@
 import numpy as np
 from scipy import stats
 
+from fl_opzo.draws import BATCHES, DIRECTIONS, draw_below, draw_direction, draw_normals, streams
 from fl_opzo.problem.names import in_order, random_keys
-from fl_opzo.solvers.draws import BATCHES, DIRECTIONS, draw_below, draw_direction, draw_normals, streams
 
 
 def stream(name="a", round_=1, purpose=DIRECTIONS, seed=0):

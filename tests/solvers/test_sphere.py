@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fl_opzo.solvers.draws import draw_direction
+from fl_opzo.algorithm import estimate_gradient
 from fl_opzo.solvers.sphere import estimator
 
 
@@ -9,12 +9,15 @@ from fl_opzo.solvers.sphere import estimator
 def test_the_estimator_is_unbiased_whatever_the_guess(guess):
     """A parabola's smoothed gradient is its gradient."""
     generator, stream = np.random.default_rng(0), np.array([1], np.uint64)
-    curvatures, u, h, r = np.array([1.0, 2.0, 3.0, 4.0]), np.array([1.0, -1.0, 0.5, 0.0]), np.ones(4), 0.3
+    curvatures, u, r = np.array([1.0, 2.0, 3.0, 4.0]), np.array([1.0, -1.0, 0.5, 0.0]), 0.3
     estimates, e = np.zeros((40_000, 4)), np.zeros(4)
-    for linear in estimates:
-        draw_direction(stream, e)
-        plus, minus = (0.5 * curvatures @ (u + side * r * e) ** 2 + 0.2 * generator.normal() for side in (1, -1))
-        estimator.estimate(linear, h, e, (plus - minus) / (2 * r), guess, np.inf)
+
+    def f(client, x, compared):
+        return 0.5 * curvatures @ x**2 + 0.2 * generator.normal()
+
+    for d in estimates:
+        estimate_gradient(f, None, stream, u, r, d, e, np.zeros(4))
+        estimator.steadied(d, e, guess, np.inf)
     errors = estimates.std(axis=0) / np.sqrt(len(estimates))
-    assert np.all(np.abs(estimates.mean(axis=0) - (h + curvatures * u)) < 4 * errors)
+    assert np.all(np.abs(estimates.mean(axis=0) - curvatures * u) < 4 * errors)
     assert errors.max() < 0.04

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from experiments.common.exact import Objective
+from fl_opzo.draws import BATCHES, streams
 from fl_opzo.methods import METHODS
 from fl_opzo.methods.planning import Plan
 from fl_opzo.methods.training import Training
@@ -13,7 +14,6 @@ from fl_opzo.problem.penalty import Penalty
 from fl_opzo.records import MalformedError
 from fl_opzo.settings.options import LOSSES, Settings
 from fl_opzo.settings.options import METHODS as NAMED_METHODS
-from fl_opzo.solvers.draws import BATCHES, streams
 from fl_opzo.solvers.messages import REPEATS, Check
 from fl_opzo.solvers.sphere.standardized import Standardized
 from fl_opzo.tasks.functions.site import FunctionSetup, FunctionSite

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from fl_opzo.algorithm import prox_step
 from fl_opzo.arrays import Floats
 from fl_opzo.problem.domains import Domain, Simplex
 from fl_opzo.solvers.adaptive import constants as tuned
 from fl_opzo.solvers.adaptive.metric import Frame
-from fl_opzo.solvers.ps import prox_step
 
 
 class Euclidean:
@@ -29,9 +29,8 @@ class Euclidean:
 
     def step(self, u: Floats, linear: Floats, inertia: float, longest: float, laziness: float) -> Floats:
         frame, domain = self._frame, self._domain
-        move = np.zeros(u.size)
         linear = linear - laziness * self._force if domain else linear
-        prox_step(move, frame.move_in(self._centre - u), linear, frame.beta, np.full(u.size, inertia))
+        move = prox_step(np.zeros(u.size), frame.move_in(self._centre - u), linear, frame.beta, inertia)
         if domain:
             wanted = u + frame.move_out(move)
             excess = frame.move_in(wanted - domain.nearest(wanted, self._beta + inertia * frame.metric))
@@ -53,7 +52,7 @@ class Entropy:
         # Near u, V is Σ (y_j - u_j)²/2u_j. This inertia matches the metric's on the weights that hold the mass.
         inertia *= tuned.ENTROPY_INERTIA * float(self._curvatures @ u**2)
         logs = np.log(np.maximum(u, self._least))
-        prox_step(logs, self._centre, self._frame.slope_out(linear), self._beta, np.full(u.size, inertia))
+        logs = prox_step(logs, self._centre, self._frame.slope_out(linear), self._beta, inertia)
         weights = np.exp(logs - logs.max())
         move = weights / weights.sum() - u
         return self._domain.mend(u + move * (longest / max(longest, float(np.linalg.norm(self._frame.move_in(move))))))

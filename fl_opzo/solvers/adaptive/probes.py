@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from fl_opzo.arrays import Floats, Words
+from fl_opzo.compiled import compiled
+from fl_opzo.draws import draw_below, draw_normals
 from fl_opzo.solvers.adaptive import constants as tuned
-from fl_opzo.solvers.compiled import compiled
 from fl_opzo.solvers.constants import TINY
-from fl_opzo.solvers.draws import draw_below, draw_normals
 
 
 def step_cost(pairs: int) -> int:

@@ -18,7 +18,6 @@ from fl_opzo.solvers.adaptive.state import Evidence, Memory
 from fl_opzo.solvers.base import Found, Oracle
 from fl_opzo.solvers.constants import CLEAR, SMALL, latest_weight
 from fl_opzo.solvers.messages import Solve
-from fl_opzo.solvers.ps import mix
 
 _DEVIATION = math.sqrt(math.pi) / 2  # σ, over the mean |difference| of two evaluations
 
@@ -63,7 +62,7 @@ class Slide:
         while self._loss.calls + cost <= self._loss.allowance:
             u[:] = self._step(u.copy())
             steps += 1
-            mix(average, u, 1 / steps)
+            average += (u - average) / steps
         memory.gradient, memory.force = self._frame.slope_out(self._gradient), self._geometry.force
         memory.skew = self._frame.slope_out(self._skew)
         memory.value = evidence.value_sum / evidence.steps if evidence.steps else memory.value

@@ -1,4 +1,4 @@
-"""A client's work with the paper's estimator: one direction on the unit sphere for each step.
+"""A client's work with the paper's PS and estimator, and what we measure along the way.
 
 `slide` runs as it stands over a Python function, and is compiled into the table kernel. It reaches the loss through
 `evaluate(loss, x, compared)` alone, which gives NaN for a failure. `compared` says that the value will be compared
@@ -7,27 +7,28 @@ with the one before, so a loss may keep its batch. Calibration is a slide that m
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from fl_opzo.algorithm import estimate_gradient, prox_sliding, shifted
 from fl_opzo.arrays import Arrays, Floats, Ints, Words
+from fl_opzo.compiled import inlined
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import MalformedError
 from fl_opzo.solvers.base import Found, Oracle, Orders, require_budget
-from fl_opzo.solvers.compiled import compiled, inlined
-from fl_opzo.solvers.draws import draw_direction
 from fl_opzo.solvers.messages import Reply, Shapes, Solve, SolverRequest
-from fl_opzo.solvers.ps import mix, prox_step
 from fl_opzo.solvers.sphere import constants as tuned
 
 L = TypeVar("L")
 
-_SIDES = (1.0, -1.0, 0.0, -1.0)  # f⁺ and f⁻; to measure, also f at u and f⁻ again
+_CALLS_TO_MEASURE = 4  # f⁺ and f⁻, and then f at u and f⁻ again
+# The places of a slide's running sums
+_CALLS, _STEPS, _SAMPLES, _VALUES, _SPREAD, _SECOND_DIFFERENCES, _NOISE = _SUMS = range(7)
 _MEASURED: Shapes = dict.fromkeys(("value", "spread", "curvature", "samples", "noise"), ())
 
 
-class Block(NamedTuple):
+class SlideArrays(NamedTuple):
     """A request and its reply, as compiled code reads them. All but β have a row for each client."""
 
     centre: Floats
@@ -36,7 +37,7 @@ class Block(NamedTuple):
     allowance: Ints
     # The orders
     smoothing: Floats  # r
-    inertia: Floats  # β·t₀/2: no step is longer than its inverse
+    inertia: Floats  # PS's damping: no step is longer than its inverse times d
     reach: Floats  # the radius of the ball that steps stay in
     check_every: Floats  # steps between two measurements of τ and σ, which cost two more evaluations; 0 for never
     limit: Floats  # the longest d - guess that a step follows
@@ -49,11 +50,11 @@ class Block(NamedTuple):
     curvature: Floats  # τ = n·mean(f⁺ + f⁻ - 2f)/r²
     samples: Floats  # how many terms that mean has
     noise: Floats  # σ², from as many repeated evaluations
-    miss: Floats  # the mean of d - guess, if it has columns
+    miss: Floats  # the mean of d - guess; it has no columns unless it was asked for
     first: Floats  # the first step's f⁺ and f⁻, likewise
 
     @classmethod
-    def of(cls, request: SolverRequest, reply: Reply, n: int) -> "Block":
+    def of(cls, request: SolverRequest, reply: Reply, n: int) -> "SlideArrays":
         """Compiled code checks no bounds, so the request must fit n parameters. Calibration has no subproblem."""
         start, count = request.start, len(request.clients)
         arrays: Arrays = {name: np.zeros((count, 0)) for name in ("miss", "first")} | request.own | reply.found
@@ -63,9 +64,9 @@ class Block(NamedTuple):
             arrays |= {"centre": start, "beta": np.zeros(n)} | {
                 name: np.zeros((count, n)) for name in ("h", "last", "average")
             }
-        shapes = dict.fromkeys(("centre", "h", "guess", "last", "average"), (count, n))
-        shapes |= {"beta": (n,), "miss": (count, n * ("miss" in reply.found))}  # type: ignore[dict-item]
-        shapes["first"] = (count, 2 * ("first" in reply.found))
+        shapes: Shapes = dict.fromkeys(("centre", "h", "guess", "last", "average"), (count, n))
+        shapes |= {"beta": (n,), "miss": (count, n if "miss" in reply.found else 0)}
+        shapes["first"] = (count, 2 if "first" in reply.found else 0)
         fitting = all(a.shape == shapes.get(name, (count,)) and a.dtype == np.float64 for name, a in arrays.items())
         if not fitting or start.shape != (count, n) or len(arrays) != len(cls._fields) - 1:
             raise MalformedError(f"the request doesn't fit {n} parameters")
@@ -74,7 +75,7 @@ class Block(NamedTuple):
 
 
 def orders_for(problem: Problem, allowance: Ints, wanted: Shapes, **given: Floats | float) -> Orders:
-    """The paper's steps, but for the fields of a Block that are given."""
+    """The paper's steps, but for the fields of a SlideArrays that are given."""
     usual = {"inertia": 0.0, "reach": np.inf, "check_every": 0.0, "limit": np.inf}
     own = {name: np.full(problem.clients, value, float) for name, value in (usual | given).items() if name != "guess"}
     own["guess"] = np.asarray(given.get("guess", np.zeros((problem.clients, problem.start.size))))
@@ -85,7 +86,7 @@ def calibration_at(problem: Problem, distance: float) -> Orders:
     """A few dozen evaluations at that distance from the start. With a limit of 0, no step moves."""
     require_budget(problem, tuned.LEAST_BUDGET)
     steps = min(tuned.MOST_CALIBRATION_STEPS, problem.budget // tuned.BUDGET_FOR_A_CALIBRATION_STEP)
-    allowance = np.full(problem.clients, len(_SIDES) * steps)
+    allowance = np.full(problem.clients, _CALLS_TO_MEASURE * steps)
     return orders_for(problem, allowance, {}, smoothing=distance, inertia=1, check_every=1, limit=0)
 
 
@@ -96,7 +97,7 @@ def centred(request: SolverRequest, reply: Reply, curvature: Floats) -> Floats:
 
 
 def scratch_for(n: int) -> Floats:
-    return np.zeros((5, max(n, len(_SIDES))))
+    return np.zeros((4, max(n, len(_SUMS))))
 
 
 def on_sphere(oracle: Oracle, stream: Words, request: SolverRequest, row: int) -> Found:
@@ -114,36 +115,8 @@ def on_sphere(oracle: Oracle, stream: Words, request: SolverRequest, row: int) -
             stay_within(u, reach)
 
     reply = own.blank_reply()
-    slide(evaluate, project, oracle, stream, Block.of(own, reply, n), 0, scratch_for(n))
+    slide(evaluate, project, oracle, stream, SlideArrays.of(own, reply, n), 0, scratch_for(n))
     return {name: array[0] for name, array in reply.found.items()}
-
-
-@compiled
-def place(point: Floats, u: Floats, e: Floats, distance: float) -> None:
-    for j in range(point.size):
-        point[j] = u[j] + distance * e[j]
-
-
-@compiled
-def estimate(linear: Floats, h: Floats, e: Floats, slope: float, guess: Floats, limit: float) -> float:
-    """linear ← h + d, with d = guess + n·(slope - ⟨guess, e⟩)·e and slope = (f⁺ - f⁻)/2r.
-
-    Every guess gives d the same mean, and a good one takes away its variance. Returns the factor of e.
-    """
-    n = e.size
-    for j in range(n):
-        slope -= guess[j] * e[j]
-    followed = min(max(n * slope, -limit), limit)
-    for j in range(n):
-        linear[j] = h[j] + guess[j] + followed * e[j]
-    return n * slope
-
-
-@compiled
-def _weigh(inertia: Floats, beta: Floats, shift: float, t: int) -> None:
-    """inertia ← β·p_t, with p_t = (t + t₀)/2."""
-    for j in range(beta.size):
-        inertia[j] = beta[j] * (0.5 * t) + shift
 
 
 @inlined
@@ -159,56 +132,95 @@ def stay_within(u: Floats, radius: float) -> None:
                 u[j] *= shrink
 
 
+class _Slide(NamedTuple):
+    """One client's slide under way."""
+
+    evaluate: Callable[[Any, Floats, bool], float]
+    project: Callable[[Floats, float], None]
+    loss: Any
+    stream: Words
+    arrays: SlideArrays
+    i: int  # the client's row in those
+    e: Floats
+    point: Floats
+    sums: Floats
+
+
 @inlined
 def slide(
     evaluate: Callable[[L, Floats, bool], float],
     project: Callable[[Floats, float], None],
     loss: L,
     stream: Words,
-    block: Block,
+    arrays: SlideArrays,
     i: int,
     scratch: Floats,
 ) -> int:
-    """PS for the block's client i, as far as its allowance goes. Leaves u_T and ũ_T, and returns the evaluations used.
+    """PS for client i, as far as its allowance goes. Leaves u_T, ũ_T and the measurements, and returns its calls."""
+    u, r, miss = arrays.last[i], arrays.smoothing[i], arrays.miss[i]
+    n = u.size
+    d, e, point, sums = scratch[0, :n], scratch[1, :n], scratch[2, :n], scratch[3]
+    for place in range(sums.size):
+        sums[place] = 0.0
 
-    The average weighs u_t by 1 + t + t₀. For t₀ = 0 that is the paper's θ_t = 2(t + 1)/(t(t + 3)).
-    """
-    centre, h, beta, u, average = block.centre[i], block.h[i], block.beta, block.last[i], block.average[i]
-    allowance, guess, limit = block.allowance[i], block.guess[i], block.limit[i]
-    n, r, every = u.size, block.smoothing[i], int(block.check_every[i])
-    e, point, linear, inertia, f = scratch[0, :n], scratch[1, :n], scratch[2, :n], scratch[3, :n], scratch[4]
-    used, t, samples, missed = 0, 0, 0, block.miss[i]
-    total, values, spread, second_differences, noise = 0.0, 0.0, 0.0, 0.0, 0.0
-    mix(average, u, 1.0)
-    while used + 2 <= allowance:
-        draw_direction(stream, e)
-        calls = 4 if every > 0 and t % every == 0 and used + 4 <= allowance else 2
-        for call in range(calls):
-            place(point, u, e, _SIDES[call] * r)
-            f[call] = evaluate(loss, point, 0 < call < 3)
-        used += calls
-        plus, minus = f[0], f[1]
+    client = _Slide(evaluate, project, loss, stream, arrays, i, e, point, sums)
+    h, centre, damping = arrays.h[i], arrays.centre[i], arrays.inertia[i]
+    prox_sliding(_estimate, _project, client, h, centre, arrays.beta, damping, u, arrays.average[i], d)
+
+    steps, samples = max(sums[_STEPS], 1.0), max(sums[_SAMPLES], 1.0)
+    arrays.value[i], arrays.spread[i] = sums[_VALUES] / steps, sums[_SPREAD] / steps
+    arrays.samples[i], arrays.noise[i] = sums[_SAMPLES], sums[_NOISE] / samples
+    arrays.curvature[i] = n * sums[_SECOND_DIFFERENCES] / (samples * r * r)
+    for j in range(miss.size):
+        miss[j] /= steps
+    return int(sums[_CALLS])
+
+
+@inlined
+def _project(client: _Slide, u: Floats) -> None:
+    client.project(u, client.arrays.reach[client.i])
+
+
+@inlined
+def _estimate(client: _Slide, u: Floats, d: Floats) -> bool:
+    """The paper's d, with a control variate and our measurements. A step whose evaluation fails is drawn anew."""
+    arrays, i, e, point, sums = client.arrays, client.i, client.e, client.point, client.sums
+    r, every = arrays.smoothing[i], int(arrays.check_every[i])
+    while sums[_CALLS] + 2 <= arrays.allowance[i]:
+        plus, minus = estimate_gradient(client.evaluate, client.loss, client.stream, u, r, d, e, point)
+        sums[_CALLS] += 2
+
+        if every > 0 and int(sums[_STEPS]) % every == 0 and sums[_CALLS] + 2 <= arrays.allowance[i]:
+            middle = client.evaluate(client.loss, shifted(point, u, e, 0.0), True)
+            # The noise is measured away from u, since at x = 0 every row of a classifier has the same loss.
+            minus_again = client.evaluate(client.loss, shifted(point, u, e, -r), False)
+            sums[_CALLS] += 2
+            if not math.isnan(plus + minus + middle + minus_again):
+                sums[_SAMPLES] += 1
+                sums[_SECOND_DIFFERENCES] += plus + minus - 2 * middle
+                sums[_NOISE] += 0.5 * (minus - minus_again) ** 2
         if math.isnan(plus + minus):
             continue
-        if not t and block.first.shape[1]:
-            block.first[i, 0], block.first[i, 1] = plus, minus
-        t += 1
-        values += 0.5 * (plus + minus)
-        if calls == 4 and not math.isnan(f[2] + f[3]):
-            samples += 1
-            second_differences += plus + minus - 2 * f[2]
-            noise += 0.5 * (minus - f[3]) ** 2  # away from u: at x = 0 every row of a classifier has the same loss
-        miss = estimate(linear, h, e, (plus - minus) / (2 * r), guess, limit)
-        spread += miss * miss
-        place(missed, missed, e, miss)
-        _weigh(inertia, beta, block.inertia[i], t)
-        prox_step(u, centre, linear, beta, inertia)
-        project(u, block.reach[i])
-        weight = inertia[n - 1] + 0.5 * beta[n - 1]
-        total += weight
-        mix(average, u, weight / total)
-    block.value[i], block.spread[i], block.noise[i] = values / max(t, 1), spread / max(t, 1), noise / max(samples, 1)
-    block.curvature[i], block.samples[i] = n * second_differences / (max(samples, 1) * r * r), samples
-    for j in range(missed.size):
-        missed[j] /= max(t, 1)
-    return used
+
+        if sums[_STEPS] == 0 and arrays.first.shape[1]:
+            arrays.first[i, 0], arrays.first[i, 1] = plus, minus
+        miss = steadied(d, e, arrays.guess[i], arrays.limit[i])
+        shifted(arrays.miss[i], arrays.miss[i], e, miss)
+        sums[_STEPS] += 1
+        sums[_VALUES] += 0.5 * (plus + minus)
+        sums[_SPREAD] += miss * miss
+        return True
+    return False
+
+
+@inlined
+def steadied(d: Floats, e: Floats, guess: Floats, limit: float) -> float:
+    """d ← guess + miss·e, with miss = ⟨d - n·guess, e⟩ cut to the limit. Returns the miss, uncut.
+
+    Every guess of the gradient leaves the mean of d as it is, and a good one takes away its variance.
+    """
+    miss = 0.0
+    for j in range(e.size):
+        miss += (d[j] - e.size * guess[j]) * e[j]
+    shifted(d, guess, e, min(max(miss, -limit), limit))
+    return miss

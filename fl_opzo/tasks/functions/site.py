@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fl_opzo.arrays import Bools, Floats, Words
+from fl_opzo.draws import DIRECTIONS, streams
 from fl_opzo.errors import InputError, RunError
 from fl_opzo.problem.domains import Box
 from fl_opzo.problem.names import in_order, random_keys
@@ -18,7 +19,6 @@ from fl_opzo.problem.problem import Meaning
 from fl_opzo.records import record
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.base import Found
-from fl_opzo.solvers.draws import DIRECTIONS, streams
 from fl_opzo.solvers.messages import (
     REPEATS,
     Calibrate,

@@ -8,11 +8,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import torch
 
+from fl_opzo.draws import BATCHES, DIRECTIONS, streams
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import in_order, random_keys
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.base import Found
-from fl_opzo.solvers.draws import BATCHES, DIRECTIONS, streams
 from fl_opzo.solvers.messages import Calibrate, Reply, Request, Score, Solve
 from fl_opzo.tasks.functions.imported import Imported
 from fl_opzo.tasks.modules import scoring

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fl_opzo.arrays import Floats, Ints, Words
+from fl_opzo.compiled import compiled, inlined
+from fl_opzo.draws import BATCHES, DIRECTIONS, draw_below, streams
 from fl_opzo.records import MalformedError
-from fl_opzo.solvers.compiled import compiled, inlined
-from fl_opzo.solvers.draws import BATCHES, DIRECTIONS, draw_below, streams
 from fl_opzo.solvers.messages import REPEATS, Check, Differences, Reply, SolverRequest
-from fl_opzo.solvers.sphere.estimator import Block, scratch_for, slide, stay_within
+from fl_opzo.solvers.sphere.estimator import SlideArrays, scratch_for, slide, stay_within
 from fl_opzo.tasks.tables.dot import LANES, aligned_zeros, dot
 from fl_opzo.tasks.tables.losses import BLOCK, FORMULAS, summed_loss
 from fl_opzo.tasks.tables.triangles import compress
@@ -136,7 +136,7 @@ def _answer(
     clients: Ints,
     directions: Words,
     batches: Words,
-    block: Block,
+    block: SlideArrays,
     first: int,
     end: int,
     used: Ints,
@@ -206,7 +206,10 @@ def _evaluate(
 def prepare(rows: Rows, keys: Words, request: SolverRequest, n: int) -> tuple[Reply, Callable[[int, int], None]]:
     """A blank reply, and the function that fills a range of its rows. `keys` has one for each of the site's clients."""
     reply, keys = request.blank_reply(), keys[request.clients]
-    block, draws = Block.of(request, reply, n), [streams(keys, request.round, kind) for kind in (DIRECTIONS, BATCHES)]
+    block, draws = (
+        SlideArrays.of(request, reply, n),
+        [streams(keys, request.round, kind) for kind in (DIRECTIONS, BATCHES)],
+    )
 
     def fill(first: int, end: int) -> None:
         scratch = scratch_for(n)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
-from fl_opzo.solvers.compiled import inlined
+from fl_opzo.compiled import inlined
 
 BLOCK = 256  # the most rows that `summed` is given at once
 STEEPEST = 12.0  # past this score, 160,000 times the mean count, exp goes on as a parabola and so stays finite

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
+from fl_opzo.compiled import compiled
 from fl_opzo.records import MalformedError
-from fl_opzo.solvers.compiled import compiled
 
 
 def compress(x: Floats, y: Floats, offsets: Ints) -> tuple[Floats, Floats, Ints]:

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from fl_opzo.arrays import Floats, Words
+from fl_opzo.compiled import compiled, inlined
 from fl_opzo.problem.names import GOLDEN, mixed
-from fl_opzo.solvers.compiled import compiled, inlined
 
 DIRECTIONS, BATCHES = 0, 1
 
