@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Bad input or usage: the command line exits with 2."""
 
 
+class NewerFormatError(InputError):
+    """A file that a later version wrote."""
+
+
 class RunError(RuntimeError):
     """A run that started and failed: the command line exits with 1."""
 

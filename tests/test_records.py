@@ -14,7 +14,7 @@ from fl_opzo.arrays import Arrays
 from fl_opzo.problem.domains import AnyDomain, Ball
 from fl_opzo.problem.penalty import Penalty
 from fl_opzo.records import Columns, MalformedError, pack, record, unpack
-from fl_opzo.runs import format1
+from fl_opzo.runs import migrate
 from fl_opzo.runs.storage import read_record, write_record
 
 
@@ -108,7 +108,7 @@ def test_nothing_else_is_built(values, arrays):
 def test_nothing_else_is_built_from_format_1(structure):
     archive = {"structure": np.frombuffer(json.dumps(structure).encode(), np.uint8), "arrays": np.zeros(8, np.uint8)}
     with pytest.raises(MalformedError):
-        format1.read(archive, object)
+        migrate.stored_record(1, Columns(arrays=archive), Holder)
 
 
 def test_a_fresh_process_reads_every_stored_checkpoint():

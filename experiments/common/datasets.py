@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fl_opzo.api.engines import begin_on, complete
+from fl_opzo.api.engines import complete, open_on
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.run import Run
 from fl_opzo.settings.options import Settings, parse
 from fl_opzo.tasks import open_table
-from fl_opzo.tasks.site import Site
+from fl_opzo.tasks.base import Site
 
 PUBLIC = ("Heart", "Exam", "Contraception", "School", "Chem97", "Parkinsons", "Student")
 SYNTHETIC = ("Synthetic", "Synthetic-classes")
@@ -42,7 +42,7 @@ class Dataset:
     def run(self, observer: Observer | None = None, **options: Any) -> Run:
         """`fl-opzo fit` with these options, or `tune` with lam="auto". Only with `out` does it write a folder."""
         site, settings = self.open(**options)
-        return complete(begin_on(site, settings, observer or Observer()), site)
+        return complete(open_on(site, settings, observer or Observer()), site)
 
 
 def add_data_option(parser: argparse.ArgumentParser) -> None:

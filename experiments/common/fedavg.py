@@ -12,7 +12,7 @@ from experiments.common.curves import State
 from experiments.common.gradient_methods import Gradients, least_bytes
 from fl_opzo.arrays import Floats
 from fl_opzo.flower.ray.quiet import quiet
-from fl_opzo.methods.mirror_descent import newest_share
+from fl_opzo.methods.baselines import newest_share
 
 with quiet(cluster=False):
     from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict

@@ -10,7 +10,7 @@ import numpy as np
 
 from experiments.common.curves import State
 from fl_opzo.arrays import Floats
-from fl_opzo.methods.mirror_descent import newest_share
+from fl_opzo.methods.baselines import newest_share
 
 Gradients = Callable[[Floats], Floats]
 

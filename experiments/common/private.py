@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from experiments.common.datasets import Dataset, load
-from fl_opzo.api.engines import begin_on, complete
+from fl_opzo.api.engines import complete, open_on
 from fl_opzo.arrays import Floats
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.run import Run
@@ -112,7 +112,7 @@ class Split:
         """The run, and the models that its sites keep."""
         site, settings = self.training.open(epsilon=epsilon, noise_seed=self.seed, **options)
         assert isinstance(site, PrivateSite)
-        run = complete(begin_on(site, settings, Observer()), site)
+        run = complete(open_on(site, settings, Observer()), site)
         return run, kept_model(site, run.outcome.model)
 
     @cached_property

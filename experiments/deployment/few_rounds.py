@@ -13,7 +13,7 @@ from typing import Any
 from experiments.common import problems
 from experiments.common.datasets import Dataset, add_data_option, load
 from experiments.common.exact import Objective
-from fl_opzo.flower.few_rounds import ROUNDS
+from fl_opzo.flower.run_config import ROUNDS
 
 Measure = Callable[[dict[str, Any]], tuple[int, float]]  # from options to the rounds and the gap
 

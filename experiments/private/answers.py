@@ -13,14 +13,13 @@ import pandas as pd
 
 from experiments.common.showing import print_table
 from experiments.private.tables import KINDS, Drawn
-from fl_opzo.api.engines import begin_on, complete
+from fl_opzo.api.engines import complete, open_on
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.run import Run
 from fl_opzo.tasks.private.kept import kept_model
 from fl_opzo.tasks.private.site import PrivateSite
 from fl_opzo.tasks.tables.model import TableModel
 from fl_opzo.tasks.tables.predict import predict
-from fl_opzo.tasks.tables.scores import Units
 
 # Clients, rows of each, and ε.
 LARGE = ((8, 2000, 1000), (30, 200, 1000))
@@ -32,13 +31,13 @@ Size = tuple[int, int, float]
 def private(drawn: Drawn, epsilon: float, seed: int, **options: Any) -> tuple[Run, PrivateSite]:
     site, settings = drawn.dataset(**options).open(epsilon=epsilon, noise_seed=seed)
     assert isinstance(site, PrivateSite)
-    return complete(begin_on(site, settings, Observer()), site), site
+    return complete(open_on(site, settings, Observer()), site), site
 
 
 def score_of(model: TableModel, rows: pd.DataFrame) -> float:
     schema = model.schema
     y = (rows["y"].to_numpy(float) - schema.target_mean) / schema.target_std
-    return float(Units(schema).of(model.setup.formula.by_row(predict(model, [rows]).scores, y, 0.5).mean()))
+    return float(model.setup.scoring.shown(model.setup.formula.by_row(predict(model, [rows]).scores, y, 0.5).mean()))
 
 
 def score_of_the_mean(drawn: Drawn) -> float:

@@ -16,7 +16,7 @@ from scipy.stats import beta, norm
 
 from experiments.common.datasets import Dataset
 from experiments.common.showing import print_table
-from fl_opzo.api.engines import begin_on
+from fl_opzo.api.engines import open_on
 from fl_opzo.arrays import Ints
 from fl_opzo.runs.journal import Observer
 from fl_opzo.tasks.private import noise
@@ -52,7 +52,7 @@ def audited(epsilon: float, clients: int, factor: float = 1.0) -> tuple[float, f
     (real, settings), (lacking, _), (having, _) = (
         Dataset("", pd.concat([rows, more]), options).open() for more in (worst[::2], worst[:0], worst)
     )
-    run, evidence = begin_on(real, settings, Observer()), np.zeros(clients)
+    run, evidence = open_on(real, settings, Observer()), np.zeros(clients)
     while requests := run.requests:
         with noise_times(factor):
             replies = real.answer(run.task.setup, requests)

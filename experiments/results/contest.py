@@ -15,13 +15,14 @@ from experiments.common.datasets import Dataset
 from experiments.common.exact import Objective
 from experiments.common.gradient_methods import Gradients, least_bytes
 from experiments.common.outcomes import require
-from fl_opzo.api.engines import begin_on, complete
+from fl_opzo.api.engines import complete, open_on
 from fl_opzo.arrays import Floats
 from fl_opzo.errors import RunError
-from fl_opzo.methods.mirror_descent import newest_share
+from fl_opzo.methods.baselines import newest_share
 from fl_opzo.methods.training import Training
-from fl_opzo.runs.journal import Job, Observer
+from fl_opzo.runs.journal import Observer
 from fl_opzo.tasks.base import Task
+from fl_opzo.tasks.search import Job
 
 OURS = ("opzosa", "admm")
 VALUE_PEERS = ("mirror-descent", "fedzo")
@@ -79,7 +80,7 @@ class Contest:
                 lam = math.inf if method == "fedzo" else self.lam
                 site, settings = self.dataset.open(method=method, lam=lam, holdout=0, workers=1, **given)
                 watcher = _Watcher(curve, method)
-                run = begin_on(site, settings, watcher)
+                run = open_on(site, settings, watcher)
                 watcher.task = run.task
                 require(method, complete(run, site).summary["method"])
         return curve

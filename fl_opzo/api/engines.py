@@ -1,20 +1,20 @@
 """Carrying a run out on a site in this process: by the local loop, or through the Strategy on Ray."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fl_opzo.problem.names import known_by_numbers
-from fl_opzo.runs import opening
+from fl_opzo.runs import migrate, opening
+from fl_opzo.runs.checkpoint import Checkpoint
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.run import Run
 from fl_opzo.settings.options import Settings
-from fl_opzo.tasks import TASKS, open_site
-from fl_opzo.tasks.base import Roster
-from fl_opzo.tasks.site import Site, usual_workers
+from fl_opzo.tasks import open_site
+from fl_opzo.tasks.base import Roster, Site, Task, usual_workers
 
 
 def complete(run: Run, site: Site) -> Run:
+    if run.stored:
+        return run
     with run:
         if run.settings.engine == "ray":
             from fl_opzo.flower.ray.launcher import run_on_ray
@@ -28,27 +28,29 @@ def complete(run: Run, site: Site) -> Run:
     return run
 
 
-def begin_on(site: Site, settings: Settings, observer: Observer) -> Run:
-    roster = Roster.of(site)
-    return Run.begin(TASKS[site.task].load().merge(settings, roster, None), roster, observer)
+def open_on(site: Site, settings: Settings, observer: Observer) -> Run:
+    return opening.open_run(
+        settings, lambda settings, stored: opening.merged(settings, Roster.of(site), stored), observer
+    )
 
 
 def fit(settings: Settings, observer: Observer) -> None:
-    here = _Here()
-    complete(opening.begin(settings, here.meet, observer), here.site)
+    """The commands `fit`, `tune` and `demo`."""
+    opening.require_new(settings, observer)
+    _complete_here(settings, observer)
 
 
-def resume(path: Path, placement: dict[str, Any], observer: Observer) -> None:
-    here = _Here()
-    if run := opening.resume(path, placement, here.meet, observer):
-        complete(run, here.site)
+def resume(path: Path, options: dict[str, Any], observer: Observer) -> None:
+    if settings := opening.settings_to_resume(path, options, observer):
+        _complete_here(settings, observer)
 
 
-class _Here:
+def _complete_here(settings: Settings, observer: Observer) -> None:
     site: Site
 
-    def meet(self, settings: Settings, expected: Sequence[str]) -> Roster:
-        self.site = open_site(settings)
-        if known_by_numbers(self.site.clients, expected):
-            self.site = getattr(self.site, "numbered", self.site)
-        return Roster.of(self.site)
+    def prepare(settings: Settings, stored: Checkpoint | None) -> tuple[Task, Roster]:
+        nonlocal site
+        site = migrate.site_of(open_site(settings), stored)
+        return opening.merged(settings, Roster.of(site), stored)
+
+    complete(opening.open_run(settings, prepare, observer), site)

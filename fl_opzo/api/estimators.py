@@ -15,15 +15,15 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from fl_opzo.api.engines import begin_on, complete
+from fl_opzo.api.engines import complete, open_on
 from fl_opzo.arrays import Floats
 from fl_opzo.data import fold
 from fl_opzo.data.declared.typed import text_of
 from fl_opzo.data.spelling.words import TRUTH, clean
 from fl_opzo.data.values.clients import client_key
 from fl_opzo.errors import InputError, listing
-from fl_opzo.runs.frames import by_parameter
 from fl_opzo.runs.journal import Observer
+from fl_opzo.runs.results import by_parameter
 from fl_opzo.settings.columns import Declared, declared_columns
 from fl_opzo.settings.options import CLASSES, COUNT, LOSSES, NUMBER, TWO_CLASSES, Settings, parse
 from fl_opzo.tasks import open_table, population
@@ -98,7 +98,7 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
         site = open_table(settings, [frame.assign(**{_TARGET: y})])
         if len(site.clients) == 1 and not settings.learning:  # λ has nothing to join
             settings = parse(Settings, options | {"lam": 0, "lam_intercept": 0}).checked()
-        finished = complete(begin_on(site, settings, Observer()), site)
+        finished = complete(open_on(site, settings, Observer()), site)
         outcome = finished.outcome
         self._model = outcome.model
         self.lam_, self.lam_intercept_ = self._model.lam, self._model.lam_intercept
@@ -109,7 +109,7 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
             self.population_ = by_parameter(found, outcome.columns)
             self.errors_ = pd.DataFrame(found.errors, self.models_.index, self.models_.columns)
         self.path_, self.warnings_ = outcome.path, finished.summary["warnings"]
-        for warning in (*outcome.final.warnings, *(population.warnings(found) if found else ())):
+        for warning in (*outcome.final.all_warnings, *(population.warnings(found) if found else ())):
             warnings.warn(warning, ConvergenceWarning, stacklevel=3)
         return self
 

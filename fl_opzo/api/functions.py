@@ -5,16 +5,15 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import signature
 from typing import Any, TypedDict, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from fl_opzo.api.engines import complete
 from fl_opzo.api.results import Callback, Result, RoundReport, result_of
-from fl_opzo.arrays import Ints
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.domains import Domain
-from fl_opzo.runs.calls import run_for
-from fl_opzo.runs.run import Run
+from fl_opzo.problem.names import places
+from fl_opzo.problem.problem import Meaning
+from fl_opzo.runs.opening import open_run
 from fl_opzo.settings.options import AUTO, Settings, parse
 from fl_opzo.tasks.base import Roster
 from fl_opzo.tasks.functions.site import FunctionSite, named_losses
@@ -84,10 +83,10 @@ def minimize(
         raise InputError('lam must be a number from 0 to inf, or "learn". To validate one, use fl_opzo.tune.')
     options = {"lam": lam, "budget": budget, "rounds": rounds, "method": method, "seed": seed, "engine": engine}
     others = {"workers": workers, "out": out, "solver": solver, "paired": paired}
-    run, site, call = _prepared(
-        losses, None, x0, domain, graph, scale, callback, options | others, more, observations, likelihood
-    )
-    return result_of(complete(run, site) if isinstance(run, Run) else run, *call)
+    settings = settings_of({**options, **others, **more}, graph)
+    named = named_losses(losses)
+    space = Space.of(list(named), x0, domain, scale, graph, meaning_of(list(named), observations, likelihood))
+    return _optimized(settings, named, {}, space, callback)
 
 
 def tune(
@@ -120,40 +119,24 @@ def tune(
     """
     options = {"lam": AUTO, "lams": lams, "budget": budget, "rounds": rounds, "method": method, "seed": seed}
     placement = {"engine": engine, "workers": workers, "out": out, "solver": solver, "paired": paired}
-    run, site, call = _prepared(losses, validation, x0, domain, graph, scale, callback, options | placement, more)
-    return result_of(complete(run, site) if isinstance(run, Run) else run, *call)
-
-
-def _prepared(
-    losses: Losses,
-    validation: Losses | None,
-    x0: ArrayLike,
-    domain: Domain | None,
-    graph: Any,
-    scale: ArrayLike | None,
-    callback: Callable[[RoundReport], object] | None,
-    options: Mapping[str, Any],
-    more: Mapping[str, Any],
-    observations: Any = None,
-    likelihood: bool = False,
-) -> tuple[Run | dict[str, Any], FunctionSite, tuple[Settings, Space, Ints]]:
-    """The run or its finished summary, its site, and what `result_of` needs of the call."""
-    settings = settings_of({**options, **more}, graph, ["lams"] * ("lams" in options))
-    named = named_losses(losses)
-    held_out = {} if validation is None else named_losses(validation, "validation")
+    settings = settings_of({**options, **placement, **more}, graph, ["lams"])
+    named, held_out = named_losses(losses), {} if validation is None else named_losses(validation, "validation")
     if strangers := held_out.keys() - named.keys():
         raise InputError(f"validation has clients that losses lacks: {listing(sorted(strangers))}.")
-    site = FunctionSite(named, held_out)
-    space = Space.of(list(named), x0, domain, scale, graph, meaning_of(list(named), observations, likelihood))
-    place = {name: index for index, name in enumerate(site.clients)}
-    order = np.array([place[name] for name in named])
-    run = run_for(
-        FunctionTask(settings, space, list(held_out)),
-        Roster.of(site),
-        space.arguments,
-        Callback(callback, order, space.coordinates.shown),
-    )
-    return run, site, (settings, space, order)
+    return _optimized(settings, named, held_out, Space.of(list(named), x0, domain, scale, graph, Meaning()), callback)
+
+
+def _optimized(
+    settings: Settings,
+    losses: Mapping[str, Callable[..., float]],
+    validation: Mapping[str, Callable[..., float]],
+    space: Space,
+    callback: Callable[[RoundReport], object] | None,
+) -> Result:
+    site, task = FunctionSite(losses, validation), FunctionTask(settings, space, list(validation))
+    order = places(losses, site.clients)
+    run = open_run(settings, lambda *_: (task, Roster.of(site)), Callback(callback, order, task.shown), space.arguments)
+    return result_of(complete(run, site).result(), space, order, stacklevel=4)
 
 
 def settings_of(options: Mapping[str, Any], graph: Any, others: Iterable[str] = ()) -> Settings:

@@ -14,14 +14,17 @@ from fl_opzo.api.engines import complete
 from fl_opzo.api.results import Callback
 from fl_opzo.arrays import Arrays
 from fl_opzo.errors import InputError, RunWarning, suggestion
-from fl_opzo.problem.names import known_by_numbers
-from fl_opzo.runs.calls import named_history, run_for, stored_clients, stored_path
-from fl_opzo.runs.folder import CONFIG, RunFolder, is_run, read_summary, tensor_files
-from fl_opzo.runs.run import Run, config_of
+from fl_opzo.problem.names import places
+from fl_opzo.runs import migrate
+from fl_opzo.runs.checkpoint import Checkpoint
+from fl_opzo.runs.folder import CONFIG, is_run, read_summary, tensor_files
+from fl_opzo.runs.journal import Observer
+from fl_opzo.runs.opening import config_of, open_run
+from fl_opzo.runs.results import FinishedRun
 from fl_opzo.settings.lams import Lams
 from fl_opzo.settings.options import FOR_MODULES, MODULES_LAM, Settings, parse
 from fl_opzo.settings.text import read_toml
-from fl_opzo.tasks.base import Roster
+from fl_opzo.tasks.base import Roster, Task
 from fl_opzo.tasks.modules import files
 from fl_opzo.tasks.modules.copies import assign, digest_without, tensors_of, trained_copy, unmerged_copy
 from fl_opzo.tasks.modules.site import Given, ModuleSite
@@ -54,9 +57,8 @@ class Result:
     history: list[dict[str, Any]] = field(repr=False)
     stop_reason: str
     warnings: list[str]
-    path: list[dict[str, Any]] = field(
-        repr=False
-    )  # after tune: lam, validation_score, standard_error, accuracy, chosen
+    # After tune: lam, validation_score, standard_error, accuracy and chosen.
+    path: list[dict[str, Any]] = field(repr=False)
     verdict: str
     solver: str
     method: str
@@ -91,9 +93,9 @@ class Result:
         task = ModuleTask(settings, roster := Roster.of(site), newcomer=True)
         if task.shares_everything:
             return self.model()
-        run = complete(Run.begin(task, roster, Callback(None, None)), site)
+        run = complete(open_run(settings, lambda *_: (task, roster), Observer()), site).result()
         _warn(run.summary["warnings"], 3)
-        return trained_copy(start, run.outcome.files[files.paths([_NEWCOMER])[0]].tensors())
+        return trained_copy(start, run.tensors[files.paths([_NEWCOMER])[0]]())
 
     def _mean(self) -> Arrays:
         """Its norms have the statistics of all the clients' inputs together."""
@@ -112,24 +114,24 @@ def lam_options(lam: Lam | None) -> dict[str, Any]:
 
 
 def trained(given: Given, values: dict[str, Any], candidates: Sequence[Lams] = ()) -> Result:
-    callback, settings = values.pop("callback", None), _settings(values)
-    site, home = ModuleSite(given, settings.holdout, settings.seed), Path(settings.out or "").resolve()
-    if site.numbers and known_by_numbers(site.clients, stored_clients(settings)):
-        site = site.numbered
-    roster, place = Roster.of(site), {name: index for index, name in enumerate(site.clients)}
-    task, order = ModuleTask(settings, roster, candidates), np.array([place[name] for name in site.given_order])
-    run = run_for(task, roster, {"lams": repr(list(candidates))}, Callback(callback, order, task.shown))
-    if isinstance(run, Run):
-        summary, path = complete(run, site).summary, run.outcome.path
-        tensors = {name: file.tensors for name, file in run.outcome.files.items()}
-    else:
-        summary, path, tensors = run, stored_path(home), _read(home, run, site.network.original)
-    rows = run.journal.history if isinstance(run, Run) and not run.folder else RunFolder(home).history()
-    for row, lams in zip(path, sorted(set(candidates)), strict=False):
+    observer, settings = Callback(values.pop("callback", None), None), _settings(values)
+    site = ModuleSite(given, settings.holdout, settings.seed)
+
+    def prepare(settings: Settings, stored: Checkpoint | None) -> tuple[Task, Roster]:
+        nonlocal site
+        site = migrate.site_of(site, stored)
+        task = ModuleTask(settings, roster := Roster.of(site), candidates)
+        observer.order, observer.shown = places(site.given_order, site.clients), task.shown
+        return task, roster
+
+    run = complete(open_run(settings, prepare, observer, {"lams": repr(list(candidates))}), site)
+    finished, model = run.result(), site.network.original
+    for row, lams in zip(finished.path, sorted(set(candidates)), strict=False):
         row["lam"] = dict(lams.groups) or lams.lam
-    _warn(summary["warnings"], 4)
-    bare = given._replace(model=site.network.original, datasets=None, test=None)
-    return _result(summary, rows, path, _Source(bare, tensors, site.numbers, config_of(settings), lacks_loss=False))
+    _warn(finished.summary["warnings"], 4)
+    tensors = _read(run.stored, finished.summary, model) if run.stored else finished.tensors
+    bare = given._replace(model=model, datasets=None, test=None)
+    return _result(finished, _Source(bare, tensors, site.numbers, config_of(settings), lacks_loss=False))
 
 
 def stored(home: Path, given: Given) -> Result:
@@ -145,15 +147,16 @@ def stored(home: Path, given: Given) -> Result:
     for name, parameter in model.named_parameters():
         if parameter.requires_grad != (name in names):  # so that it no longer shares the caller's memory
             parameter.data, parameter.requires_grad = parameter.data.clone(), name in names
+    doubts = []
     if summary.get("rest_digest", rest := digest_without(model, names)) != rest:
-        text = (
-            f"The model's frozen parameters or buffers aren't those of the run in {home}, so its outputs will differ."
+        doubts.append(
+            f"The model's frozen parameters or buffers aren't those of the run in {home}, so its outputs will differ. "
+            "Load the same weights, or make it under the same seed."
         )
-        summary["warnings"].append(f"{text} Load the same weights, or make it under the same seed.")
-        _warn(summary["warnings"][-1:], 4)
+    _warn(doubts, 4)
     lacks_loss = bool(summary.get("own_loss")) and given.loss is None
     source = _Source(given._replace(model=model), tensors, {}, read_toml(home / CONFIG), lacks_loss)
-    return _result(summary, RunFolder(home).history(), stored_path(home), source)
+    return _result(FinishedRun.read(home, doubts), source)
 
 
 def _settings(values: Mapping[str, Any]) -> Settings:
@@ -176,9 +179,8 @@ def _read(home: Path, summary: Mapping[str, Any], model: nn.Module) -> dict[str,
     return {path: partial(dict, tensors) for path, tensors in found.items()}
 
 
-def _result(
-    summary: dict[str, Any], rows: Sequence[Sequence[Any]], path: list[dict[str, Any]], source: _Source
-) -> Result:
+def _result(run: FinishedRun, source: _Source) -> Result:
+    summary = run.summary
     clients = [files.client_of(name) for name in summary["model_files"]]
 
     def of(own: Mapping[str, Any], baseline: str) -> Result:
@@ -186,10 +188,14 @@ def _result(
             lam={glob: float(lam) for glob, lam in own["layer_lams"].items()} or float(own["lam"]),
             evaluations=own["evaluations_per_client"],
             rounds=own["rounds"],
-            history=named_history([row for row in rows if not baseline or row[-1] == own["candidate"]]),
+            history=[
+                {name: x for name, x in row.items() if name != "candidate"}
+                for row in run.history
+                if not baseline or row["candidate"] == own["candidate"]
+            ],
             stop_reason=own["stop_reason"],
             warnings=own["warnings"],
-            path=[] if baseline else path,
+            path=[] if baseline else run.path,
             verdict=own["verdict"]["text"],
             solver=summary["solver"],
             method=own.get("method", summary["method"]),

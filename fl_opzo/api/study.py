@@ -3,25 +3,28 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fl_opzo.api.functions import settings_of
-from fl_opzo.api.results import Callback, Result, RoundReport, result_of, result_so_far
+from fl_opzo.api.results import Callback, Result, RoundReport, result_of
 from fl_opzo.api.studies.keeper import Definition, Keeper
+from fl_opzo.api.studies.log import ADDED, CORRECTION, DOWN, LATE, Asked, Told
 from fl_opzo.api.studies.queues import distance, inside
 from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError, RunWarning, listing, suggestion
 from fl_opzo.problem.domains import Domain
+from fl_opzo.problem.names import places
+from fl_opzo.runs.results import by_parameter, named_history
 from fl_opzo.settings.options import Settings
-from fl_opzo.tasks.functions import told
+from fl_opzo.tasks.functions import learning
 from fl_opzo.tasks.functions.guard import NotANumberError, as_number
 from fl_opzo.tasks.functions.replay import same
 from fl_opzo.tasks.functions.space import Space, meaning_of
-from fl_opzo.tasks.functions.told import ADDED, CORRECTION, DOWN, LATE, Asked, Told
+from fl_opzo.tasks.search import Job, SearchTask
 
 _OUTSIDE = 0.1  # of a parameter's scale. Settings that lie farther outside the domain are a slip, or another study's.
 
@@ -105,7 +108,7 @@ class Study:
             if not in_callback:
                 self._fill()
             wanted = (
-                [] if keeper.summary else sorted(keeper.asked.values(), key=lambda x: (clients.index(x.client), x.id))
+                [] if keeper.finished else sorted(keeper.asked.values(), key=lambda x: (clients.index(x.client), x.id))
             )
             return [Trial(one.id, one.client, np.array(one.x), one.seed) for one in wanted]
 
@@ -127,15 +130,33 @@ class Study:
 
     def result(self) -> Result:
         """The models so far. Until it is done, the stop reason is "running"."""
-        keeper, space = self._keeper, self._definition.space
+        keeper, space, columns = self._keeper, self._definition.space, self._definition.columns
         with keeper.current():
-            if keeper.summary or not keeper.rounds:
-                finished: Any = keeper.rounds.run if keeper.rounds else keeper.summary
-                return result_of(finished, keeper.settings, space, self._order)
-            most = max(queue.measured for queue in keeper.queues.values())
-            found = result_so_far(keeper.rounds.run, space, self._definition.columns, self._order, most)
-            verdict = f"It is still running: {most:,} of {self._definition.budget:,} evaluations are told."
-            return replace(found, verdict=verdict, warnings=[*found.warnings, *self._outages()])
+            if keeper.finished:
+                return result_of(keeper.finished, space, self._order, stacklevel=3)
+            run, training = keeper.rounds.run, keeper.rounds.training
+            assert training is not None
+            most, learned = (
+                max(queue.measured for queue in keeper.queues.values()),
+                learning.shown(training, space, columns)[0],
+            )
+            models = space.coordinates.shown(training.models)
+            return Result(
+                models=models[self._order],
+                mean=space.mean(models),
+                lam=Job(training, cast(SearchTask, run.task).lams(), "").lam_of(training),
+                evaluations=most,
+                rounds=training.round,
+                history=named_history(run.history),
+                stop_reason="running",
+                warnings=[*run.journal.state.faults.warnings(run.clients), *self._outages()],
+                path=[],
+                verdict=f"It is still running: {most:,} of {self._definition.budget:,} evaluations are told.",
+                solver=training.route.option,
+                method=training.route.method,
+                population=by_parameter(learned, columns) if learned else None,
+                errors=learned.errors[self._order] if learned else None,
+            )
 
     @property
     def _definition(self) -> Definition:
@@ -153,7 +174,7 @@ class Study:
         space = definition.space
         if definition.maximize and space.meaning.observations:
             raise InputError("A sum of squared residuals can't be maximized. Leave maximize or observations out.")
-        self._order = np.array([space.clients.index(name) for name in definition.clients])
+        self._order = places(definition.clients, space.clients)
         self._keeper = Keeper(definition, settings, Callback(callback, self._order, space.coordinates.shown))
         for text in self._keeper.notices:
             warnings.warn(text, RunWarning, stacklevel=3)
@@ -161,12 +182,12 @@ class Study:
     def _outages(self) -> list[str]:
         down = [name for name, queue in self._keeper.queues.items() if queue.down]
         text = f"Down: {listing(down)}. Any others go on, and a site is back once one of its trials is told a value."
-        return [text] * bool(down and not self._keeper.summary)
+        return [text] if down and not self._keeper.finished else []
 
     def _fill(self) -> None:
         """Hand out trials until each client has as many as it may, or wants no more."""
         keeper, rounds, parallel = self._keeper, self._keeper.rounds, self._definition.parallel
-        if keeper.summary or rounds is None or rounds.is_lost:
+        if keeper.finished or rounds.is_lost:
             return
         asked = dict(keeper.asked)
         for name, queue in keeper.queues.items():
@@ -174,9 +195,7 @@ class Study:
                 ahead = parallel > 1 and rounds.lead(name, queue) < parallel
                 if not (wanted := rounds.wanted(name, queue, ahead=ahead)):
                     break
-                last = max([queue.last, *(one.id for one in queue.open)])
-                clients = self._definition.clients
-                number = last + len(clients) if last else told.number(clients, name, 0)
+                number = keeper.next_id(queue, name)
                 asked[number] = Asked(number, name, wanted.x.tolist(), wanted.seed)
                 queue.open.append(asked[number])
         keeper.keep_open(asked)
@@ -198,43 +217,54 @@ class Study:
                 refusal = error
             else:
                 keeper.note(new)
-                unused = not keeper.relearns and any(one.kind in (ADDED, LATE) for one in new)
-                return [_UNUSED] * unused
+                unused = not keeper.rounds.relearns and any(one.kind in (ADDED, LATE) for one in new)
+                return [_UNUSED] if unused else []
         raise refusal
 
     def _told(self, telling: Telling, new: Sequence[Told]) -> Told:
         keeper, given = self._keeper, telling.whose
         number: Any = given.id if isinstance(given, Trial) else given
         known = isinstance(number, int | np.integer)
+        if known and number in keeper.log.retired and not telling.kind:
+            return self._retired(telling, int(number))
         earlier = ({one.trial: one for one in new}.get(number) or keeper.log.by_trial.get(number)) if known else None
         if earlier and not telling.kind:
             raise RefusedError(f"Trial {number} was told already. To change its value, correct it.")
         if telling.kind and not earlier and known and number in keeper.asked:
             raise RefusedError(f"Trial {number} has no value to correct yet. Tell it instead.")
-        own = (
-            Asked(number, earlier.client, earlier.asked or earlier.x, None)
-            if earlier
-            else known and keeper.asked.get(number)
-        )
+        own = keeper.asked.get(number) if known else None
+        if earlier:
+            own = Asked(number, earlier.client, earlier.asked or earlier.x, None)
         if not own or (isinstance(given, Trial) and (given.client != own.client or not same(given.x, np.array(own.x)))):
-            still = [] if keeper.summary else list(map(str, keeper.asked))
+            still = [] if keeper.finished else list(map(str, keeper.asked))
             rest = f"The open trials are {listing(still)}." if still else "The study is done."
             changed = " For other settings, pass x." if own else " Any other measurement can be added."
             raise RefusedError(f"Trial {number!r} is none that this study has asked for. {rest}{changed}")
         where, down = f"Trial {number}", isinstance(telling.loss, str) and telling.loss == DOWN and not earlier
         x = (earlier.x if earlier else own.x) if telling.x is None else self._point(telling.x, where)
         moved = not same(np.array(x), np.array(own.x))
-        stepped = earlier and not keeper.relearns and (not keeper.rounds or number in keeper.rounds.used.known)
+        stepped = earlier and not keeper.rounds.relearns and (keeper.finished or number in keeper.rounds.used.known)
         kind = DOWN if down else LATE if stepped else telling.kind
         loss = math.nan if down else _loss(telling.loss, where)
-        return Told(own.client, 0, x if moved else own.x, loss, int(number), kind, own.x if moved else None)
+        return Told(own.client, x if moved else own.x, loss, int(number), kind, own.x if moved else None)
+
+    def _retired(self, telling: Telling, number: int) -> Told:
+        """The study no longer knows this trial's point, so its value is added at the one that comes with it."""
+        x = telling.whose.x if isinstance(telling.whose, Trial) and telling.x is None else telling.x
+        if x is None:
+            raise RefusedError(
+                f"Trial {number} was handed out by an earlier version, which didn't store its settings. Pass them as "
+                "x, or tell the Trial itself, and the value is added."
+            )
+        clients = self._definition.clients
+        return self._added(Telling(ADDED, clients[(number - 1) % len(clients)], telling.loss, x))
 
     def _added(self, telling: Telling) -> Told:
         name, clients = str(telling.whose), self._definition.clients
         if name not in clients:
             raise RefusedError(f"This study has no client {name!r}. {suggestion(name, clients)}")
         where = f"The measurement for {name!r}"
-        return Told(name, 0, self._point(telling.x, where), _loss(telling.loss, where), kind=ADDED)
+        return Told(name, self._point(telling.x, where), _loss(telling.loss, where), kind=ADDED)
 
     def _point(self, given: Any, where: str) -> list[float]:
         space, columns = self._definition.space, self._definition.columns

@@ -69,7 +69,6 @@ def _predict(values: dict[str, Any]) -> None:
     table_suffix(out)
     model = read_model(run, TableModel)
     _require_harmless(out, [*sources, *labelled], run)
-    values.pop("force", None)
     found = predict(model, sources, values, as_client=client, labelled=labelled)
     frame, warnings = found.rows.frame, found.warnings
     for name, column in (("prediction", shown(model, found.scores)), ("model", found.used)):
@@ -82,7 +81,8 @@ def _predict(values: dict[str, Any]) -> None:
     for warning in warnings:
         say(f"Warning: {warning}", console=err, style="yellow")
     meaning = f" It is the probability of {model.schema.classes[1]!r}." if len(model.schema.classes) == 2 else ""
-    meaning += " It is the expected count." * model.schema.counts
+    if model.schema.counts:
+        meaning = " It is the expected count."
     say(f"Wrote {len(frame):,} row(s) with a prediction to {out}.{meaning}")
 
 

@@ -71,7 +71,6 @@ def build() -> argparse.ArgumentParser:
         metavar="FILE",
         help="the rows with prediction and model added: .csv, .xlsx, .parquet or .json",
     )
-    predict.add_argument("--force", action="store_true", help=argparse.SUPPRESS)
     _add(predict, "reading options", (*_READING, "exposure"))
 
     resume = command("resume", "go on with a run that was interrupted, or to a larger --budget")
@@ -126,7 +125,7 @@ def _add(parser: argparse.ArgumentParser, title: str, names: Collection[str], *,
     for name in names:
         option, default = options[name], getattr(usual, name.replace("-", "_"))
         shown = defaults and default not in (None, ()) and default is not False
-        text = (option.help + f" (default: {default})" * shown).replace("%", "%%")
+        text = (f"{option.help} (default: {default})" if shown else option.help).replace("%", "%%")
         if option.metavar:
             action = "append" if option.repeats else "store"
             group.add_argument(f"--{name}", dest=name, action=action, metavar=option.metavar, help=text)

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fl_opzo.api.studies.log import ADDED, CORRECTION, DOWN, Told
 from fl_opzo.api.studies.queues import FAR, distance
 from fl_opzo.api.study import Study, Telling
 from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError, listing
 from fl_opzo.tasks.functions.replay import same
-from fl_opzo.tasks.functions.told import ADDED, CORRECTION, DOWN, Told
 
 if TYPE_CHECKING:
     from fl_opzo.data.measurements import Measurement
 
 
-class Sheet:
+class ToldSheet:
     def __init__(self, study: Study, *, correcting: bool) -> None:
         self._definition, self._correcting = study._definition, correcting
         values = study._keeper.log.values()
@@ -28,7 +28,8 @@ class Sheet:
         self._study = study
 
     def read(self, rows: Sequence["Measurement"]) -> list[tuple[Telling, str]]:
-        """What is new, each with a line that shows it."""
+        """What is new, each with a line that shows it. The value of a retired trial is added, as if it had none."""
+        rows = [row._replace(trial=None) if row.trial in self._study._keeper.log.retired else row for row in rows]
         if any(row.trial and row.trial not in self._told and row.trial not in self._open for row in rows):
             self._open |= {trial.id: (trial.client, trial.x) for trial in self._study.ask()}
         new = [row for row in rows if row.trial is not None or not self._is_known(row)]
@@ -73,11 +74,12 @@ class Sheet:
         before = earlier and (DOWN if earlier.kind == DOWN else _shown(earlier.loss))
         if earlier and not self._correcting:
             raise InputError(
-                f"{row.place}: trial {trial} was told already, as {before}{' at other settings' * bool(changes)}. "
+                f"{row.place}: trial {trial} was told already, as {before}{' at other settings' if changes else ''}. "
                 "To replace that, add --correct. Nothing was taken."
             )
-        line = f"trial {trial}, {owner}: {_shown(row.loss)}" + f", no longer {before}" * bool(earlier)
-        line += f", at changed settings: {', '.join(changes)}" * bool(changes)
+        line = f"trial {trial}, {owner}: {_shown(row.loss)}"
+        line += f", no longer {before}" if earlier else ""
+        line += f", at changed settings: {', '.join(changes)}" if changes else ""
         return Telling(CORRECTION if earlier else "", trial, row.loss, x if changes else None), line
 
     def _client(self, row: "Measurement") -> str:
@@ -115,9 +117,8 @@ class Sheet:
             return Telling(ADDED, client, row.loss, x), line
         if len(earlier) > 1:
             raise InputError(f"{row.place} could correct several added rows. List the right ones too.")
-        return Telling(
-            CORRECTION, -earlier[0], row.loss
-        ), f"{line}, no longer {_shown(self._added.pop(earlier[0]).loss)}"
+        line += f", no longer {_shown(self._added.pop(earlier[0]).loss)}"
+        return Telling(CORRECTION, -earlier[0], row.loss), line
 
 
 def _is_rounded(shown: Floats, exact: Sequence[float]) -> bool:

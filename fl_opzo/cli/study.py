@@ -8,15 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fl_opzo.api.studies.keeper import Definition, stored_definition, stored_settings
+from fl_opzo.api.studies.keeper import Definition, is_study, stored_definition, stored_settings
 from fl_opzo.api.study import RefusedError, Study
 from fl_opzo.cli.display import show
-from fl_opzo.cli.sheet import Sheet
+from fl_opzo.cli.sheet import ToldSheet
 from fl_opzo.cli.terminal import err, say
 from fl_opzo.data.writing import protect
 from fl_opzo.errors import InputError, RunWarning, listing
 from fl_opzo.problem.problem import Meaning
-from fl_opzo.runs.folder import STUDY, TOLD, working_path
+from fl_opzo.runs.folder import working_path
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.files import with_absolute_inputs
 from fl_opzo.settings.options import Settings, parse
@@ -29,11 +29,10 @@ _COLUMNS = ("trial", "seed", "loss")
 def ask(run: Path, values: dict[str, Any]) -> None:
     study = _opened(run, with_absolute_inputs(values))
     trials, writer = study.ask(), csv.writer(sys.stdout, lineterminator="\n")
-    seeds = ["seed"] * any(trial.seed is not None for trial in trials)
-    writer.writerow(["trial", "client", *map(protect, study._definition.columns), *seeds])
-    writer.writerows(
-        [trial.id, protect(trial.client), *trial.x.tolist(), *[trial.seed] * len(seeds)] for trial in trials
-    )
+    paired = any(trial.seed is not None for trial in trials)
+    writer.writerow(["trial", "client", *map(protect, study._definition.columns), *(["seed"] if paired else [])])
+    for trial in trials:
+        writer.writerow([trial.id, protect(trial.client), *trial.x.tolist(), *([trial.seed] if paired else [])])
     for text in study._outages():
         say(text, console=err)
     if not trials:
@@ -47,7 +46,7 @@ def tell(run: Path, source: str, values: dict[str, Any]) -> None:
     rows = read_measurements(source, parse(DataOptions, values), study._definition.columns)
     if not (measured := [row for row in rows if row.loss is not None]):
         raise InputError(f"{source}: no row has a loss. Fill that column in, with nan for a failure.")
-    taken = Sheet(study, correcting=correcting).read(measured)
+    taken = ToldSheet(study, correcting=correcting).read(measured)
     try:
         notes = study._tell([telling for telling, _ in taken]) if taken else []
     except RefusedError as error:
@@ -55,13 +54,13 @@ def tell(run: Path, source: str, values: dict[str, Any]) -> None:
     for _, line in taken:
         say(f"  {line}")
     again, empty = len(measured) - len(taken), sum(row.loss is None and row.trial is not None for row in rows)
-    rest = f" {again} row(s) were told already." * bool(again)
-    rest += f" {empty} row(s) have no loss, and stay open." * bool(empty)
+    rest = f" {again} row(s) were told already." if again else ""
+    rest += f" {empty} row(s) have no loss, and stay open." if empty else ""
     say(f"Told {len(taken)} value(s).{rest}")
     for note in (*notes, *study._outages()):
         say(f"Warning: {note}", console=err, style="yellow")
-    if summary := study._keeper.summary:
-        show(summary, run)
+    if finished := study._keeper.finished:
+        show(finished.summary, run)
     else:
         say(f"For the next trials: fl-opzo ask {shlex.quote(str(run))}")
 
@@ -69,7 +68,7 @@ def tell(run: Path, source: str, values: dict[str, Any]) -> None:
 def _opened(run: Path, values: dict[str, Any]) -> Study:
     """A study keeps its definition and its settings, so only the first `ask` needs them."""
     folder, problem, parallel = working_path(run.resolve()), values.pop("problem", None), values.pop("parallel", None)
-    begun = any((folder / name).exists() for name in (STUDY, TOLD)) and not values.get("force")
+    begun = is_study(folder) and not values.get("force")
     definition, stored = (stored_definition(folder), stored_settings(folder)) if begun else (None, {})
     stored |= {"budget": definition.budget} if definition and definition.budget else {}
     settings = parse(Settings, stored | values | {"out": str(run)}).checked()

@@ -15,7 +15,7 @@ from fl_opzo.arrays import Floats
 from fl_opzo.errors import RunError
 from fl_opzo.flower import arrays, delivery, privacy
 from fl_opzo.flower.log import logger
-from fl_opzo.flower.plans import Opened, Start
+from fl_opzo.flower.plans import Connection, Start
 from fl_opzo.methods.training import Training
 from fl_opzo.solvers.messages import Calibrate
 from fl_opzo.tasks.base import Steps
@@ -34,8 +34,8 @@ def free(out: str | os.PathLike[str]) -> None:
 
 
 class RunAdapter:
-    def __init__(self, opened: Opened, start: Start) -> None:
-        self.nodes, self.run, self._split, self._warnings = opened
+    def __init__(self, opened: Connection, start: Start) -> None:
+        self.nodes, self.run, self._split = opened
         self._start, self._initial = start, arrays.numbers_of(start.arrays)
         self.summary: dict[str, Any] | None = None  # once it is over
         self.under_way = False  # it is past its first round, or has failed
@@ -61,7 +61,7 @@ class RunAdapter:
         else:
             found = [*self.run.journal.state.faults.warnings(self.run.clients), *self.nodes.warnings]
             found.append("The run isn't over. Call the hooks until configure_train returns no messages.")
-        return [*found, *[self._unevaluated] * bool(self._unevaluated)]
+        return [*found, self._unevaluated] if self._unevaluated else list(found)
 
     @contextlib.contextmanager
     def saved_on_error(self) -> Iterator[None]:
@@ -145,13 +145,11 @@ class RunAdapter:
         with self.run as run:
             run.journal.save()
             undelivered, failure = self.nodes.deliver(delivery.packer(run))
-            warnings = [*self._warnings, *self.nodes.warnings]
+            run.warnings += self.nodes.warnings
             if undelivered:
                 run.outcome = replace(run.outcome, facts=run.outcome.facts | {"undelivered": undelivered})
-                warnings.append(
-                    delivery.undelivered_warning(undelivered, resumable=bool(run.settings.out or run.folder))
-                )
-            run.finish("ray" if self.nodes.simulated else "deployment", warnings)
+                run.warnings.append(delivery.undelivered_warning(undelivered, resumable=bool(run.folder)))
+            run.finish("ray" if self.nodes.simulated else "deployment")
             self.summary = run.summary
         if failure:
             raise RunError(f"The run is finished, but a model wasn't delivered. {failure}")

@@ -21,7 +21,7 @@ from fl_opzo.records import MalformedError, pack, unpack
 from fl_opzo.runs import keeping
 from fl_opzo.settings.options import Settings, parse
 from fl_opzo.tasks import INPUTS, open_site
-from fl_opzo.tasks.site import Site, tell_site
+from fl_opzo.tasks.base import Site, tell_site
 
 Options = dict[str, Any]
 # A node's site, or None if it has no clients, and how many clients it withholds.
@@ -84,7 +84,6 @@ def _answer(opener: Opener, on_model: OnModel | None, message: Message, context:
         if key not in _opened:
             _opened[key] = opener(context, order.options)
         site, withheld = _opened[key]
-        site = getattr(site, "numbered", site) if order.numbered else site
         if site is None:
             return replace(answer, withheld=withheld)
         folder = Path(own.out) if own.out else None

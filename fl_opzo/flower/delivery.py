@@ -34,7 +34,7 @@ def packer(run: Run) -> Callable[[Ints, FromNode], Delivery]:
         return files_of(outcome.models[places], outcome.columns, node.clients, model)
 
     def packed(places: Ints, node: FromNode) -> Delivery:
-        if run.settings.epsilon:
+        if outcome.refitted:
             return _released(outcome.model, places)
         models = run.task.shown(outcome.final.models[places])
         return Delivery(node.clients, models, files(places, node) if node.wants_files else {})

@@ -66,7 +66,7 @@ class Exchange:
             if message.error.code in _GONE or not essential:
                 return None
             lines = _WRAPPING.sub("", message.error.reason or "").strip().splitlines() or ["no cause was given"]
-            hint = f" {_SILENT}" * (message.error.code == ErrorCode.CLIENT_APP_CRASHED and not self.simulated)
+            hint = f" {_SILENT}" if message.error.code == ErrorCode.CLIENT_APP_CRASHED and not self.simulated else ""
             raise RunError(f"Flower reports that {who} failed: {lines[0][:300]}{hint}")
         try:
             answer = from_records(message.content, FromNode)

@@ -14,7 +14,7 @@ from fl_opzo.runs.wording import result_lines
 logger = logging.getLogger("flwr")
 
 
-class Log(Observer):
+class FlowerLog(Observer):
     def __init__(self, how_to_resume: Callable[[Path], str]) -> None:
         self._how_to_resume, self._last = how_to_resume, time.monotonic()
 

@@ -14,7 +14,7 @@ from fl_opzo.arrays import Ints
 from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.flower.exchange import Configs, Exchange
 from fl_opzo.flower.records import Delivery, FromNode, ToNode
-from fl_opzo.problem.names import in_order, known_by_numbers
+from fl_opzo.problem.names import in_order
 from fl_opzo.records import MalformedError, pack, unpack
 from fl_opzo.settings.options import Settings
 from fl_opzo.solvers.messages import Check, Glance, Reply, Request, Score, joined
@@ -223,9 +223,8 @@ class Nodes:
         late = {holder.unanswered.metadata.message_id: holder for holder in self._holders if holder.unanswered}
         for reply in self._exchange.collect(late, self.timeout):
             holder = late[reply.metadata.reply_to_message_id]
-            self._exchange.read(
-                reply, f"the node of {listing(holder.clients)}"
-            )  # too late to use, unless it is a failure
+            # It is too late to be used, but a failure in it ends the run.
+            self._exchange.read(reply, f"the node of {listing(holder.clients)}")
             holder.unanswered = None
         return [holder for holder in self._holders if not holder.unanswered]
 
@@ -248,9 +247,6 @@ class Nodes:
             if simulated := max((answer.simulated_nodes for answer in answers.values()), default=0):
                 self._exchange.simulated, wanted = True, simulated
             names = {name for answer in answers.values() for name in answer.clients}
-            if not query.numbered and known_by_numbers(names, expected):
-                self._order = replace(self._order, numbered=True)
-                return self._roll_call(replace(query, numbered=True), expected)
             missing = in_order(set(expected) - names)
             if len(answers) >= wanted and (not missing or self.simulated):
                 return answers

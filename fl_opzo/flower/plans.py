@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from flwr.app import ArrayRecord, ConfigRecord
@@ -12,13 +11,11 @@ from fl_opzo.arrays import Arrays, Floats
 from fl_opzo.errors import InputError
 from fl_opzo.flower import arrays
 from fl_opzo.flower.exchange import Configs
-from fl_opzo.flower.log import Log
+from fl_opzo.flower.log import FlowerLog
 from fl_opzo.flower.nodes import Nodes
 from fl_opzo.problem.domains import Domain
-from fl_opzo.problem.names import known_by_numbers
 from fl_opzo.problem.problem import Meaning
-from fl_opzo.runs.calls import run_for, stored_clients
-from fl_opzo.runs.folder import RunFolder
+from fl_opzo.runs.opening import open_run
 from fl_opzo.runs.run import Run
 from fl_opzo.settings.options import FOR_MODULES, Centres, Settings, parse, values_of
 from fl_opzo.tasks.base import Roster, Task
@@ -49,19 +46,22 @@ class Start(NamedTuple):
         return Configs(self.train_config or {}, self.evaluate_config or {})
 
 
-class Opened(NamedTuple):
+class Connection(NamedTuple):
+    """A run, and the nodes that answer it."""
+
     nodes: Nodes
     run: Run
     split: Split | None = None  # without one, a model is one array
-    warnings: Sequence[str] = ()
 
 
-class Plan(Protocol):
+class Launch(Protocol):
+    """What a Strategy was made from: its arguments, a run config, or a run that is open already."""
+
     @property
     def options(self) -> Mapping[str, Any]:
         """For the log."""
 
-    def open(self, grid: Grid, start: Start) -> Opened | None:
+    def open(self, grid: Grid, start: Start) -> Connection | None:
         """Meet the nodes, and begin or resume the run. None if there is nothing left to do."""
 
 
@@ -82,24 +82,17 @@ class FromArrays:
         usual = FOR_MODULES | {"task": "python:call"} if modules else {"budget": _BUDGET}
         return parse(Settings, {**usual, **self.options, **more}, prefix="").checked()
 
-    def open(self, grid: Grid, start: Start) -> Opened:
+    def open(self, grid: Grid, start: Start) -> Connection:
         timing: dict[str, Any] = {"rounds": start.rounds, "round_timeout": start.timeout}
         nodes = Nodes(grid, replace(self.settings(**timing), task=None), start.configs)
         roster = nodes.meet()
-        known = stored_clients(self.settings()) if roster.task == ModuleTask.kind else ()
-        if known_by_numbers(roster.clients, known):
-            roster = nodes.meet(known)
         makers = {FunctionTask.kind: self._functions, ModuleTask.kind: self._modules}
         if roster.task not in makers:
             raise InputError("Some nodes serve a table, which a run config describes. Use OPZOSA.from_run_config.")
         settings = replace(self.settings(roster.task, **timing), centres=start.centres).checked()
         task, arguments, split = makers[roster.task](settings, roster, arrays.numbers_of(start.arrays))
-        log = Log(lambda home: f"Saved in {home}. Repeat the call with the same out= to resume.")
-        run = run_for(task, roster, arguments, log)
-        if isinstance(run, Run):
-            return Opened(nodes, run, split)
-        state = RunFolder(Path(settings.out or "").resolve()).load()[0]  # it holds every step's result
-        return Opened(nodes, Run(task, state, None, log, False), split, warnings=run["warnings"][-1:])
+        log = FlowerLog(lambda home: f"Saved in {home}. Repeat the call with the same out= to resume.")
+        return Connection(nodes, open_run(settings, lambda *_: (task, roster), log, arguments), split)
 
     def _functions(self, settings: Settings, roster: Roster, initial: Arrays) -> _Made:
         if given := [name for name in _FOR_MODULES_ALONE if name in self.options]:
@@ -147,7 +140,7 @@ class FromRun:
     def options(self) -> Mapping[str, Any]:
         return values_of(self.run.settings)
 
-    def open(self, grid: Grid, start: Start) -> Opened:
+    def open(self, grid: Grid, start: Start) -> Connection:
         nodes = Nodes(grid, self.run.settings, start.configs)
         nodes.meet()
-        return Opened(nodes, self.run)
+        return Connection(nodes, self.run)

@@ -1,6 +1,5 @@
 """A deployed node in a private run: how it opens its rows, and what it does with the released models."""
 
-import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,13 @@ from fl_opzo.data.declared.rows import read_declared
 from fl_opzo.errors import InputError
 from fl_opzo.flower.node_config import SOURCE, NodeConfig
 from fl_opzo.records import Columns, unpack
+from fl_opzo.runs import migrate
 from fl_opzo.runs.keeping import table_files
 from fl_opzo.settings.options import USUAL_DELTA, Settings, parse
+from fl_opzo.tasks.base import Site, discreetly, tell_site
 from fl_opzo.tasks.private import kept
 from fl_opzo.tasks.private.ledger import Ledger
 from fl_opzo.tasks.private.site import PrivateSite
-from fl_opzo.tasks.site import Site, discreetly, tell_site
 from fl_opzo.tasks.tables.model import TableModel
 
 # A server that chose these could make a row the header, and so its cells the public names of columns.
@@ -64,12 +64,6 @@ def _ledger(node: NodeConfig) -> Ledger | None:
     if not path.is_absolute():
         raise InputError(f"{SOURCE}: ledger must be a full path, or a start from another folder would find none.")
     ledger = Ledger(path.resolve(), node.own.delta or USUAL_DELTA, node.own.epsilon)
-    if (unnamed := _unnamed_ledger(node)).exists():
+    if (unnamed := migrate.unnamed_ledger(get_flwr_home(), node.own.data)).exists():
         ledger.begin_with(unnamed)
     return ledger
-
-
-def _unnamed_ledger(node: NodeConfig) -> Path:
-    """Where a site of format 3 kept its ledger if its node config named none."""
-    files = repr([str(Path(path).expanduser().resolve()) for path in node.own.data])
-    return get_flwr_home() / "fl-opzo" / f"ledger-{hashlib.sha256(files.encode()).hexdigest()[:16]}.jsonl"

@@ -46,7 +46,6 @@ class ToNode:
     requests: tuple[AnyRequest, ...] = ()
     threads: int = 1  # for a simulated node; a deployed one has its own setting
     delivery: Delivery | None = None
-    numbered: bool = False  # the run knows a partitioner's clients by their numbers
 
 
 @record

@@ -1,5 +1,6 @@
-"""The Flower App's run config, as a Strategy's plan."""
+"""The Flower App's run config, and the run that it asks for."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,17 +10,21 @@ from flwr.serverapp import Grid
 
 from fl_opzo.errors import InputError, listing
 from fl_opzo.flower.delivery import deliver_again
-from fl_opzo.flower.few_rounds import few_rounds
-from fl_opzo.flower.log import Log, logger, without_traceback
+from fl_opzo.flower.log import FlowerLog, logger, without_traceback
 from fl_opzo.flower.nodes import Nodes
-from fl_opzo.flower.plans import Opened, Start
+from fl_opzo.flower.plans import Connection, Start
 from fl_opzo.runs import opening
-from fl_opzo.runs.folder import read_summary, require_free
+from fl_opzo.runs.checkpoint import Checkpoint
+from fl_opzo.runs.folder import read_summary
 from fl_opzo.settings.declare import texts
 from fl_opzo.settings.files import DEMO_DATA
-from fl_opzo.settings.options import GRAPH_SHAPES, PLACEMENT, Settings
+from fl_opzo.settings.options import AUTO, GRAPH_SHAPES, PLACEMENT, Settings, parse, values_of
 from fl_opzo.tasks import INPUTS, TASKS
-from fl_opzo.tasks.base import Roster
+from fl_opzo.tasks.base import Roster, Task
+
+# A deployed round costs seconds whatever it computes, so a deployed run spends its budget in few of them.
+ROUNDS = 40  # python -m experiments.deployment.few_rounds compares other counts
+_AMPLE_BUDGET = 40 * ROUNDS  # below it, the other methods take few rounds anyway
 
 
 class FromRunConfig:
@@ -34,35 +39,48 @@ class FromRunConfig:
                 "ray-address belongs to --engine ray. For flwr run, start the SuperLink with RAY_ADDRESS set."
             )
 
-    def open(self, grid: Grid, start: Start) -> Opened | None:
-        def meet(settings: Settings, expected: Sequence[str]) -> Roster:
+    def open(self, grid: Grid, start: Start) -> Connection | None:
+        if start.arrays:
+            raise InputError("With a run config, the nodes' input sets the start. Pass an empty ArrayRecord().")
+        values, log = (
+            dict(self.options),
+            FlowerLog(lambda home: f"""To go on: flwr run . --run-config 'resume="{home}"'"""),
+        )
+
+        def meet(settings: Settings, expected: Sequence[str] = ()) -> Roster:
             self._nodes = Nodes(grid, settings, start.configs, threads=settings.workers or 1)
             return self._nodes.meet(expected)
 
-        if start.arrays:
-            raise InputError("With a run config, the nodes' input sets the start. Pass an empty ArrayRecord().")
-        values, log = dict(self.options), Log(lambda home: f"""To go on: flwr run . --run-config 'resume="{home}"'""")
+        def prepare(settings: Settings, stored: Checkpoint | None) -> tuple[Task, Roster]:
+            roster = meet(settings, stored.identity.clients if stored else ())
+            if not (stored or self._nodes.simulated):
+                settings = _deployed(settings, values, roster, log)
+            return opening.merged(settings, roster, stored)
+
         if folder := values.pop("resume", None):
-            if fixed := sorted(values.keys() - {*PLACEMENT, "budget"}):
-                raise InputError(f"A resumed run keeps its settings, so leave out {listing(fixed)}.")
-            summary = read_summary(Path(folder)) or {}
-            again = "undelivered" in summary
-            if again and summary.get("privacy"):
-                deliver_again(Path(folder), lambda settings: Nodes(grid, settings, start.configs), values)
-                again = False
-            run = opening.resume(Path(folder), values, meet, log, again=again, centres=start.centres)
-            return Opened(self._nodes, run) if run else None
-        timing = {"rounds": start.rounds, "round-timeout": start.timeout}
-        values = {name: value for name, value in timing.items() if value} | values
-        settings = replace(_settings(grid, values, start), centres=start.centres).checked()
-        require_free(Path(settings.out or "").resolve(), force=settings.force)  # before any node reads its data
-        roster = meet(settings, ())
-        if not self._nodes.simulated:
-            settings = _deployed(settings, values, roster, log)
-        return Opened(self._nodes, opening.begin(settings, lambda settings, expected: roster, log))
+            if (settings := _resumed(Path(folder), grid, values, start, log)) is None:
+                return None
+        else:
+            timing = {"rounds": start.rounds, "round-timeout": start.timeout}
+            values = {name: value for name, value in timing.items() if value} | values
+            opening.require_new(settings := _settings(grid, values, start), log)
+        run = opening.open_run(replace(settings, centres=start.centres).checked(), prepare, log)
+        return Connection(self._nodes, run)
 
 
-def _deployed(settings: Settings, values: dict[str, Any], roster: Roster, log: Log) -> Settings:
+def _resumed(folder: Path, grid: Grid, values: dict[str, Any], start: Start, log: FlowerLog) -> Settings | None:
+    """None if the run is finished, and every site has its models."""
+    if fixed := sorted(values.keys() - {*PLACEMENT, "budget"}):
+        raise InputError(f"A resumed run keeps its settings, so leave out {listing(fixed)}.")
+    summary = read_summary(folder) or {}
+    again = "undelivered" in summary
+    if again and summary["privacy"]:
+        deliver_again(folder, lambda settings: Nodes(grid, settings, start.configs), values)
+        again = False
+    return opening.settings_to_resume(folder, values, log, again=again)
+
+
+def _deployed(settings: Settings, values: dict[str, Any], roster: Roster, log: FlowerLog) -> Settings:
     """Only the nodes say what the task is, and some defaults depend on it."""
     if settings.keep:
         raise InputError("keep is for one machine. A deployed site keeps its models in the out of its node config.")
@@ -97,3 +115,22 @@ def _require_absolute(values: Mapping[str, Any]) -> None:
         for path in () if key not in values else texts(values[key]) if key == "data" else [str(values[key])]:
             if path not in no_paths and not Path(path).is_absolute():
                 raise InputError(f"{key}: {path!r} is relative, and the app runs in another folder. Give a full path.")
+
+
+def few_rounds(settings: Settings, roster: Roster) -> dict[str, Any]:
+    """The options to add. There are none if the user chose any that set the rounds."""
+    if settings.rounds or settings.graph or settings.schedule != AUTO:
+        return {}
+    merge = TASKS[roster.task].load().merge
+    usual = merge(replace(settings, deployed=True), roster, None)
+    options: dict[str, Any] = {"rounds": math.ceil(ROUNDS / settings.fraction)}
+    method = usual.usual_method()
+    if method == "admm":
+        options["method"] = method  # so that config.toml repeats the run
+    elif method is None or settings.method or settings.budget < _AMPLE_BUDGET:
+        return {}
+    try:
+        merge(parse(Settings, values_of(settings) | options).checked(), roster, usual.basis)
+    except InputError:  # so small a budget has fewer rounds already
+        return {}
+    return options

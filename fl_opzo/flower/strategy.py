@@ -17,11 +17,11 @@ from fl_opzo.flower.adapter import RunAdapter, free
 from fl_opzo.flower.centres import OwnCentres
 from fl_opzo.flower.log import logger
 from fl_opzo.flower.nodes import Nodes
-from fl_opzo.flower.plans import FromArrays, Plan, Start
+from fl_opzo.flower.plans import FromArrays, Launch, Start
 from fl_opzo.flower.run_config import FromRunConfig
 from fl_opzo.problem.domains import Domain
 from fl_opzo.problem.penalty import Penalty
-from fl_opzo.runs.frames import by_parameter
+from fl_opzo.runs.results import by_parameter
 
 
 class MoreOptions(TypedDict, total=False):
@@ -76,18 +76,12 @@ class OPZOSA(Strategy):
             given |= {"lam": lam.get("*"), "layer_lams": lam or None}
         if isinstance(lams, Iterator):  # it is read more than once
             given["lams"] = list(lams)
-        plan = FromArrays(
-            {name: value for name, value in given.items() if value is not None},
-            domain,
-            scale,
-            graph,
-            observations,
-            likelihood,
-        )
-        settings = plan.settings()
-        self._plan: Plan = plan
+        options = {name: value for name, value in given.items() if value is not None}
+        launch = FromArrays(options, domain, scale, graph, observations, likelihood)
+        settings = launch.settings()
+        self._launch: Launch = launch
         self._adapter: RunAdapter | None = None
-        self._idle = False  # its plan had nothing left to do
+        self._idle = False  # its launch had nothing left to do
         self._evaluating = True
         self.lam: float | None = settings.lam if isinstance(settings.lam, float) else None  # or once it is over
         self.path: list[dict[str, Any]] = []  # after tuning: lam, validation_score, standard_error, chosen
@@ -101,9 +95,9 @@ class OPZOSA(Strategy):
         return cls._following(FromRunConfig(run_config))
 
     @classmethod
-    def _following(cls, plan: Plan) -> Self:
+    def _following(cls, launch: Launch) -> Self:
         strategy = cls()
-        strategy._plan, strategy.lam = plan, None
+        strategy._launch, strategy.lam = launch, None
         return strategy
 
     @property
@@ -215,26 +209,24 @@ class OPZOSA(Strategy):
             return None
         if not self._evaluating:
             score = adapter.summary and adapter.summary["score"]
-            return (
-                MetricRecord({"loss": float(score["by_row"] if score["by_client"] is None else score["by_client"])})
-                if score
-                else None
-            )
+            if not score:
+                return None
+            return MetricRecord({"loss": float(score["by_row"] if score["by_client"] is None else score["by_client"])})
         with adapter.saved_on_error():
             metrics = adapter.evaluated(replies)
         return MetricRecord(dict(metrics)) if metrics else None
 
     def summary(self) -> None:
-        for name, value in self._plan.options.items():
+        for name, value in self._launch.options.items():
             logger.info("\t├──> %s: %s", name, value)
 
     def _open(self, grid: Grid, start: Start, *, evaluating: bool = True) -> RunAdapter | None:
         privacy.refuse_wrappers(callers.strategies())
-        if out := self._plan.options.get("out") or self._plan.options.get("resume"):
+        if out := self._launch.options.get("out") or self._launch.options.get("resume"):
             free(out)
         self._adapter, self._evaluating = None, evaluating
         overridden = getattr(self.centres, "__func__", None) is not OPZOSA.centres
-        opened = self._plan.open(grid, start._replace(centres=OwnCentres(self.centres) if overridden else None))
+        opened = self._launch.open(grid, start._replace(centres=OwnCentres(self.centres) if overridden else None))
         self._adapter, self._idle = opened and RunAdapter(opened, start), opened is None
         return self._adapter
 

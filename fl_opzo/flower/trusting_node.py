@@ -7,8 +7,8 @@ from fl_opzo.settings.data import OWNERS_FORM_OPTIONS
 from fl_opzo.settings.options import Settings, parse
 from fl_opzo.settings.sharing import Limits
 from fl_opzo.tasks import open_site
+from fl_opzo.tasks.base import Site
 from fl_opzo.tasks.modules import require_torch
-from fl_opzo.tasks.site import Site
 
 
 def open_trusting(node: NodeConfig, told: dict[str, Any]) -> tuple[Site | None, int]:

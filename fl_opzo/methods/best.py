@@ -61,7 +61,7 @@ class Best:
         return new.with_rows(kept, ~(rise <= np.fmin(CLEAR * np.hypot(error, other_error), most) + margin))
 
     def doubted(self) -> "Best":
-        """After going back. The kept values were chosen for being low, so later rounds might never match them."""
+        """After a retreat: the kept values rise by their errors, since luck had a part in their being lowest."""
         if self.kept is None:
             return self
         means, errors = self.kept.values.means, self.kept.values.errors

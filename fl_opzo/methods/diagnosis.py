@@ -10,8 +10,7 @@ import numpy as np
 from fl_opzo.arrays import Bools, Floats
 from fl_opzo.errors import listing
 from fl_opzo.methods.best import clearly_below, mean_clearly_below
-from fl_opzo.methods.planning import Plan
-from fl_opzo.methods.route import FUNCTIONS, MODULES
+from fl_opzo.methods.route import FUNCTIONS, TABLES, Plan
 from fl_opzo.problem.problem import Problem
 from fl_opzo.solvers.base import Estimate, Progress, Values, dwarfing
 from fl_opzo.solvers.constants import CLEAR
@@ -20,7 +19,7 @@ SHORT = 0.025  # the estimated relative gap that is worth a warning
 _GAINING = 0.1  # a share of |F|, and of the models' size, that a last stage may gain and move without one
 _LATE = 0.1  # the share of the decrease that the budget's second half may make
 _FAINT = 2  # standard errors, below which a decrease shows no gain
-_CREEP = 30  # with too few rounds, what is left over what a stage shows of it
+_CREEP = 30  # with too few rounds, the solver's estimate of what is left is too low by this factor
 _MIXED_SCALES = 30  # the ratio of lengths that is worth a warning
 
 
@@ -58,7 +57,7 @@ class History:
 
     @property
     def left(self) -> float:
-        """The solver's estimate of F - F*. Under too few rounds the mean creeps, so its pace counts too."""
+        """The estimated F - F*. With too few rounds the mean model moves slowly, and that move counts too."""
         if not self.few_rounds:
             return self.estimate.left
         problem, progress = self.problem, self.progress
@@ -143,45 +142,52 @@ def fell_short(seen: str, remedy: str) -> str:
     return f"The run may have fallen short: {seen}. {remedy}."
 
 
-def warnings(cause: Cause, history: History, plan: Plan, *, at_start: bool) -> Iterator[str]:
-    """The cause in words, and then what else the user should know. `at_start` says that the start is returned."""
-    problem, settings, estimate = history.problem, plan.settings, history.estimate
-    returned = (
-        "; the start is returned"
-        if at_start
-        else "; the last models were worse than earlier ones, so those are returned" * bool(history.lost)
-    )
-    more = "Raise the budget" + ", or ask for more rounds" * bool(problem.rounds)
+def shortfall(cause: Cause, history: History, plan: Plan, *, at_start: bool) -> str:
+    """The cause in words, if there is one. `at_start` says that the start is returned."""
+    problem, settings = history.problem, plan.settings
+    returned = ""
+    if at_start:
+        returned = "; the start is returned"
+    elif history.lost:
+        returned = "; the last models were worse than earlier ones, so those are returned"
+    more = "Raise the budget, or ask for more rounds" if problem.rounds else "Raise the budget"
+
     match cause:
         case Cause.FAULTY_CLIENT:
             seen = f"the values of {_some(plan.names, history.faulty)} scatter far more than the other losses vary"
             remedy = "Mend that client, give its loss the others' units, or leave it out"
-            yield fell_short(f"{seen}, and show no gain, as a faulty client's would{returned}", remedy)
+            return fell_short(f"{seen}, and show no gain, as a faulty client's would{returned}", remedy)
         case Cause.DRIFT:
             seen = f"the loss of {_some(plan.names, history.drifting)} drifts: at the start's point it changed"
             remedy = "Hold the conditions steady, or subtract a reference measurement from each value"
-            yield fell_short(f"{seen} during the run, so early and late values can't be compared{returned}", remedy)
+            return fell_short(f"{seen} during the run, so early and late values can't be compared{returned}", remedy)
         case Cause.DIVERGED:
-            yield fell_short(f"the objective rose, so the steps diverged{returned}", _against_divergence(plan))
+            return fell_short(f"the objective rose, so the steps diverged{returned}", _against_divergence(plan))
         case Cause.NO_SIGNAL:
-            yield NO_SIGNAL
+            return NO_SIGNAL_WARNING
         case Cause.NO_GAIN:
-            remedy = "Try another start" + ", or raise the budget to see through the noise" * bool(estimate.noise.any())
-            yield f"No gain over the start could be shown: it may be best, or the run may have fallen short. {remedy}."
+            remedy = ", or raise the budget to see through the noise" if history.estimate.noise.any() else ""
+            return (
+                "No gain over the start could be shown: it may be best, or the run may have fallen short. "
+                f"Try another start{remedy}."
+            )
         case Cause.FAILURES:
-            yield fell_short("many evaluations near the models fail", "Give a Box within which the losses have values")
+            return fell_short("many evaluations near the models fail", "Give a Box within which the losses have values")
         case Cause.FEW_ROUNDS:
-            admm = ", or use the method admm, whose rounds don't grow with λ" * (
-                not settings.graph and not settings.centres
-            )
             remedy = "Ask for more rounds" if problem.rounds else "Raise the budget, which allows more rounds"
-            yield fell_short("λ asks for more rounds than it had, and the models were still moving", remedy + admm)
+            if not (settings.graph or settings.centres):
+                remedy += ", or use the method admm, whose rounds don't grow with λ"
+            return fell_short("λ asks for more rounds than it had, and the models were still moving", remedy)
         case Cause.STILL_GAINING:
-            yield fell_short(
-                "the models were still moving when it ended", "Raise --step or the budget" if settings.step else more
-            )
+            remedy = "Raise --step or the budget" if settings.step else more
+            return fell_short("the models were still moving when it ended", remedy)
         case Cause.NOISE:
-            yield fell_short("its gain is small beside the noise, which may hide more", more)
+            return fell_short("its gain is small beside the noise, which may hide more", more)
+    return ""
+
+
+def other_warnings(cause: Cause, history: History, plan: Plan) -> Iterator[str]:
+    problem, estimate = history.problem, history.estimate
     if cause != Cause.NO_SIGNAL and estimate.flat.size and (flat := estimate.flat & ~history.faulty).any():
         yield (
             f"The loss of {_some(plan.names, flat)} changed by no more than its noise: it was the same wherever it was "
@@ -202,12 +208,12 @@ def warnings(cause: Cause, history: History, plan: Plan, *, at_start: bool) -> I
         )
 
 
-NO_SIGNAL = (
+NO_SIGNAL_WARNING = (
     "No signal: the losses changed no more than their noise, so the start is returned and no gain is claimed. Check "
     "that they depend on the parameters, and that the start isn't already the best; else raise the budget or give a "
     "scale."
 )
-UNJUDGED = fell_short(
+UNJUDGED_WARNING = fell_short(
     "another version stored it, and too little of its budget or rounds was left to go on, so it ends as it was",
     "Resume it with a larger budget",
 )
@@ -220,9 +226,11 @@ def _against_divergence(plan: Plan) -> str:
         return "Raise --local-steps or --smoothing, or use --schedule auto"
     if plan.task == FUNCTIONS:
         return "Give a smaller scale, or a Box"
-    if plan.task == MODULES:
-        return "Raise the batch size" + ", or use gradients=True if the loss has them" * (not plan.settings.gradients)
-    return "Raise the batch size, or lower λ" if plan.settings.batch else "Lower λ"
+    if plan.task == TABLES:
+        return "Raise the batch size, or lower λ" if plan.settings.batch else "Lower λ"
+    if plan.settings.gradients:
+        return "Raise the batch size"
+    return "Raise the batch size, or use gradients=True if the loss has them"
 
 
 def _some(names: Sequence[str], chosen: Bools | Floats) -> str:

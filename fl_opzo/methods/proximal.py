@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 
 from fl_opzo.arrays import Floats, with_rows
-from fl_opzo.methods.base import Method
+from fl_opzo.methods.outer import Method
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
 from fl_opzo.solvers.base import Solver, Stage, Subproblem

@@ -1,10 +1,25 @@
 """The one place that chooses the solver and the method, and says why. It is asked again once calibration has run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+
+from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError
+from fl_opzo.problem.archive import Archive
+from fl_opzo.problem.penalty import Penalty
+from fl_opzo.problem.problem import ALL_ROWS, Problem, require_room
 from fl_opzo.records import record
 from fl_opzo.settings.options import AUTO, PS, SURROGATE, Settings
+from fl_opzo.solvers import SOLVERS
+from fl_opzo.solvers.adaptive.solver import Adaptive
+from fl_opzo.solvers.base import Solver
+from fl_opzo.solvers.descent.one_point import OnePoint
+from fl_opzo.solvers.sphere.fixed import Fixed
+from fl_opzo.solvers.surrogate.grid import Grid
+from fl_opzo.solvers.surrogate.solver import Surrogate
 
 TABLES, FUNCTIONS, MODULES = "tables", "functions", "modules"
 PRIVATE = "private"  # both the solver and the method of a private run
@@ -64,6 +79,11 @@ class Route:
     def option(self) -> str:
         """The value of the option `solver` that stands for it."""
         return self.solver if self.solver in (SURROGATE, PRIVATE, GRADIENTS) else PS
+
+    @property
+    def uses_any_point(self) -> bool:
+        """See `Solver`. A stored route tells this even where the solver's state is lost."""
+        return self.solver in SOLVERS and SOLVERS[self.solver].uses_any_point
 
 
 PRIVATE_ROUTE = Route(
@@ -153,3 +173,64 @@ def _method(settings: Settings, facts: Facts, solver: str) -> tuple[str, str]:
     if facts.slow and not (facts.graph and facts.clients > _LARGEST_DENSE_GRAPH):
         return "admm", "λ is so large beside the losses' curvature that OPZOSA would need many more rounds"
     return "opzosa", "it is the default"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a training knows of its run, and no checkpoint stores."""
+
+    settings: Settings
+    task: str
+    names: Sequence[str]
+    own_solver: Solver | None = None  # a table's or a module's, which the task has prepared
+    grid: Grid | None = None  # if some parameters are integers
+    stretched: bool = False  # a table's metric has raised some λs
+    by_hand: bool = False  # it is a study's
+
+    def problem(self, start: Floats, penalty: Penalty, starts: Floats | None = None, **more: Any) -> Problem:
+        """`more` are other fields of the problem."""
+        settings, clients = self.settings, len(self.names)
+        require_room(self.task, clients, start.size)
+        if not settings.traits.personal and np.isfinite(penalty.lam).any():
+            raise InputError(f"{settings.method} trains one shared model. Set λ to inf, or use opzosa.")
+        if np.isinf(penalty.lam).all():  # one shared model has no use for a graph or for centres
+            penalty = Penalty(penalty.lam, anchor=penalty.anchor)
+        if clients == 1 and penalty.anchor is None and not penalty.own_centres:
+            if settings.schedule == "paper":
+                raise InputError(
+                    "--schedule paper sets its steps by the penalty, which one client lacks. Leave it out."
+                )
+            penalty = Penalty(np.zeros_like(penalty.lam))  # it is zero anyway, and λ must not slow the steps
+        if penalty.own_centres:  # never stop early: beside one far client's loss, the others' would seem converged
+            more["tolerance"] = 0.0
+        if starts is not None and (np.isinf(penalty.lam).all() or np.ptp(starts[:, np.isinf(penalty.lam)], 0).any()):
+            starts = None  # what is shared starts at their mean
+        more |= {"rounds": settings.rounds, "fraction": settings.fraction, "seed": settings.seed}
+        return Problem(clients, start, penalty, settings.budget, starts=starts, **more)
+
+    def route(self, problem: Problem, **measured: Any) -> Route:
+        """`measured` are the last three fields of `Facts`."""
+        penalty = problem.penalty
+        facts = Facts(
+            self.task,
+            problem.clients,
+            problem.start.size,
+            domain=problem.domain.kind if problem.domain else "",
+            infinite=bool(np.isinf(penalty.lam).any()),
+            graph=penalty.graph is not None,
+            own_centres=penalty.own_centres is not None,
+            candidate=problem.fold != ALL_ROWS,
+            newcomer=penalty.anchor is not None,
+            stretched=self.stretched,
+            by_hand=self.by_hand,
+            **measured,
+        )
+        return route(self.settings, facts)
+
+    def solver(self, name: str, archives: tuple[Archive, ...] = ()) -> Solver:
+        """The one that a route names, before calibration. `archives` are evaluations that are known already."""
+        if name == FIXED:
+            return Fixed.of(self.settings)
+        if name == SURROGATE:
+            return Surrogate(self.grid, archives)
+        return self.own_solver or {ADAPTIVE: Adaptive, DESCENT: OnePoint}[name]()

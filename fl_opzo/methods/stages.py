@@ -70,7 +70,7 @@ class Schedule:
         elif stage.is_last:
             rounds = problem.rounds - done
         elif self.smoothness is not None and wanted > max(2 * _LEAST_ROUNDS_A_STAGE, problem.rounds / 2):
-            # N rounds advance by N², so scarce ones stay together.
+            # OPZOSA's gap falls as 1/N² in N rounds without a restart, so scarce rounds are saved for the last stage.
             rounds = min(most, max(_SCARCE_STAGE_LEAST, problem.rounds // _SCARCE_STAGE_PART))
         else:  # later stages get more, since they have more to spend
             weights = np.diff(bounds)[index:] ** 0.25
@@ -78,7 +78,7 @@ class Schedule:
         return replace(stage, rounds=rounds), spent + stage.evaluations
 
     def allowance(self, stage: Stage, k: int, end: int) -> Ints:
-        """After k rounds: the next one's share of what each client has left for the stage, over those it can expect."""
+        """Each client's evaluations in round k + 1: what it has left for the stage, spread over its expected turns."""
         turns, least = 1 + (stage.rounds - k - 1) * self.problem.fraction, self.pace.least_allowance
         spare = np.maximum(end - self.spent - least * turns, 0)
         growth = (k + 1 + stage.rounds) / (2 * (k + 1)) if self.pace.growing else 1
@@ -114,6 +114,6 @@ class Schedule:
         return stage.is_last and self.noisy and self.problem.budget >= _WORTH_A_DRIFT_TEST
 
     def _set_aside(self, stage: Stage) -> int:
-        """Fixed steps are checked only when their values rise, from what they leave."""
+        """The calls for the stage's checks. Fixed steps get none, and are checked only from what they leave."""
         checks = 1 + (self.tests_drift(stage) and not self.pace.exact_checks)
         return self.check_calls(stage) * checks * self.pace.automatic

@@ -2,12 +2,12 @@
 
 import hashlib
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from fl_opzo.arrays import Words
+from fl_opzo.arrays import Ints, Words
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's step from one state to the next
 
@@ -21,6 +21,12 @@ def in_order(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: (_DIGITS.sub(lambda run: run[0].zfill(24), name), name))
 
 
+def places(names: Iterable[str], clients: Sequence[str]) -> Ints:
+    """Of these names among the clients."""
+    place = {name: index for index, name in enumerate(clients)}
+    return np.array([place[name] for name in names], np.int64)
+
+
 def random_keys(seed: int, names: Iterable[str], purpose: str = "") -> Words:
     """One key for each client, so that its draws don't depend on who else takes part or where it runs."""
     digests = (hashlib.blake2b(f"{seed}/{purpose}/{name}".encode(), digest_size=8).digest() for name in names)
@@ -32,8 +38,3 @@ def mixed(words: W) -> W:
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return words ^ (words >> np.uint64(31))
-
-
-def known_by_numbers(clients: Collection[str], stored: Collection[str]) -> bool:
-    """Whether a stored run has numbers where these clients have names, as with a partitioner's natural ids."""
-    return "0" in stored and not set(clients) <= set(stored)

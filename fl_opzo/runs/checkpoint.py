@@ -1,21 +1,35 @@
 """All that a run needs to go on, and the refusal to go on with anything changed."""
 
+import hashlib
+import json
+import math
 from dataclasses import field, replace
 from typing import Any
+
+import numpy as np
 
 from fl_opzo.arrays import Ints
 from fl_opzo.errors import InputError, listing
 from fl_opzo.methods.faults import Faults
 from fl_opzo.methods.training import Training
+from fl_opzo.problem.domains import Ball, Box, Simplex
+from fl_opzo.problem.graphs import Graph
 from fl_opzo.records import Columns, record
 from fl_opzo.settings.options import PLACEMENT, USUAL_METHOD, Settings, values_of
+from fl_opzo.solvers.messages import Reply
 from fl_opzo.tasks import INPUTS
-from fl_opzo.tasks.base import Candidate
+from fl_opzo.tasks.scores import Candidate
+from fl_opzo.tasks.search import EARLIER, FINAL
 
 # In a checkpoint's settings, the arguments of a Python call that no option can name.
 CALL = "call."
-# The last step's name, and its name once the run was given more budget.
-FINAL, EARLIER = "final", "earlier"
+# The records among those, with the fields that their digests cover.
+_DIGESTED: dict[type, tuple[str, ...]] = {
+    Box: ("low", "high"),
+    Ball: ("radius",),
+    Simplex: ("geometry",),
+    Graph: ("edges", "weights", "largest_eigenvalue"),
+}
 
 
 @record
@@ -33,7 +47,8 @@ class Identity:
             before, after = (usual | self.settings).get(name), (usual | now).get(name)
             if before != after:
                 change = f"the setting {name!r} was {before!r}, and is now {after!r}"
-                change = f"{name.removeprefix(CALL)!r} has changed" if name.startswith(CALL) else change  # a digest
+                if name.startswith(CALL):  # only its digest is known
+                    change = f"{name.removeprefix(CALL)!r} has changed"
                 raise InputError(f"{run}: {change}. Put it back to resume, or start a new run.")
 
     def require_inputs(self, fingerprint: dict[str, str], clients: tuple[str, ...], run: str) -> None:
@@ -63,10 +78,11 @@ class Checkpoint:
     basis: Columns  # the task's
     faults: Faults
     costs: Costs
-    trial_calls: int | None = None  # once the losses have been tried
+    survey_calls: int | None = None  # once the survey is over
     results: dict[str, tuple[Candidate, ...]] = field(default_factory=dict)  # of the finished steps, by name
     step: str = ""  # the one in hand
     trainings: tuple[Training, ...] = ()
+    releases: tuple[tuple[Reply, ...], ...] = ()  # a private run's replies, by exchange
     history_bytes: int = 0
     resumed_from_round: int = 0
 
@@ -75,10 +91,31 @@ class Checkpoint:
         """Of the reader's rules, if the run read any table."""
         return next(iter(self.basis.values.get("edition", ())), None)
 
-    def extended(self, budget: int) -> "Checkpoint":
-        """A run that has ended, with a larger budget. Any other stays as it is."""
-        if FINAL not in self.results or budget <= self.identity.settings["budget"]:
+    def with_budget(self, budget: int, run: str) -> "Checkpoint":
+        """A run that has ended can be given a larger one. Its last step is then taken again."""
+        if budget == (before := self.identity.settings["budget"]):
             return self
+        if budget < before or FINAL not in self.results:
+            remedy = "It can only grow" if budget < before else "Let the run finish first, and then raise it"
+            raise InputError(f"{run} has a budget of {before}. {remedy}.")
         results = {name: found for name, found in self.results.items() if name != FINAL}
         identity = replace(self.identity, settings=self.identity.settings | {"budget": budget})
         return replace(self, identity=identity, results=results | {EARLIER: self.results[FINAL]})
+
+
+def digest(argument: object) -> str:
+    """Of x0, the domain, the scale or the graph of a Python call. Run folders hold these, so it must never change."""
+    chunks: list[bytes] = []
+
+    def walk(item: Any) -> object:
+        if isinstance(item, np.ndarray):
+            chunks.append(item.tobytes())
+            return {"array": [item.dtype.str, item.shape, sum(map(len, chunks[:-1]))]}
+        if type(item) in _DIGESTED:
+            return {
+                "record": [type(item).__name__, {name: walk(getattr(item, name)) for name in _DIGESTED[type(item)]}]
+            }
+        return {"float": repr(item)} if isinstance(item, float) and not math.isfinite(item) else item
+
+    structure = json.dumps(walk(argument))
+    return hashlib.sha256(structure.encode() + b"".join(chunks)).hexdigest()[:12]

@@ -11,13 +11,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-import numpy as np
 import tomli_w
 from filelock import BaseFileLock, FileLock, Timeout
 
-from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError, RunError
 from fl_opzo.files import scratch_of, sync, write_whole
+from fl_opzo.runs import migrate
 from fl_opzo.runs.checkpoint import Checkpoint
 from fl_opzo.runs.storage import DamagedError, read_record, require_format, write_record
 from fl_opzo.tasks.verdict import ALONE
@@ -49,7 +48,7 @@ def read_summary(path: Path) -> dict[str, Any] | None:
     if not isinstance(summary, dict) or not {"format", "stop_reason"} <= summary.keys():
         return None
     require_format(summary["format"], path / SUMMARY)
-    return summary
+    return migrate.summary(summary)
 
 
 def is_run(path: Path) -> bool:
@@ -157,9 +156,7 @@ class RunFolder:
         except BaseException as error:
             folder.close()
             if isinstance(error, OSError):
-                raise RunError(
-                    f"{folder.path} can't be written: {error.strerror}. The last checkpoint is whole."
-                ) from None
+                raise folder.unwritable(error) from None
             raise
         return folder
 
@@ -174,6 +171,9 @@ class RunFolder:
             lock = self._locks.pop()
             Path(lock.lock_file).unlink(missing_ok=True)  # while it is held, so that nobody else holds this file
             lock.release()
+
+    def unwritable(self, error: OSError) -> RunError:
+        return RunError(f"{self.path} can't be written: {error.strerror}. The last checkpoint is whole.")
 
     def write_config(self, config: Mapping[str, Any]) -> None:
         write_whole(self.path / CONFIG, tomli_w.dumps(config).encode())
@@ -202,7 +202,7 @@ class RunFolder:
 
     def rewind(self, checkpoint: Checkpoint, *, fell_back: bool) -> None:
         """Drop what was written after the checkpoint."""
-        if fell_back:  # or the next save would keep the damaged one in place of the good one
+        if fell_back:  # to the checkpoint before a damaged one, which the next save must not keep in its place
             (self.path / CHECKPOINT).unlink(missing_ok=True)
         history = self.path / HISTORY
         kept = history.read_bytes()[: checkpoint.history_bytes] if history.exists() else b""
@@ -219,12 +219,10 @@ class RunFolder:
             file.write(text.getvalue().encode())
             return file.tell()
 
-    def history(self) -> list[list[str]]:
-        return self._rows(HISTORY)
-
-    def numbers(self, name: str) -> Floats:
-        """Of a finished run's table, without its first column."""
-        return np.array([row[1:] for row in self._rows(name)], float)
+    def rows(self, name: str) -> list[list[str]]:
+        """Of one of its tables, the header first."""
+        with (self.path / name).open(newline="", encoding="utf-8") as file:
+            return list(csv.reader(file))
 
     def finish(self, summary: Mapping[str, Any]) -> None:
         write_whole(self.path / SUMMARY, (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode())
@@ -252,10 +250,6 @@ class RunFolder:
             if not any(path.iterdir()):
                 path.rmdir()
 
-    def _rows(self, name: str) -> list[list[str]]:
-        with (self.path / name).open(newline="", encoding="utf-8") as file:
-            return list(csv.reader(file))[1:]
-
     @staticmethod
     def _clear(path: Path) -> None:
         for name in reversed(_files_of(path)):
@@ -281,7 +275,7 @@ def tensor_files(summary: Mapping[str, Any]) -> list[str]:
 
 def _files_of(path: Path) -> list[str]:
     summary = read_summary(path) or {}
-    learned = [POPULATION, ERRORS] * bool(summary.get("population"))
+    learned = [POPULATION, ERRORS] if summary.get("population") else []
     return [*tensor_files(summary), *learned, *FILES]
 
 

@@ -3,40 +3,26 @@
 import contextlib
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from fl_opzo.methods import rounds, starting
 from fl_opzo.methods.diagnosis import Cause, fell_short
 from fl_opzo.methods.training import CALLBACK, Training
 from fl_opzo.problem.archive import Archive
 from fl_opzo.runs.checkpoint import Checkpoint, Costs
 from fl_opzo.runs.folder import HELD_OUT_COLUMNS, HISTORY_COLUMNS, RunFolder
-from fl_opzo.settings.lams import Lams
 from fl_opzo.solvers.messages import Calibrate, Check, Reply, Request, Solve
-from fl_opzo.tasks.base import Candidate, Glancing, SearchTask, Steps
+from fl_opzo.tasks.base import Outcome, Steps
+from fl_opzo.tasks.scores import Candidate
+from fl_opzo.tasks.search import Glancing, Job, SearchTask
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _GLANCES = 20  # at the held-out scores, in a training
 _WORK_FOR_EACH_SAVE = 25  # times the seconds that the last save took, so that saving costs 4% at most
-
-
-@dataclass(frozen=True)
-class Job:
-    """A training, and how the history names it."""
-
-    training: Training
-    lams: Lams
-    stage: str  # search, final or baseline
-
-    def lam_of(self, training: Training) -> float:
-        """λ, or the median of those that the training has learned so far."""
-        problem = training.problem
-        if not self.lams.learned:
-            return self.lams.lam
-        return float(np.median(problem.penalty.lam * (1.0 if problem.scale is None else problem.scale**2)))
 
 
 class Observer:
@@ -71,12 +57,13 @@ class Journal:
         self._glance: Glancing | None = None
         self._saved, self._save_at = state, time.monotonic() + _SECONDS_BETWEEN_SAVES
 
-    def trial(self, task: SearchTask) -> Steps[int]:
+    def survey(self, task: SearchTask) -> Steps[int]:
+        """The task's survey, unless it is done. Returns the calls that it cost."""
         self._glance = task.glance
-        if (calls := self.state.trial_calls) is None:
-            calls = yield from task.trial(self.observer.notice)
-            self.state = replace(self.state, trial_calls=calls, basis=task.basis)
-        task.tried(self.state.basis)
+        if (calls := self.state.survey_calls) is None:
+            calls = yield from task.survey(self.observer.notice)
+            self.state = replace(self.state, survey_calls=calls, basis=task.basis)
+        task.surveyed(self.state.basis)
         return calls
 
     def step(
@@ -90,32 +77,47 @@ class Journal:
         if name not in self.state.results:
             trainings = [job.training for job in jobs]
             if self.state.step == name:
-                trainings = [new.resuming(stored) for new, stored in zip(trainings, self.state.trainings, strict=True)]
+                trainings = [starting.resumed(*pair) for pair in zip(trainings, self.state.trainings, strict=True)]
             self.state = replace(self.state, step=name, trainings=tuple(trainings))
             if jobs:
                 self.observer.begin(title)
             while active := self._active():
                 if next(iter(active.values())).due is Solve:
-                    yield ()  # the engine says when the round is posed
-                requests = {place: one.request() for place, one in active.items()}
+                    yield ()  # a pause, until the engine asks for the round
+                requests = {place: rounds.next_request(one) for place, one in active.items()}
                 yield from self._advance(jobs, requests, (yield list(requests.values())))
             scored = tuple((yield from score(self.state.trainings)))
             self.state = replace(self.state, results=self.state.results | {name: scored}, step="", trainings=())
             self._save_if_due()
         return self.state.results[name]
 
-    def released(self, name: str, requests: Sequence[Request], replies: Sequence[Reply]) -> None:
-        """Keep a private run's replies, at once: each has cost privacy."""
+    def asking_once(self, steps: Steps[Outcome], done: Callable[[], float]) -> Steps[Outcome]:
+        """The steps of a private run, whose every reply costs privacy. So it is stored at once, and never asked again.
+
+        `done` says how far the steps have come.
+        """
+        requests, number = next(steps), 0
+        while True:
+            if number == len(self.state.releases):
+                if requests[0].is_round:
+                    yield ()  # a pause, until the engine asks for the round
+                self._store_release(requests, (yield requests))
+            try:
+                requests = steps.send(self.state.releases[number])
+            except StopIteration as end:
+                self.observer.progress(1.0, self.state.costs.rounds)
+                return cast(Outcome, end.value)
+            self.observer.progress(done(), self.state.costs.rounds)
+            number += 1
+
+    def _store_release(self, requests: Sequence[Request], replies: Sequence[Reply]) -> None:
         state, spent = self.state, self.state.costs.evaluations.copy()
         for reply in replies:
             spent[reply.clients] += reply.evaluations
-        sent = state.costs.bytes + sum(
-            request.size + reply.size for request, reply in zip(requests, replies, strict=True)
-        )
+        sent = state.costs.bytes + sum(request.size for request in requests) + sum(reply.size for reply in replies)
         costs = Costs(spent, int(spent.max()), 1, state.costs.rounds + requests[0].is_round, sent)
-        kept = tuple(Candidate(scores=reply.found | {"clients": reply.clients}) for reply in replies)
         faults = state.faults.after(requests, replies, state.identity.clients)
-        self.state = replace(state, results=state.results | {name: kept}, faults=faults, costs=costs)
+        self.state = replace(state, releases=(*state.releases, tuple(replies)), faults=faults, costs=costs)
         self.save()
 
     def credit(self, archives: Sequence[Archive]) -> None:
@@ -143,7 +145,7 @@ class Journal:
             self.save()
 
     def _active(self) -> dict[int, Training]:
-        """Those of the next message, by their place. Calibrations have one to themselves; checks go with a round."""
+        """The next message's trainings, by their place. Calibrations go on their own, and checks after rounds."""
         active = {place: one for place, one in enumerate(self.state.trainings) if not one.stop_reason}
         uncalibrated = {place: one for place, one in active.items() if one.due is Calibrate}
         return uncalibrated or dict(sorted(active.items(), key=lambda item: item[1].due is Check))
@@ -152,17 +154,18 @@ class Journal:
         state, trainings = self.state, list(self.state.trainings)
         faults = state.faults.after(list(requests.values()), replies, state.identity.clients)
         for (place, request), reply in zip(requests.items(), replies, strict=True):
-            trainings[place] = trainings[place].advance(request, reply)
+            trainings[place] = rounds.advance(trainings[place], request, reply)
         pairs = [(jobs[place], state.trainings[place], trainings[place]) for place in requests]
-        slid = [(job, after) for job, before, after in pairs if after.rounds_closed > before.rounds_closed]
-        rows = [_history_row(job, training) for job, training in slid]
+        closed = [(job, after) for job, before, after in pairs if after.rounds_closed > before.rounds_closed]
+        rows = [_history_row(job, training) for job, training in closed]
         if self._glance:
             due = [after for _, before, after in pairs if _is_worth_a_glance(before, after)]
             seen = dict(zip(due, (yield from self._glance(due)) if due else (), strict=True))
-            scores = ([seen.get(training, {}).get(name) for name in ("loss", "accuracy")] for _, training in slid)
-            rows = [(*row, *own, str(job.lams)) for row, own, (job, _) in zip(rows, scores, slid, strict=True)]
+            scores = ([seen.get(training, {}).get(name) for name in ("loss", "accuracy")] for _, training in closed)
+            rows = [(*row, *own, str(job.lams)) for row, own, (job, _) in zip(rows, scores, closed, strict=True)]
         if self._folder:
-            length = self._folder.append_history(rows, HISTORY_COLUMNS + HELD_OUT_COLUMNS * bool(self._glance))
+            columns = HISTORY_COLUMNS + HELD_OUT_COLUMNS if self._glance else HISTORY_COLUMNS
+            length = self._folder.append_history(rows, columns)
         else:
             length = 0
             self.history += rows
@@ -178,7 +181,7 @@ class Journal:
         self.latest = trainings[0]
         self._save_if_due()
         self.observer.progress(sum(map(_done, trainings)) / len(jobs), costs.rounds)
-        if any(self.observer.stop_after(job, training) for job, training in slid):
+        if any(self.observer.stop_after(job, training) for job, training in closed):
             warning = fell_short("the callback stopped it early", "Let it go on, if its models must be close")
             stopped = (one if one.stop_reason else one.stopped(CALLBACK, Cause.UNJUDGED, warning) for one in trainings)
             self.state = replace(self.state, trainings=tuple(stopped))

@@ -13,7 +13,7 @@ from fl_opzo.errors import InputError, RunError
 from fl_opzo.files import write_whole
 from fl_opzo.records import MalformedError
 from fl_opzo.runs.folder import MODEL, MODEL_FILES, MODELS, is_run
-from fl_opzo.runs.frames import by_client
+from fl_opzo.runs.results import by_client
 from fl_opzo.runs.storage import write_record
 
 if TYPE_CHECKING:

@@ -1,25 +1,30 @@
-"""New and resumed runs, from options by their long names: for the command line and for the Flower App."""
+"""The one way to open a run, which begins it, goes on with it, or finds it finished. And settings to open it with."""
 
 import contextlib
+import hashlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fl_opzo.errors import InputError
-from fl_opzo.runs.checkpoint import CALL, Checkpoint
-from fl_opzo.runs.folder import CONFIG, STUDY, RunFolder, read_summary, require_free
+from fl_opzo.methods.faults import Faults
+from fl_opzo.runs import keeping, migrate
+from fl_opzo.runs.checkpoint import CALL, Checkpoint, Costs, Identity, digest
+from fl_opzo.runs.folder import CONFIG, STUDY, RunFolder, is_run, read_summary, require_free, working_path
 from fl_opzo.runs.journal import Observer
-from fl_opzo.runs.run import Run, config_of, fingerprint_of
+from fl_opzo.runs.run import Run
 from fl_opzo.settings.files import DEMO_DATA, read_config, with_absolute_inputs
-from fl_opzo.settings.options import PLACEMENT, Centres, Settings, parse
+from fl_opzo.settings.options import GRAPH_SHAPES, PLACEMENT, Settings, parse, values_of
 from fl_opzo.settings.text import read_toml
 from fl_opzo.tasks import INPUTS, TASKS
-from fl_opzo.tasks.base import Roster
+from fl_opzo.tasks.base import Roster, Task
 
-# Finds and describes the sites. A resumed run says which clients it expects.
-Meet = Callable[[Settings, Sequence[str]], Roster]
+# Meets the sites, and makes the task. A run that goes on gives its checkpoint, which has its clients and its basis.
+Prepare = Callable[[Settings, Checkpoint | None], tuple[Task, Roster]]
 
 _DEMO = {
     "data": DEMO_DATA,
@@ -31,6 +36,58 @@ _DEMO = {
     "rounds": 40,
     "engine": "ray",
 }
+
+
+def open_run(settings: Settings, prepare: Prepare, observer: Observer, arguments: Mapping[str, object] = {}) -> Run:
+    """A new run, or the one that lies in `settings.out`. `arguments` are those of a Python call that no option names.
+
+    If that one is finished, the run has `stored` set to its folder, and has nothing left to ask.
+    """
+    home = Path(settings.out or "").resolve()
+    if not settings.out or settings.force or not (home.exists() and is_run(working_path(home))):
+        task, roster = prepare(settings, None)
+        if settings.keep:
+            keeping.require_usable(Path(settings.keep), "--keep")
+        state, config = first_checkpoint(task, roster, arguments), config_of(task.settings, task.settled)
+        folder = RunFolder.create(home, config, state, force=settings.force) if settings.out else None
+        return Run(task, state, folder, observer, new=True)
+
+    with contextlib.ExitStack() as closing:
+        folder = closing.enter_context(RunFolder.open(home))
+        stored, damage = folder.load()
+        state = stored.with_budget(settings.budget, str(home))
+        state.identity.require_settings(config_of(settings) | _digests(arguments), str(home))
+        task, roster = prepare(replace(settings, edition=state.edition), state)
+        state.identity.require_inputs(_fingerprint(settings, roster), roster.clients, str(home))
+        # Naming the usual method counts as the same call, but it selects PS. So the stored choice stands.
+        task.settings = replace(task.settings, method=state.identity.settings.get("method"))
+
+        if summary := read_summary(folder.path):
+            folder.take_home()
+        if summary and state is stored and "undelivered" not in summary:
+            return Run(task, state, None, observer, stored=home)
+        try:
+            if state is not stored:
+                folder.reopen(state)
+            folder.rewind(state, fell_back=bool(damage))
+            if not (folder.path / CONFIG).exists():
+                folder.write_config(config_of(task.settings))
+        except OSError as error:
+            raise folder.unwritable(error) from None
+        observer.notice(f"{damage} Resuming from round {state.costs.rounds}.".lstrip())
+        closing.pop_all()
+        return Run(task, replace(state, resumed_from_round=state.costs.rounds), folder, observer)
+
+
+def first_checkpoint(task: Task, roster: Roster, arguments: Mapping[str, object]) -> Checkpoint:
+    settings, clients = config_of(task.settings, task.settled) | _digests(arguments), len(roster.clients)
+    identity = Identity(settings, _fingerprint(task.settings, roster), roster.clients)
+    return Checkpoint(identity, task.basis, Faults.none(clients), Costs(np.zeros(clients, np.int64)))
+
+
+def merged(settings: Settings, roster: Roster, stored: Checkpoint | None) -> tuple[Task, Roster]:
+    """What `Prepare` returns, for sites that describe their whole task."""
+    return TASKS[roster.task].load().merge(settings, roster, stored.basis if stored else None), roster
 
 
 def settings_from(values: dict[str, Any], config: str | None = None) -> Settings:
@@ -52,84 +109,72 @@ def demo_options(values: dict[str, Any]) -> dict[str, Any]:
     return _DEMO | {"out": str(next(folder for folder in folders if not folder.exists()))} | values
 
 
-def begin(settings: Settings, meet: Meet, observer: Observer) -> Run:
+def require_new(settings: Settings, observer: Observer) -> None:
+    """A command begins a new run, in a free folder. That is checked before the data is read, which can take a while."""
     if not settings.out:
         raise InputError("Name the run folder with --out.")
-    require_free(Path(settings.out).resolve(), force=settings.force)  # before the data is read, which can take a while
+    require_free(Path(settings.out).resolve(), force=settings.force)
     if DEMO_DATA in settings.data:
         from fl_opzo.tasks.tables.synthetic import NOTICE
 
         observer.notice(NOTICE)
-    roster = meet(settings, ())
-    return Run.begin(TASKS[roster.task].load().merge(settings, roster, None), roster, observer)
 
 
-def resume(
-    path: Path,
-    options: dict[str, Any],
-    meet: Meet,
-    observer: Observer,
-    again: bool = False,
-    centres: Centres | None = None,
-) -> Run | None:
-    """None for a run that is finished, whose summary the observer gets. `options` may name an engine and a budget.
+def settings_to_resume(
+    path: Path, options: dict[str, Any], observer: Observer, *, again: bool = False
+) -> Settings | None:
+    """Those of the run in this folder. `options` may name another engine, or a larger budget.
 
-    With `again`, a finished run takes its last step once more: it has no requests, and writes the same results.
+    None if the run is finished, unless it is wanted `again`. The observer then gets its summary.
     """
-    with contextlib.ExitStack() as closing:
-        folder = closing.enter_context(RunFolder.open(path.resolve()))
-        if summary := not again and read_summary(folder.path):
+    with RunFolder.open(path.resolve()) as folder:
+        if summary := read_summary(folder.path):
             folder.take_home()
-        stored, fell_back = (None, "") if summary and "budget" not in options else folder.load()
-        state = stored and _with_budget(stored, options, folder)
-        if summary and state is stored:
-            observer.notice("The run is already finished, so there is nothing to resume.")
-            observer.finished(summary, folder.home)
-            return None
-        assert stored and state
-        settings = replace(_stored_settings(folder, stored, options), budget=state.identity.settings["budget"])
-        settings = _with_clients(replace(settings, edition=state.edition, centres=centres), state.identity.clients)
-        roster = meet(settings, state.identity.clients)
-        state.identity.require_inputs(fingerprint_of(settings, roster), roster.clients, str(folder.home))
-        task = TASKS[roster.task].load().merge(settings, roster, state.basis)
-        if state is not stored:
-            folder.reopen(state)
-        run = Run.resume(task, folder, state, fell_back, observer)
-        closing.pop_all()
-        return run
+        if not summary or again or "budget" in options:
+            settings = _stored_settings(folder, options)
+            if not summary or again or settings.budget != folder.load()[0].identity.settings["budget"]:
+                return settings
+    observer.notice("The run is already finished, so there is nothing to resume.")
+    observer.finished(summary, folder.home)
+    return None
 
 
-def _with_clients(settings: Settings, clients: Sequence[str]) -> Settings:
-    """A private run's clients are public once it has begun, so they count as declared."""
-    if not (settings.epsilon and settings.data and settings.client and settings.columns):
-        return settings
-    entry = "/".join(settings.client)
-    others = {name: column for name, column in settings.columns.items() if name.casefold() != entry.casefold()}
-    return replace(settings, columns=others | {entry: {"levels": list(clients)}})
-
-
-def _with_budget(state: Checkpoint, options: dict[str, Any], folder: RunFolder) -> Checkpoint:
-    before = state.identity.settings["budget"]
-    budget = parse(Settings, {"budget": options.get("budget", before)}).budget
-    if budget != before and "epsilon" in state.identity.settings:
-        raise InputError(f"{folder.home} is private, so more steps would spend more than its ε. Leave --budget out.")
-    if (extended := state.extended(budget)) is state and budget != before:
-        remedy = "It can only grow" if budget < before else "Let the run finish first, and then raise it"
-        raise InputError(f"{folder.home} has a budget of {before}. {remedy}.")
-    return extended
-
-
-def _stored_settings(folder: RunFolder, state: Checkpoint, placement: dict[str, Any]) -> Settings:
-    """A run's settings, unless its config.toml was changed."""
-    stored = state.identity.settings
+def _stored_settings(folder: RunFolder, options: dict[str, Any]) -> Settings:
+    identity, path = folder.load()[0].identity, folder.path / CONFIG
     if (folder.path / STUDY).exists():
         raise InputError(f"{folder.home} is told its values. Go on with fl-opzo ask and fl-opzo tell.")
-    if any(name.startswith(CALL) for name in stored):
+    if any(name.startswith(CALL) for name in identity.settings):
         raise InputError(f"{folder.home} was started from Python. Repeat that call with the same out= to resume it.")
-    path = folder.path / CONFIG
-    config = config_of(parse(Settings, read_toml(path), source=str(path)).checked()) if path.exists() else stored
-    state.identity.require_settings(config, str(path))
-    moved = {name: value for name, value in placement.items() if name in PLACEMENT}
-    if moved.get("engine") == "local":
-        moved["ray-address"] = None
-    return parse(Settings, config | moved).checked()
+    config = identity.settings
+    if path.exists():  # its input paths may have been edited
+        config = config_of(parse(Settings, read_toml(path), source=str(path)).checked())
+        identity.require_settings(config := migrate.config(config, identity.clients), str(path))
+
+    changes = {name: value for name, value in options.items() if name in (*PLACEMENT, "budget")}
+    if changes.get("engine") == "local":
+        changes["ray-address"] = None
+    settings = parse(Settings, config | changes | {"out": folder.home}).checked()
+    if settings.epsilon and settings.budget != config["budget"]:
+        raise InputError(f"{folder.home} is private, so more steps would spend more than its ε. Leave --budget out.")
+    return settings
+
+
+def config_of(settings: Settings, settled: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The content of config.toml."""
+    config = values_of(parse(Settings, {**values_of(settings), **(settled or {})}))
+    unused = ("out", "force", *settings.foreign)
+    return {name: value for name, value in config.items() if name not in unused}
+
+
+def _digests(arguments: Mapping[str, object]) -> dict[str, str]:
+    return {CALL + name: digest(value) for name, value in arguments.items()}
+
+
+def _fingerprint(settings: Settings, roster: Roster) -> dict[str, str]:
+    """The sites' inputs, a graph's file, and a Strategy's override of the mean."""
+    fingerprint, graph = dict(roster.fingerprint), Path(settings.graph or "")
+    if settings.centres:
+        fingerprint["OPZOSA.centres"] = repr(settings.centres)
+    if settings.graph not in GRAPH_SHAPES and graph.is_file():
+        fingerprint[graph.name] = hashlib.sha256(graph.read_bytes()).hexdigest()
+    return fingerprint

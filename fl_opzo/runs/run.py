@@ -1,4 +1,4 @@
-"""A run, new or resumed. It says which requests it wants answered, and any engine can carry them to the sites:
+"""A run, as `open_run` gives it. It says which requests it wants answered, and any engine can carry them:
 
 with run:
     while run.requests:
@@ -6,26 +6,19 @@ with run:
     run.finish("local")
 """
 
-import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
-from fl_opzo.errors import InputError, RunError
-from fl_opzo.methods.faults import Faults
+from fl_opzo.errors import InputError
 from fl_opzo.methods.training import Training
-from fl_opzo.runs import keeping, releases, search, summary
-from fl_opzo.runs.checkpoint import Checkpoint, Costs, Identity
-from fl_opzo.runs.folder import CONFIG, RunFolder
+from fl_opzo.runs import keeping, results
+from fl_opzo.runs.checkpoint import Checkpoint
+from fl_opzo.runs.folder import HISTORY, RunFolder
 from fl_opzo.runs.journal import Journal, Observer
-from fl_opzo.settings.options import GRAPH_SHAPES, Settings, parse, values_of
+from fl_opzo.runs.results import FinishedRun, by_parameter
 from fl_opzo.solvers.messages import Reply, Request
-from fl_opzo.tasks.base import Outcome, Roster, Task
-
-CENTRES = "OPZOSA.centres"
+from fl_opzo.tasks.base import Outcome, Task
 
 
 class Run:
@@ -34,39 +27,28 @@ class Run:
     outcome: Outcome  # once there are no more requests
     summary: dict[str, Any]  # once it is finished
 
-    def __init__(self, task: Task, state: Checkpoint, folder: RunFolder | None, observer: Observer, new: bool) -> None:
+    def __init__(
+        self,
+        task: Task,
+        state: Checkpoint,
+        folder: RunFolder | None,
+        observer: Observer,
+        *,
+        new: bool = False,
+        stored: Path | None = None,
+    ) -> None:
         self.task, self.settings, self.clients = task, task.settings, state.identity.clients
         self.journal, self.folder, self._new = Journal(state, folder, observer), folder, new
-        program: Any = releases.program if task.settings.epsilon else search.program
-        self._program, self._open = program(task, self.journal), True
-        self._requests: Sequence[Request] | None = None  # None until it begins, and empty before a round is posed
-
-    @classmethod
-    def begin(cls, task: Task, roster: Roster, observer: Observer, call: Mapping[str, str] | None = None) -> Self:
-        """`call` has the digests of a Python call's arguments that no option can name."""
-        settings, clients = task.settings, len(roster.clients)
-        config = config_of(settings, task.settled)
-        identity = Identity({**config, **(call or {})}, fingerprint_of(settings, roster), roster.clients)
-        state = Checkpoint(identity, task.basis, Faults.none(clients), Costs(np.zeros(clients, np.int64)))
-        if settings.keep:
-            keeping.require_usable(Path(settings.keep), "--keep")
-        home = Path(settings.out or "").resolve()
-        folder = RunFolder.create(home, config, state, force=settings.force) if settings.out else None
-        return cls(task, state, folder, observer, True)
-
-    @classmethod
-    def resume(cls, task: Task, folder: RunFolder, state: Checkpoint, fell_back: str, observer: Observer) -> Self:
-        """From what `folder.load` gave, once the run's identity has been checked."""
-        try:
-            folder.rewind(state, fell_back=bool(fell_back))
-            if not (folder.path / CONFIG).exists():
-                folder.write_config(config_of(task.settings))
-        except OSError as error:
-            raise _unwritable(folder, error) from None
-        if fell_back:
-            observer.notice(fell_back)
-        observer.notice(f"Resuming from round {state.costs.rounds}.")
-        return cls(task, replace(state, resumed_from_round=state.costs.rounds), folder, observer, False)
+        self.stored = stored  # the folder, if it lay there finished. That is only read.
+        self.warnings: list[str] = []  # beyond those of its outcome, such as an engine's
+        if stored:
+            self.warnings.append(
+                f"{stored} holds this run, finished, so no loss was called. Pass force=True if they have changed."
+            )
+        self._program, self._open = task.program(self.journal), True
+        self._requests: Sequence[Request] | None = (
+            None  # None until it begins, and empty while it pauses before a round
+        )
 
     @property
     def over(self) -> bool:
@@ -94,19 +76,37 @@ class Run:
     def advance(self, replies: Sequence[Reply]) -> None:
         self._step(replies)
 
-    def finish(self, engine: str, warnings: Sequence[str] = ()) -> None:
-        """Sum the outcome up, with the engine's own warnings, and write the results."""
+    def finish(self, engine: str) -> None:
+        """Sum the outcome up, and write the results."""
         self.journal.save()
-        self.summary = summary.summarize(self.outcome, self.journal.state, self.task, engine, warnings)
-        if self.settings.keep:
-            from fl_opzo.tasks.private.kept import kept_for_all
-
-            keeping.keep(
-                keeping.table_files(kept_for_all(self.settings, self.outcome.model)), Path(self.settings.keep), "--keep"
-            )
+        self.summary = results.summarize(self.outcome, self.journal.state, self.task, engine, self.warnings)
+        if self.outcome.kept and self.settings.keep:
+            keeping.keep(keeping.table_files(self.outcome.kept()), Path(self.settings.keep), "--keep")
         if self.folder:
-            summary.write(self.folder, self.outcome, self.summary, self.clients)
+            results.write(self.folder, self.outcome, self.summary, self.clients)
         self.journal.observer.finished(self.summary, self.folder.home if self.folder else None)
+
+    def result(self) -> FinishedRun:
+        """Once it is finished."""
+        if self.stored:
+            return FinishedRun.read(self.stored, self.warnings)
+        outcome, learned = self.outcome, self.outcome.population
+        return FinishedRun(
+            self.summary,
+            results.named_history(self.history),
+            outcome.path,
+            outcome.models,
+            by_parameter(learned, outcome.columns) if learned else None,
+            learned.errors if learned else None,
+            {path: file.tensors for path, file in outcome.files.items()},
+        )
+
+    @property
+    def history(self) -> Sequence[Sequence[Any]]:
+        """The rows of history.csv so far."""
+        return (
+            self.folder.rows(HISTORY)[1:] if self.folder and self.journal.state.history_bytes else self.journal.history
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -122,32 +122,10 @@ class Run:
                 self.journal.save_if_possible()
                 self.journal.observer.saved(folder)
         if isinstance(error, OSError) and error.errno is not None and not isinstance(error, ConnectionError):
-            raise _unwritable(folder, error) from None
+            raise folder.unwritable(error) from None
 
     def _step(self, replies: Any) -> None:
         try:
             self._requests = self._program.send(replies)
         except StopIteration as end:
             self._requests, self.outcome = (), end.value
-
-
-def config_of(settings: Settings, settled: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    config = values_of(parse(Settings, {**values_of(settings), **(settled or {})}))
-    unused = ("out", "force", *settings.foreign)
-    return {name: value for name, value in config.items() if name not in unused}
-
-
-def fingerprint_of(settings: Settings, roster: Roster) -> dict[str, str]:
-    graph, found = Path(settings.graph or ""), roster.fingerprint | own_centres(settings)
-    if settings.graph in GRAPH_SHAPES or not graph.is_file():
-        return found
-    return found | {graph.name: hashlib.sha256(graph.read_bytes()).hexdigest()}
-
-
-def own_centres(settings: Settings) -> dict[str, str]:
-    """A fingerprint's entry for a Strategy's override, which a resumed run must have too."""
-    return {CENTRES: repr(settings.centres)} if settings.centres else {}
-
-
-def _unwritable(folder: RunFolder, error: OSError) -> RunError:
-    return RunError(f"{folder.path} can't be written: {error.strerror}. The last checkpoint is whole.")

@@ -1,7 +1,7 @@
 """Records in .npz archives, whose checksums reveal damage.
 
 An archive has the record's arrays under their own names, its other columns as JSON in `:values`, its `format`, and the
-version of the working state within it. Formats 2 and 3 differ from today's in their checkpoints alone.
+version of the working state within it. migrate.py reads those of earlier formats.
 """
 
 import io
@@ -9,15 +9,15 @@ import json
 import math
 import zipfile
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 
-from fl_opzo.errors import InputError
+from fl_opzo.errors import InputError, NewerFormatError
 from fl_opzo.files import replacing
-from fl_opzo.methods import working
+from fl_opzo.methods import training
 from fl_opzo.records import Columns, pack, unpack
-from fl_opzo.runs.checkpoint import Checkpoint
+from fl_opzo.runs import migrate
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ def write_record(path: Path, value: object, *, previous: Path | None = None) -> 
     columns = pack(value)
     text = json.dumps({name: _strict(column) for name, column in columns.values.items()}, allow_nan=False)
     arrays: dict[str, Any] = columns.arrays | {_VALUES: np.frombuffer(text.encode(), np.uint8)}
-    arrays[_WORKING] = working.VERSION
+    arrays[_WORKING] = training.WORKING_VERSION
     with replacing(path, previous=previous) as file:
         np.savez(file, format=FORMAT, **arrays)
 
@@ -42,25 +42,11 @@ def read_record(path: Path, expected: type[T]) -> T:
     try:
         arrays = _checked_arrays(path)
         require_format(found := int(arrays.pop("format")), path)
-        if found == 1:
-            from fl_opzo.runs import format1
-
-            return format1.read(arrays, expected)
-        values = json.loads(arrays.pop(_VALUES).tobytes())
-        if found == 2 and expected is Checkpoint:
-            from fl_opzo.runs import format2
-
-            return cast(T, format2.read(Columns(values, arrays)))
-        if found > 2 and arrays.pop(_WORKING) != working.VERSION:
-            values |= {
-                name: [False] * len(column) for name, column in values.items() if name.endswith(".working:given")
-            }
-        record = unpack(expected, Columns(values, arrays))
-        if found == 3 and isinstance(record, Checkpoint) and "epsilon" in record.identity.settings:
-            from fl_opzo.runs import format3
-
-            return cast(T, format3.migrated(record))
-        return record
+        values = json.loads(arrays.pop(_VALUES).tobytes()) if _VALUES in arrays else {}
+        if arrays.pop(_WORKING, None) != training.WORKING_VERSION:  # trainings are read without their working state
+            values |= {name: [False] * len(flags) for name, flags in values.items() if name.endswith(".working:given")}
+        columns = Columns(values, arrays)
+        return unpack(expected, columns) if found == FORMAT else migrate.stored_record(found, columns, expected)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, RuntimeError) as error:
@@ -86,7 +72,7 @@ def _checked_arrays(path: Path) -> dict[str, Any]:
 
 def require_format(found: object, path: Path) -> None:
     if isinstance(found, int) and found > FORMAT:
-        raise InputError(f"{path} has format {found}, and this version reads up to {FORMAT}. Upgrade fl-opzo.")
+        raise NewerFormatError(f"{path} has format {found}, and this version reads up to {FORMAT}. Upgrade fl-opzo.")
 
 
 def _strict(column: list[Any]) -> list[Any]:

@@ -14,24 +14,22 @@ _STOPS = {
 
 
 def result_lines(summary: dict[str, Any], folder: object = None) -> list[tuple[str, str]]:
-    score, search = summary["score"], summary["search"]
+    score, search, privacy = summary["score"], summary["search"], summary["privacy"]
     lam = with_intercept(float(summary["lam"]), float(summary.get("lam_intercept", summary["lam"])))
     if summary.get("layer_lams"):
         lam = Lams(lam.lam, tuple((f"names {glob}", float(own)) for glob, own in summary["layer_lams"].items()))
-    if summary.get("lam_varies"):
+    if summary["lam_varies"]:
         lam = Lams(lam.lam, each=(lam.lam,))
-    rows = (
-        "" if summary["rows"] is None else f", with {'about ' * bool(summary.get('privacy'))}{summary['rows']:,} rows"
-    )
+    rows = "" if summary["rows"] is None else f", with {'about ' if privacy else ''}{summary['rows']:,} rows"
     lines = [
         ("Clients", f"{summary['clients']:,}{rows}"),
         ("Method", f"{summary['method']} at {lam}, on the {summary['engine']} engine"),
     ]
-    if "route" in summary:
+    if summary["route"]:
         lines.append(("Route", summary["route"]))
     if "loss" in summary:
         lines.insert(1, ("Target", f"{summary['target']}, with the {summary['loss']} loss"))
-    if privacy := summary.get("privacy"):
+    if privacy:
         spent = f"ε = {privacy['epsilon']:g}, δ = {privacy['delta']:g}"
         lines.append(("Privacy", f"none: seeded noise of {spent}" if privacy["seeded"] else f"{spent}, for each row"))
     if score and privacy:

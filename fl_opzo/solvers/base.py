@@ -16,6 +16,7 @@ import numpy as np
 from fl_opzo.arrays import Arrays, Bools, Floats, Ints, Words, with_rows
 from fl_opzo.errors import InputError
 from fl_opzo.problem.archive import Archive
+from fl_opzo.problem.population import Population
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.constants import LEAST_REPEATS, OUTLYING
@@ -175,6 +176,7 @@ class Solver(ABC):
     """`smoothness` is the penalty's L for each parameter if the method's rounds grow with it, and otherwise None."""
 
     kind: ClassVar[str]
+    uses_any_point: ClassVar[bool] = False  # it can use a value wherever that was measured, also one it didn't ask for
 
     # At a client, for the one in `row`. The stream follows from the seed, the client's name and the round.
 
@@ -238,6 +240,36 @@ class Solver(ABC):
     def archive(self) -> tuple[Archive, ...]:
         """Each client's evaluations, if the sites send them."""
         return ()
+
+    def noise_grows(self, calibration: Reply) -> bool | None:
+        """Whether the noise grows away from the start, as a batch's does. None if calibration didn't measure that."""
+        return None
+
+    # For a λ that is learned between rounds.
+
+    def population(self, problem: Problem) -> tuple[Population, Floats | None] | None:
+        """The population that the rounds imply so far, if any, and its λs if they are worth changing to."""
+        return None
+
+    def has_learned(self, problem: Problem, population: Population, progress: Progress) -> bool:
+        """Whether further rounds would add nothing to the population."""
+        return False
+
+    # For a study, whose solver must provide these if it `uses_any_point`.
+
+    def knowing(self, archives: tuple[Archive, ...]) -> Self:
+        """With these evaluations in place of its own."""
+        raise NotImplementedError
+
+    @staticmethod
+    def recalled(request: Calibrate, points: Floats, values: Floats) -> Found:
+        """One client's calibration, from values that it has already."""
+        raise NotImplementedError
+
+    @staticmethod
+    def lengthened(request: Solve, calls: int) -> Solve:
+        """One client's round, with this many calls."""
+        raise NotImplementedError
 
 
 def dwarfing(noise: Floats, changes: Floats) -> Bools:

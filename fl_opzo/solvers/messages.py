@@ -114,10 +114,10 @@ class Request:
 
 
 @record
-class Trial(Request):
+class Survey(Request):
     """Before any training: time a call of each loss, or measure a table's features."""
 
-    kind = "trial"
+    kind = "survey"
 
 
 @record
@@ -216,7 +216,7 @@ class Solve(SolverRequest):
         return super()._rows(rows) | {"centre": of_rows(self.centre, rows), "h": of_rows(self.h, rows)}
 
 
-REQUESTS = (Trial, Score, Glance, Check, Differences, Calibrate, Solve)
+REQUESTS = (Survey, Score, Glance, Check, Differences, Calibrate, Solve)
 
 
 def of_rows(array: Floats, rows: Ints | slice | int) -> Floats:

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 from fl_opzo.errors import InputError
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.options import FOR_MODULES, Settings, values_of
-from fl_opzo.tasks.base import Task
-from fl_opzo.tasks.site import Site
+from fl_opzo.tasks.base import Site, Task
 
 FOR_SITES = ("seed", "loss", "columns", "epsilon", "delta", "noise-seed")  # besides the data options
 

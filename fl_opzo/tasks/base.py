@@ -1,28 +1,91 @@
-"""The server's side of a task: what is trained, how candidates for λ are scored, and what the user gets."""
+"""What every task provides: a `Site` where the clients' losses are, and a `Task` on the server.
 
-import math
+A Task has a program that yields requests, and its Sites answer them.
+"""
+
+import logging
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeVar
 
 from fl_opzo.arrays import Arrays, Floats
+from fl_opzo.errors import InputError
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.population import Population
-from fl_opzo.problem.problem import ALL_ROWS
-from fl_opzo.records import Columns, record
-from fl_opzo.settings.lams import Lams
+from fl_opzo.records import Columns
 from fl_opzo.settings.options import Settings
 from fl_opzo.solvers.messages import Reply, Request
-from fl_opzo.tasks.site import Site
+
+if TYPE_CHECKING:
+    from fl_opzo.runs.journal import Journal
 
 T = TypeVar("T")
-
 # Work that needs the sites: it yields requests, is sent a reply for each, and returns its result.
 Steps = Generator[Sequence[Request], Sequence[Reply], T]
-# The metrics of several trainings in mid-run, from one exchange at most, whoever is absent.
-Glancing = Callable[[Sequence[Training]], Steps[list[dict[str, float]]]]
+
+
+class Site(Protocol):
+    """Holds the rows or the functions of some clients, which never leave it."""
+
+    task: ClassVar[str]
+    Setup: ClassVar[type]  # of the record that the server makes from all descriptions
+    stateful: ClassVar[bool]  # it runs users' code, which stays in one process, and on one thread unless they say so
+
+    clients: tuple[str, ...]  # in order
+
+    @property
+    def fingerprint(self) -> dict[str, str]:
+        """A digest of each input that it read."""
+
+    def describe(self) -> Any:
+        """A record of what the server may know of it."""
+
+    def answer(self, setup: Any, requests: Sequence[Request], workers: int = 1) -> list[Reply]: ...
+
+    def select(self, clients: Sequence[str]) -> "Site":
+        """A site with some of these clients."""
+
+
+def tell_site(notices: Iterable[str]) -> None:
+    """On this machine's standard error, and in no message."""
+    for notice in notices:
+        logging.getLogger("fl_opzo.site").warning("At the site only: %s", notice)
+
+
+def discreetly(read: Callable[[], T]) -> T:
+    """An error in reading may quote a cell, so only the site sees it."""
+    try:
+        return read()
+    except InputError as error:
+        tell_site([str(error)])
+        raise InputError("it can't read its files with these columns and options. Its own log has the cause.") from None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def usual_workers(site: Site) -> int:
+    return 1 if site.stateful else cores()
+
+
+@contextmanager
+def side_by_side(workers: int, cancel: Callable[[], None] = lambda: None) -> Iterator[Callable[..., Iterator[Any]]]:
+    """A `map` that runs on threads. After an error or Ctrl-C, `cancel` tells the calls that have started to end."""
+    if workers <= 1:
+        yield map
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            yield pool.map
+        except BaseException:
+            cancel()
+            pool.shutdown(cancel_futures=True)
+            raise
 
 
 @dataclass(frozen=True)
@@ -39,40 +102,6 @@ class Roster:
         return cls(site.task, site.clients, site.fingerprint, [site.describe()])
 
 
-@dataclass(frozen=True)
-class Pass:
-    """Candidates that share their rounds. A checkpoint knows them by the name, so other candidates need another."""
-
-    name: str
-    title: str
-    lams: Sequence[Lams]
-    trainings: Sequence[Training] = ()  # one for each, if they don't begin afresh
-
-
-@record
-class Candidate:
-    """How the models at one λ scored."""
-
-    loss: float = math.nan  # the mean, if anything was scored
-    scores: Arrays = field(default_factory=dict)  # the task's own, with a row for each client
-    short: bool = False  # its training may have fallen short
-    training: Training | None = None  # if it may become the result
-    excess: float = 0.0  # how much lower more training might bring the loss
-    warnings: tuple[str, ...] = ()  # that it may have fallen short, for reasons that its training can't see
-
-
-@dataclass(frozen=True)
-class Choice:
-    """What a search ends with. Without tuning, nothing was tried and there are no baselines."""
-
-    lams: Lams
-    final: Training
-    scored: Candidate  # on what nothing was chosen on, as the baselines are
-    baselines: dict[str, Candidate]
-    against: dict[str, dict[str, Any]]  # the comparison with each baseline
-    tried: Mapping[Lams, Candidate]
-
-
 class ModelFile(Protocol):
     def tensors(self) -> Arrays: ...
 
@@ -81,20 +110,24 @@ class ModelFile(Protocol):
 
 @dataclass(frozen=True)
 class Outcome:
+    """All that a run found, in the user's units."""
+
     final: Training
     lam: float
     columns: tuple[str, ...]  # of models.csv, after the client
-    models: Floats  # in the user's units
-    verdict: dict[str, Any]
+    models: Floats
     facts: dict[str, Any] = field(default_factory=dict)  # for summary.json
     by_client: dict[str, Any] = field(default_factory=dict)  # the columns of clients.csv
-    path: list[dict[str, Any]] = field(default_factory=list)
+    verdict: dict[str, Any] = field(default_factory=dict)
+    path: list[dict[str, Any]] = field(default_factory=list)  # the rows of path.csv
     warnings: tuple[str, ...] = ()
     model: Any = None  # the record that `predict` reads; its `select` gives one site's share
+    refitted: bool = False  # sites get that share, and fit better models of their own from it
+    kept: Callable[[], Any] | None = None  # makes the record of those, for `--keep`
     evaluations: Sequence[tuple[Floats, Floats]] = ()  # each client's points and their values, if they were kept
-    population: Population | None = None  # in the units of `models`, if λ was learned
+    population: Population | None = None  # if λ was learned
     # In place of models.csv, by their paths in the folder, the clients' first. `models` has distances from the mean.
-    files: Mapping[str, "ModelFile"] = field(default_factory=dict)
+    files: Mapping[str, ModelFile] = field(default_factory=dict)
 
 
 class Task(ABC):
@@ -104,10 +137,10 @@ class Task(ABC):
     Description: ClassVar[type]  # the record in which a site describes itself; it has the site's `clients`
 
     settings: Settings
-    setup: Any  # the record that turns a site's data into its losses; it stays the same after the trial
-    basis: Columns = Columns()  # what a resumed run is merged from again
+    setup: Any  # the record that turns a site's data into its losses
+    basis: Columns = Columns()  # what it has settled, so that a resumed run settles the same
     settled: Mapping[str, Any] = {}  # the options that were guessed
-    trial_calls = 0  # that `trial` took or set aside, which count against each model's budget
+    survey_calls = 0  # evaluations outside training, which count against each model's budget
 
     @staticmethod
     @abstractmethod
@@ -116,7 +149,16 @@ class Task(ABC):
 
     @classmethod
     @abstractmethod
-    def merge(cls, settings: Settings, roster: Roster, basis: Columns | None) -> Self: ...
+    def merge(cls, settings: Settings, roster: Roster, basis: Columns | None) -> Self:
+        """From the sites' descriptions, or for a resumed run from its stored `basis`."""
+
+    @abstractmethod
+    def program(self, journal: "Journal") -> Steps[Outcome]:
+        """The whole run. The journal remembers what is done, so a resumed run goes through the same program."""
+
+    def usual_method(self) -> str | None:
+        """The method that would train it. None if the task has steps of its own."""
+        return None
 
     def evaluate(self, training: Training) -> Steps[dict[str, float]]:
         """Metrics of models in mid-run, from one exchange at most, whoever is absent. Nothing is chosen on them."""
@@ -129,69 +171,3 @@ class Task(ABC):
     def shown(self, models: Floats) -> Floats:
         """Models as their user knows them, each as a flat vector."""
         return models
-
-
-class SearchTask(Task):
-    """Its models come from `Training`s, and its λ can be searched for."""
-
-    folds: ClassVar[Sequence[int]] = (ALL_ROWS,)  # a candidate is trained once on each
-
-    notices: Sequence[str] = ()
-    glance: Glancing | None = None  # if the history has held-out scores
-    steps_begun: Collection[str] = ()  # the names in a resumed run's checkpoint
-
-    def trial(self, notice: Callable[[str], None]) -> Steps[int]:
-        """Try the losses before any training. Returns the calls that it cost. It may add to `setup` and `basis`."""
-        yield from ()
-        return 0
-
-    def tried(self, basis: Columns) -> None:
-        """The trial is over, in this process or an earlier one, and left this basis."""
-
-    @abstractmethod
-    def lams(self, lam: float | None = None) -> Lams:
-        """The given λs, or `lam` for every group."""
-
-    @abstractmethod
-    def training(self, lams: Lams, fold: int = ALL_ROWS) -> Training: ...
-
-    @abstractmethod
-    def candidates(self, tried: Mapping[Lams, Candidate]) -> Iterator[Pass]:
-        """The passes of the search. `tried` gains each one's candidates before the next is asked for."""
-
-    @abstractmethod
-    def validate(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
-        """Score a pass, whose trainings come candidate by candidate, and then by fold."""
-
-    @abstractmethod
-    def choose(self, tried: Mapping[Lams, Candidate]) -> Lams: ...
-
-    @property
-    def can_compare(self) -> bool:
-        """Whether `test` has anything to score on."""
-        return True
-
-    @abstractmethod
-    def test(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
-        """Score the chosen models, which come first, and the baselines. A `training` in the result replaces its own."""
-
-    @abstractmethod
-    def compare(self, chosen: Candidate, other: Candidate, tried: Mapping[Lams, Candidate]) -> dict[str, Any]:
-        """See `verdict.compare`."""
-
-    def evaluate(self, training: Training) -> Steps[dict[str, float]]:
-        if not self.can_compare:
-            return {}
-        [scored] = yield from self.test([training])
-        return self.metrics(scored) if math.isfinite(scored.loss) else {}
-
-    def metrics(self, scored: Candidate) -> dict[str, float]:
-        """As means over clients, in the user's units."""
-        return {"loss": scored.loss}
-
-    def centres(self, clients: Sequence[str]) -> Callable[[Floats], Floats] | None:
-        """A Strategy's override of the mean, over these clients' models."""
-        return self.settings.centres and partial(self.settings.centres, clients)
-
-    @abstractmethod
-    def export(self, choice: Choice) -> Outcome: ...

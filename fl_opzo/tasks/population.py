@@ -1,4 +1,4 @@
-"""A learned population: Newton's steps on measured curvatures that settle it, and what the user is told of it."""
+"""A learned population: the Newton steps that settle it, on measured curvatures, and what the user is told of it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -51,11 +51,7 @@ def warnings(population: Population) -> list[str]:
     ]
 
 
-def headline(population: Population, names: Sequence[str]) -> str:
-    return f"λ was learned. {described(population, names)['text']}"
-
-
-def described(population: Population, names: Sequence[str], *, private: bool = False) -> dict[str, Any]:
+def described(population: Population, names: Sequence[str], caveat: str = "") -> dict[str, Any]:
     """For summary.json."""
     differing, alike = (
         [name for name, one in zip(names, population.differs, strict=True) if one == kind] for kind in (True, False)
@@ -66,6 +62,4 @@ def described(population: Population, names: Sequence[str], *, private: bool = F
         text = f"The clients differ in {'every parameter' if len(names) > 1 else listing(names)}."
     else:
         text = f"The clients are alike in every parameter, {_SO_FAR}."
-    if private:
-        text += " In a private run this is a rough guide: a difference in one parameter can show up in another."
-    return {"text": text, "differing": differing, "residual_deviation": population.residual}
+    return {"text": text + caveat, "differing": differing, "residual_deviation": population.residual}

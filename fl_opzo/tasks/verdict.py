@@ -1,13 +1,15 @@
 """Was personalization worth it? The chosen models against training alone and against one shared model."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fl_opzo.arrays import Floats
+from fl_opzo.methods.training import Training
 from fl_opzo.settings.lams import Lams
+from fl_opzo.tasks.scores import CALLS, EXAMPLES, ROWS, Candidate, Scoring
 
 ALONE, SHARED = "alone", "shared"
 GAIN, LOSS, UNCLEAR = "gain", "loss", "no clear gain"
@@ -18,30 +20,89 @@ NEGLIGIBLE = 1e-3  # a relative difference that the optimizer's own error could 
 
 
 def compare(
-    chosen: float,
-    other: float,
+    chosen: Candidate,
+    other: Candidate,
     error: float,
     freedom: int,
-    by_client: Floats,
-    score: Callable[[float], float] = float,
+    shown: Callable[[float], float] = float,
     negligible: float | None = None,
 ) -> dict[str, Any]:
-    """Two mean losses, the standard error of their paired difference, and each client's difference, other - chosen.
+    """The gain of the chosen models over the other ones, with a 95% interval from Student's t.
 
-    `score` turns a mean loss into the user's units. The interval is a 95% one, from Student's t.
+    `error` is the standard error of the difference of their losses. `shown` turns a loss into the user's units.
     """
     from scipy.special import stdtrit
 
     margin = float(stdtrit(freedom, 0.975)) * error if freedom > 0 else math.inf
-    gain, low, high = (score(other) - score(chosen + shift) for shift in (0, margin, -margin))
-    small = NEGLIGIBLE * abs(score(other)) if negligible is None else negligible
+    gain, low, high = (shown(other.loss) - shown(chosen.loss + shift) for shift in (0, margin, -margin))
+    small = NEGLIGIBLE * abs(shown(other.loss)) if negligible is None else negligible
     finding = GAIN if low > 0 and gain > small else LOSS if high < 0 and gain < -small else UNCLEAR
-    counts = {"clients_gain": int(np.sum(by_client > 0)), "clients_lose": int(np.sum(by_client < 0))}
-    return {"finding": finding, "score": score(other), "gain": gain, "low": low, "high": high, **counts}
+    gains = other.scores.by_client - chosen.scores.by_client
+    counts = {"clients_gain": int(np.sum(gains > 0)), "clients_lose": int(np.sum(gains < 0))}
+    return {"finding": finding, "score": shown(other.loss), "gain": gain, "low": low, "high": high, **counts}
 
 
-def tuned(model: str, scored: str, against: dict[str, dict[str, Any]], *, relative: bool) -> dict[str, Any]:
-    """`scored` says on what, and over what the mean is. `relative` words gains as shares of the other's score."""
+@dataclass(frozen=True)
+class Choice:
+    """What a search ends with. Without tuning, nothing was tried and there are no baselines."""
+
+    lams: Lams
+    final: Training
+    scored: Candidate  # on what nothing was chosen on, as the baselines are
+    baselines: dict[str, Candidate]
+    against: dict[str, dict[str, Any]]  # the comparison with each baseline
+    tried: Mapping[Lams, Candidate]
+
+    @property
+    def doubted(self) -> list[str]:
+        """The baselines whose training may have fallen short."""
+        return [name for name in self.against if self.baselines[name].short and self.baselines[name] is not self.scored]
+
+
+def of_choice(choice: Choice, scoring: Scoring, how: str, learned: str) -> dict[str, Any]:
+    """`how` says how λ came about, as in "as given". If it was learned, `learned` describes the clients."""
+    final, scores, models = choice.final, choice.scored.scores, f"The models at {choice.lams}, {how},"
+    if scores.total:
+        details = [" ".join([models, scoring.sentence(scores), *_beside(choice, scoring)])]
+    else:
+        details = [f"{models} have no score, since nothing was held out."]
+        if math.isfinite(final.objective):
+            change = f"The objective went from {final.first_objective:.6g} to {final.objective:.6g}"
+            details.append(f"{change}, as a mean over clients, estimated from the training values.")
+    details += [_against(name, comparison, scoring.unit == ROWS) for name, comparison in choice.against.items()]
+    details += [
+        f"The baseline, {NAMES[name]}, may have fallen short, so it may score otherwise." for name in choice.doubted
+    ]
+
+    if choice.against:
+        headline = _headline(choice.against)
+    elif choice.tried:
+        headline = "No rows were held out, so there is no score. For a verdict, hold some out with --holdout."
+    elif learned:
+        headline = f"λ was learned. {learned}"
+    else:
+        needs = " with validation losses" if scoring.unit == CALLS else ""
+        headline = f"λ was given. To learn whether personalization pays, run tune{needs}."
+    return worded(headline, *details) | {"against": choice.against or None}
+
+
+def worded(headline: str, *details: str) -> dict[str, Any]:
+    """The `verdict` of summary.json."""
+    return {"headline": headline, "details": list(details), "text": " ".join((headline, *details)), "against": None}
+
+
+def _beside(choice: Choice, scoring: Scoring) -> Iterator[str]:
+    """The start's score if it was taken, and a module's accuracies."""
+    others = {NAMES[name]: baseline.scores for name, baseline in choice.baselines.items()}
+    if (start := choice.scored.start).total:
+        others["the start"] = start
+        yield f"The start has {start.over_clients:.4g}."
+    if scoring.classes and scoring.unit == EXAMPLES:
+        theirs = "".join(f"; {name} has {np.nanmean(one.accuracies):.1%}" for name, one in others.items() if one.total)
+        yield f"Their accuracy is {np.nanmean(choice.scored.scores.accuracies):.1%}{theirs}."
+
+
+def _headline(against: dict[str, dict[str, Any]]) -> str:
     alone, shared = against[ALONE]["finding"], against[SHARED]["finding"]
     if alone == shared == GAIN:
         headline = "Personalization was worth it: it beats both training alone and one shared model."
@@ -51,21 +112,9 @@ def tuned(model: str, scored: str, against: dict[str, dict[str, Any]], *, relati
         headline = "Learning together beats training alone, but personal models show no clear gain over a shared one."
     else:
         headline = "There is no clear gain from personalization, over training alone or over one shared model."
-    if better := [NAMES[name] for name, one in against.items() if one["finding"] == LOSS]:
+    if better := [NAMES[name] for name, comparison in against.items() if comparison["finding"] == LOSS]:
         headline += f" {' and '.join(better).capitalize()} even scored better."
-    details = [f"{model} {scored}", *(_sentence(name, one, relative) for name, one in against.items())]
-    return plain(headline, *details) | {"against": against}
-
-
-def plain(headline: str, *details: str) -> dict[str, Any]:
-    """A verdict without a comparison."""
-    return {"headline": headline, "details": list(details), "text": " ".join((headline, *details)), "against": None}
-
-
-def doubted(verdict: dict[str, Any], short: Collection[str]) -> dict[str, Any]:
-    """The verdict, saying which baselines' trainings fell `short`."""
-    caveats = [f"The baseline, {NAMES[name]}, may have fallen short, so it may score otherwise." for name in short]
-    return verdict | plain(verdict["headline"], *verdict["details"], *caveats) | {"against": verdict["against"]}
+    return headline
 
 
 def edge_warning(lam: float, tried: Collection[float]) -> list[str]:
@@ -76,27 +125,30 @@ def edge_warning(lam: float, tried: Collection[float]) -> list[str]:
     return [f"{Lams(lam)} is the {edge} that was tried. A {beyond} one in --lams may do better."]
 
 
-def baseline_warnings(against: dict[str, dict[str, Any]], short: Collection[str]) -> list[str]:
-    """A gain over a baseline whose training fell `short` may be the optimizer's doing."""
+def baseline_warnings(choice: Choice) -> list[str]:
+    """A gain over a baseline whose training fell short may be the optimizer's doing."""
     return [
         f"The baseline, {NAMES[name]}, may have fallen short, and so the gain over it may be less. Raise the budget."
-        for name in short
-        if against[name]["finding"] == GAIN
+        for name in choice.doubted
+        if choice.against[name]["finding"] == GAIN
     ]
 
 
-def _sentence(name: str, one: dict[str, Any], relative: bool) -> str:
-    opening = f"Against {NAMES[name]} ({one['score']:.4g}):"
-    if one["gain"] == 0 and not one["clients_gain"] + one["clients_lose"]:
+def _against(name: str, comparison: dict[str, Any], relative: bool) -> str:
+    """`relative` words gains as shares of the baseline's score."""
+    score, gain, lose = comparison["score"], comparison["clients_gain"], comparison["clients_lose"]
+    opening = f"Against {NAMES[name]} ({score:.4g}):"
+    if comparison["gain"] == 0 and not gain + lose:
         return f"{opening} no clear gain, since the chosen models score exactly the same."
 
     def amount(key: str) -> str:
-        return f"{one[key] / one['score']:+.1%}" if relative and one["score"] > 0 else f"{one[key]:+.3g}"
+        return f"{comparison[key] / score:+.1%}" if relative and score > 0 else f"{comparison[key]:+.3g}"
 
-    finding = {GAIN: "a clear gain", LOSS: "a clear loss", UNCLEAR: UNCLEAR}[one["finding"]]
+    finding = {GAIN: "a clear gain", LOSS: "a clear loss", UNCLEAR: UNCLEAR}[comparison["finding"]]
     interval = f"95% interval {amount('low')} to {amount('high')}"
-    if not 0 < one["high"] - one["low"] < math.inf:
-        interval = "the scores have no noise" if one["high"] == one["low"] else "too few scores for an interval"
-    gain, lose = one["clients_gain"], one["clients_lose"]
-    counts = f"{gain:,} {'client gains' if gain == 1 else 'clients gain'} and {lose:,} lose{'s' * (lose == 1)}"
+    if not 0 < (width := comparison["high"] - comparison["low"]) < math.inf:
+        interval = "the scores have no noise" if width == 0 else "too few scores for an interval"
+    counts = (
+        f"{gain:,} {'client gains' if gain == 1 else 'clients gain'} and {lose:,} {'loses' if lose == 1 else 'lose'}"
+    )
     return f"{opening} {finding}, {amount('gain')} ({interval}); {counts}."

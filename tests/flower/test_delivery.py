@@ -52,7 +52,7 @@ def test_a_site_predicts_from_its_folder_as_the_server_would_and_learns_of_no_ot
     run = deploy(FakeGrid(sites), tmp_path / "run")
     for site, strangers in zip(sites, (["bergen", "west"], ["oslo", "molde", "east"]), strict=True):
         for folder, name in ((run, "there.csv"), (site["out"], "here.csv")):
-            ended = cli("predict", folder, site["data"], "--out", tmp_path / name, "--force")
+            ended = cli("predict", folder, site["data"], "--out", tmp_path / name)
             assert (ended.status, ended.err) == (0, "")
         assert (tmp_path / "here.csv").read_text() == (tmp_path / "there.csv").read_text()
         kept = b"".join(path.read_bytes() for path in (tmp_path / site["out"]).iterdir())

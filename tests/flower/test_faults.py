@@ -12,9 +12,8 @@ from experiments.common.datasets import synthetic
 from fl_opzo.cli.main import main
 from fl_opzo.errors import InputError, RunError
 from fl_opzo.flower.records import to_records
-from fl_opzo.runs.app import serve
 from tests.flower.cases import flags, models, problem, summary
-from tests.flower.grid import CRASH, GONE, SILENCE, FakeGrid
+from tests.flower.grid import CRASH, GONE, SILENCE, FakeGrid, serve
 
 pytestmark = pytest.mark.usefixtures("prompt")
 

@@ -123,7 +123,9 @@ def partitioned():
 
 
 @pytest.mark.parametrize("kind", ["simulated", "deployed", "strategy"])
-def test_a_run_on_numbered_partitions_goes_on_when_they_have_natural_ids(kind, request, monkeypatch, tmp_path):
+def test_partitions_have_their_natural_ids_and_a_run_on_their_numbers_is_not_mixed_up_with_those(
+    kind, request, monkeypatch, tmp_path
+):
     name, state = f"{__name__}:partitioned", network().state_dict()
 
     def run(out, budget, ids):
@@ -142,5 +144,7 @@ def test_a_run_on_numbered_partitions_goes_on_when_they_have_natural_ids(kind, r
 
     ids = ["south", "north", "east"]
     assert run(tmp_path / "named", 60, ids).keys() == set(ids) == run(tmp_path / "named", 120, ids).keys()
-    first, _ = (run(tmp_path / out, 60, []) for out in ("same", "renamed"))
-    assert first != run(tmp_path / "same", 120, []) == run(tmp_path / "renamed", 120, ids)
+    first = run(tmp_path / "numbered", 60, [])
+    with pytest.raises((ValueError, RuntimeError), match=r"no node has '0'|the data set of 0.* changed"):
+        run(tmp_path / "numbered", 120, ids)
+    assert first.keys() == run(tmp_path / "numbered", 120, []).keys() == {"0", "1", "2"}

@@ -16,7 +16,7 @@ from tests.runs.stored import CALLS, FINISHED
 
 
 @pytest.fixture(autouse=True)
-def stored(tmp_path, monkeypatch, working_state):
+def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "format-1"))
 
 
@@ -69,11 +69,8 @@ def test_every_kind_of_python_call_resumes_to_models_as_good_as_its_releases(nam
 
 
 def test_a_table_that_was_cut_off_before_calibration_ends_as_near_its_own_optimum(cli):
-    class RidgeOnAll(Objective):
-        ridges = np.full((1, 3), 0.001)
-
     dataset = Dataset("stored", Path("table.csv"), {"client": "site", "target": "y"})
-    exact = encoded(dataset)[1].in_user_units(RidgeOnAll.of(dataset).solution)
+    exact = encoded(dataset)[1].in_user_units(Objective.of(dataset).solution)
     assert cli("resume", "table-uncalibrated").status == 0
     stored = pd.read_csv("final/table-uncalibrated.csv", index_col="client")
     assert np.linalg.norm(models("table-uncalibrated") - exact) < 2 * np.linalg.norm(stored - exact)
@@ -104,11 +101,16 @@ def test_a_finished_python_call_returns_its_stored_result(name):
 
 @pytest.mark.parametrize("name", ["finished", *FINISHED])
 def test_a_run_that_was_killed_before_its_summary_gets_the_same_results(cli, name):
-    summary, files = Path(name, "summary.json"), [Path(name, "models.csv"), Path(name, "clients.csv")]
-    before = json.loads(summary.read_text())["verdict"]["text"], [pd.read_csv(file).to_dict() for file in files]
-    summary.unlink()
+    def results():
+        summary = json.loads(Path(name, "summary.json").read_text())
+        return summary["lam"], summary["verdict"]["against"], [pd.read_csv(f"{name}/{file}.csv") for file in files]
+
+    files = ("models", "clients")
+    lam, against, tables = results()
+    Path(name, "summary.json").unlink()
     CALLS[name](out=name) if name in CALLS else cli("resume", name)
-    assert (
-        json.loads(summary.read_text())["verdict"]["text"],
-        [pd.read_csv(file).to_dict() for file in files],
-    ) == before
+    assert results()[0] == lam and (results()[1] or {}).keys() == (against or {}).keys()
+    for baseline, comparison in (against or {}).items():
+        assert results()[1][baseline] == pytest.approx(comparison)
+    for new, old in zip(results()[2], tables, strict=True):
+        pd.testing.assert_frame_equal(new[old.columns], old, rtol=1e-12)

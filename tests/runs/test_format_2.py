@@ -11,6 +11,7 @@ import pytest
 import fl_opzo
 from experiments.common.datasets import Dataset
 from experiments.common.exact import Objective
+from fl_opzo.api.study import Trial
 from tests.runs.optima import assert_as_good
 from tests.runs.stored import CALLS, CENTRES, LATER_CALLS, STUDIES
 
@@ -19,7 +20,7 @@ TABLE = {"client": "site", "target": "y", "loss": "absolute"}
 
 
 @pytest.fixture(autouse=True)
-def stored(tmp_path, monkeypatch, working_state):
+def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "format-2", tmp_path / "format-2"))
     shutil.copy(Path(__file__).parent / "format-1" / "table.csv", ".")
 
@@ -64,20 +65,37 @@ def final(name):
     return pd.read_csv(f"final/{name}.csv", index_col="client")
 
 
-@pytest.mark.parametrize("working_state", ["kept"], indirect=True)
 @pytest.mark.parametrize("name", STUDIES)
-def test_open_trials_keep_their_numbers_and_points_and_can_be_told(name):
-    """This format has their points in the working state alone."""
-    expected, rng = pd.read_csv(f"final/{name}-trials.csv"), np.random.default_rng(1)
+def test_an_open_trials_id_is_retired_and_its_value_is_added_at_its_own_point(name):
+    """This format stored no open trial's point."""
+    lost, rng = pd.read_csv(f"final/{name}-trials.csv").to_numpy(), np.random.default_rng(1)
     told = [one["loss"] for line in Path(name, "told.jsonl").read_text().split("\n")[1:] for one in json.loads(line)]
+    fl_opzo.Study(range(3), np.zeros(3), out=name, **STUDIES[name]).ask()
+
     opened = fl_opzo.Study(range(3), np.zeros(3), out=name, **STUDIES[name])
-    np.testing.assert_allclose([[one.id, int(one.client), *one.x] for one in opened.ask()], expected, rtol=1e-6)
+    late = [Trial(int(number), str(int(client)), np.array(x)) for number, client, *x in lost]
+    with pytest.raises(ValueError, match=r"earlier version.*Pass them as x"):
+        opened.tell(late[0].id, 1.0)
+    values = [measured(trial.client, trial.x, rng) for trial in late]
+    for trial, value in zip(late, values, strict=True):
+        opened.tell(trial, value)
     while trials := opened.ask():
         for trial in trials:
+            assert trial.id not in lost[:, 0]
             opened.tell(trial.id, measured(trial.client, trial.x, rng))
+
     np.testing.assert_allclose(opened.result().models, OPTIMUM, atol=0.02)
-    kept = pd.read_csv(f"{name}/evaluations.csv")
-    assert set(told) < set(kept.loss) and kept.client.value_counts().max() <= STUDIES[name]["budget"]
+    kept = pd.read_csv(f"{name}/evaluations.csv", converters={"loss": float})
+    np.testing.assert_allclose(kept.set_index("loss").loc[values], lost[:, 1:])
+    assert set(told) < set(kept.loss)
+    assert kept[~kept.loss.isin(values)].client.value_counts().max() <= STUDIES[name]["budget"]
+
+
+def test_a_sheet_of_retired_trials_is_added_once(cli):
+    sheet = pd.read_csv("final/open-study-trials.csv").set_axis(["trial", "client", "x0", "x1", "x2"], axis=1)
+    sheet.assign(loss=np.arange(len(sheet)) + 0.5).to_csv("sheet.csv", index=False)
+    first, again = (cli("tell", "open-study", "sheet.csv") for _ in range(2))
+    assert first.out.count("added for") == len(sheet) and "Told 0 value(s)" in again.out
 
 
 @pytest.mark.parametrize("name", ["surrogate", "surrogate-search"])

@@ -172,7 +172,7 @@ def test_signals_save_and_print_the_command_that_resumes(table, tmp_path, signal
         False,
     )
     with RunFolder.open(run) as folder:
-        assert folder.load()[0].costs.rounds >= len(folder.history()) - 1 > 0
+        assert folder.load()[0].costs.rounds >= len(folder.rows("history.csv")[1:]) - 1 > 0
 
 
 @pytest.mark.parametrize(("solver", "budget"), [("ps", 400), ("surrogate", 30)])

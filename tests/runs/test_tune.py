@@ -212,5 +212,5 @@ def test_a_problem_file_is_tuned(cli, tmp_path):
     site = '[sites.s{0}]\nloss = "tuned_bowls:loss"\nvalidation = "tuned_bowls:held_out"\narguments.centre = {0}\n'
     (tmp_path / "problem.toml").write_text("[parameters]\nx = 0\n" + site.format(1) + site.format(5))
     done = cli("tune", "--problem", tmp_path / "problem.toml", "--budget", 500, "--out", tmp_path / "run")
-    assert done.status == 0 and "at λ = 1 " in done.out and "worth it" in done.out
+    assert done.status == 0 and "at λ = 1, chosen" in done.out and "worth it" in done.out
     assert list(pd.read_csv(tmp_path / "run/models.csv")["x"]) == pytest.approx([2, 4], abs=0.02)

@@ -8,14 +8,14 @@ import pandas as pd
 import pytest
 
 import fl_opzo
-from fl_opzo.methods import working
+from fl_opzo.methods import training
 from tests.runs.optima import gap
 from tests.runs.stored import bowls
 
 
 @pytest.fixture
 def upgrade(monkeypatch):
-    return lambda: monkeypatch.setattr(working, "VERSION", working.VERSION + 1)
+    return lambda: monkeypatch.setattr(training, "WORKING_VERSION", training.WORKING_VERSION + 1)
 
 
 def counted(losses, calls):

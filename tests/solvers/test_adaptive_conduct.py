@@ -11,7 +11,8 @@ import fl_opzo
 from experiments.common import problems
 from experiments.common.problems import quadratic
 from fl_opzo import Ball, Box, Simplex
-from fl_opzo.methods.planning import Plan
+from fl_opzo.methods import rounds, starting
+from fl_opzo.methods.route import Plan
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.penalty import Penalty
 from fl_opzo.records import pack, unpack
@@ -139,13 +140,13 @@ def test_neither_grouping_nor_storing_the_state_changes_a_bit(domain):
     def models(groups):
         site = FunctionSite(dict(zip("abcd", problems.norm(0, n=5).losses(0), strict=True)))
         plan = Plan(Settings(budget=500, solver="ps"), "functions", "abcd")
-        training = first = Training.begin(plan, np.zeros(5), Penalty(np.ones(5)), domain=domain)
+        training = first = starting.begin(plan, np.zeros(5), Penalty(np.ones(5)), domain=domain)
         while not training.stop_reason:
-            request = training.request()
+            request = rounds.next_request(training)
             parts = [np.flatnonzero(np.isin(request.clients, group)) for group in groups]
             requests = [unpack(type(request), pack(request.take(rows))) for rows in parts]
-            training = training.advance(request, joined(site.answer(FunctionSetup(), requests)))
-            training = first.resuming(unpack(Training, pack(training))) if len(groups) > 1 else training
+            training = rounds.advance(training, request, joined(site.answer(FunctionSetup(), requests)))
+            training = starting.resumed(first, unpack(Training, pack(training))) if len(groups) > 1 else training
         return training.models
 
     assert np.array_equal(models([[0, 1, 2, 3]]), models([[3, 1], [2], [0]]))

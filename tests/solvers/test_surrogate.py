@@ -12,7 +12,8 @@ from scipy.optimize import rosen
 import fl_opzo
 from experiments.common import problems
 from fl_opzo import Ball, Box, Simplex
-from fl_opzo.methods.planning import Plan
+from fl_opzo.methods import rounds, starting
+from fl_opzo.methods.route import Plan
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.penalty import Penalty
 from fl_opzo.records import pack, unpack
@@ -222,15 +223,15 @@ def test_no_call_leaves_the_box_or_the_budget():
 def test_neither_grouping_nor_storing_the_state_changes_a_bit(sigma):
     def models(groups):
         site = FunctionSite(dict(zip("abc", replace(problems.norm(0, 3, 2), sigma=sigma).losses(0), strict=True)))
-        training = first = Training.begin(
+        training = first = starting.begin(
             Plan(Settings(budget=24), "functions", "abc"), np.zeros(2), Penalty(np.ones(2))
         )
         while not training.stop_reason:
-            request = training.request()
+            request = rounds.next_request(training)
             parts = [np.flatnonzero(np.isin(request.clients, group)) for group in groups]
             requests = [unpack(type(request), pack(request.take(rows))) for rows in parts]
-            training = training.advance(request, joined(site.answer(FunctionSetup(), requests)))
-            training = first.resuming(unpack(Training, pack(training))) if len(groups) > 1 else training
+            training = rounds.advance(training, request, joined(site.answer(FunctionSetup(), requests)))
+            training = starting.resumed(first, unpack(Training, pack(training))) if len(groups) > 1 else training
         return training.models
 
     assert np.array_equal(models([[0, 1, 2]]), models([[2], [1, 0]]))

@@ -9,15 +9,13 @@ import pytest
 
 from experiments.common.datasets import Dataset, counts, synthetic
 from experiments.common.exact import Objective
-from fl_opzo.api.engines import begin_on
-from fl_opzo.data import Design, Schema
+from fl_opzo.api.engines import open_on
+from fl_opzo.data import Design
 from fl_opzo.errors import InputError
-from fl_opzo.records import MalformedError, pack, unpack
+from fl_opzo.records import MalformedError
 from fl_opzo.runs.journal import Observer
-from fl_opzo.tasks.base import Candidate, Roster
+from fl_opzo.tasks.scores import Candidate, Scores
 from fl_opzo.tasks.tables import bias, kernel, metric
-from fl_opzo.tasks.tables.scores import Units
-from fl_opzo.tasks.tables.task import TableTask
 
 COLUMNS = {"client": "site", "target": "y"}
 
@@ -90,7 +88,7 @@ def test_a_column_that_others_determine_gets_no_wild_coefficient():
 
 def test_the_metric_has_the_same_bits_however_the_clients_are_grouped():
     site, settings = years().open()
-    run = begin_on(site, settings, Observer())
+    run = open_on(site, settings, Observer())
     [request] = run.requests
     [whole] = site.answer(run.task.setup, [request])
     [part] = site.select(site.clients[2:]).answer(run.task.setup, [request.take(slice(2, 4), np.arange(2))])
@@ -223,19 +221,11 @@ def test_a_slow_descent_is_warned_of_though_it_is_small_beside_the_decrease():
 
 
 def test_a_gain_that_more_training_might_close_is_no_clear_gain():
-    units = Units(far_apart(0).run(budget=100).task.setup.schema)
-    ours = Candidate(0.5, {"rows": np.array([100.0]), "loss": np.array([50.0])})
-    theirs = Candidate(0.6, ours.scores | {"loss": np.array([60.0]), "squared_difference": np.array([1.1])})
-    findings = [units.compare(ours, replace(theirs, excess=excess))["finding"] for excess in (0.0, 0.05, 0.15)]
+    task, one = far_apart(0).run(budget=100).task, np.zeros(1, int)
+    ours = Candidate(0.5, Scores.of(1, one, np.array([100]), np.array([50])))
+    theirs = Candidate(0.6, Scores.of(1, one, np.array([100]), np.array([60]), squares=1.1))
+    findings = [task.compare(ours, replace(theirs, excess=excess), {})["finding"] for excess in (0.0, 0.05, 0.15)]
     assert findings == ["gain", "gain", "no clear gain"]
-
-
-def test_a_run_stored_with_a_ridge_on_its_intercept_keeps_it():
-    site, settings = far_apart(0).open()
-    new = TableTask.merge(settings, Roster.of(site), None)
-    stored = TableTask.merge(settings, Roster.of(site), pack(unpack(Schema, new.basis)))
-    assert (new.setup.ridged[0], stored.setup.ridged[0]) == (0, 1)
-    assert TableTask.merge(settings, Roster.of(site), new.basis).setup.ridged[0] == 0
 
 
 @pytest.mark.parametrize(("classes", "lam"), [(100, 1), (20, "auto")])

@@ -6,9 +6,8 @@ import pytest
 
 from experiments.common.exact import Objective
 from fl_opzo.draws import BATCHES, streams
-from fl_opzo.methods import METHODS
-from fl_opzo.methods.planning import Plan
-from fl_opzo.methods.training import Training
+from fl_opzo.methods import METHODS, rounds, starting
+from fl_opzo.methods.route import Plan
 from fl_opzo.problem.names import random_keys
 from fl_opzo.problem.penalty import Penalty
 from fl_opzo.records import MalformedError
@@ -78,18 +77,18 @@ def answer(arranged, keys, request):
 
 def calibrated(arranged, n, budget=400):
     keys = random_keys(0, ["a"])
-    training = Training.begin(
+    training = starting.begin(
         Plan(Settings(budget=budget), "tables", ["a"], Standardized()), np.zeros(n), Penalty(np.ones(n))
     )
-    request = training.request()
-    return training.advance(request, answer(arranged, keys, request)), keys
+    request = rounds.next_request(training)
+    return rounds.advance(training, request, answer(arranged, keys, request)), keys
 
 
 def test_the_two_probes_of_a_step_draw_independent_batches():
     """With one batch for both, the noise would cancel as r shrinks. With two, E‖d‖² is n²σ²/2r²."""
     arranged, plain, model = one_client("squared", batch=4)
     training, keys = calibrated(arranged, model.size)
-    request, r = training.request(), 1e-6
+    request, r = rounds.next_request(training), 1e-6
     orders = {"smoothing": r, "inertia": 1e30, "reach": np.inf, "check_every": 0.0, "limit": 0.0}
     own = request.own | {name: np.array([value]) for name, value in orders.items()}
     request = replace(request, start=model[None], centre=model[None], own=own, allowance=np.array([100_000]))
@@ -103,15 +102,15 @@ def test_the_kernel_and_the_python_loop_take_the_same_steps(batch):
     arranged, _, model = one_client("logistic", batch=batch)
     training, keys = calibrated(arranged, model.size, budget=4000)
     for _ in range(10):
-        request = training.request()
+        request = rounds.next_request(training)
         if isinstance(request, Check):
-            training = training.advance(request, kernel.check(arranged, request, model.size))
+            training = rounds.advance(training, request, kernel.check(arranged, request, model.size))
             continue
         stream = streams(keys, request.round, BATCHES)[0]
         site = FunctionSite({"a": lambda x, stream=stream: kernel.value(arranged, 0, x, stream)})
         compiled, [looped] = answer(arranged, keys, request), site.answer(FunctionSetup(), [request])
         np.testing.assert_equal(vars(compiled), vars(looped))
-        training = training.advance(request, compiled)
+        training = rounds.advance(training, request, compiled)
     assert np.abs(training.models).max() > 0.01
 
 
@@ -136,4 +135,4 @@ def test_a_request_that_the_kernel_would_overrun_is_refused(change):
     arranged, _, model = one_client("squared")
     training, keys = calibrated(arranged, model.size)
     with pytest.raises(MalformedError):
-        answer(arranged, keys, replace(training.request(), **change))
+        answer(arranged, keys, replace(rounds.next_request(training), **change))

@@ -3,7 +3,9 @@ import pytest
 from scipy import stats
 
 from experiments.common.datasets import Dataset, synthetic
+from fl_opzo.settings.lams import Lams
 from fl_opzo.tasks import verdict
+from fl_opzo.tasks.scores import Candidate, Scores, Scoring
 
 
 def test_the_interval_is_the_paired_t_interval_of_the_held_out_rows():
@@ -26,8 +28,12 @@ def test_the_interval_is_the_paired_t_interval_of_the_held_out_rows():
     assert all(words in outcome.verdict["text"] for words in ("λ = 0.3", "60 held-out rows", "mean over rows"))
 
 
+def candidate(loss):
+    return Candidate(loss, Scores.of(1, np.zeros(1, int), np.ones(1), np.array([loss])))
+
+
 def against(other, error=0.01, freedom=100):
-    return verdict.compare(1.0, other, error, freedom, np.array([other - 1.0]))
+    return verdict.compare(candidate(1.0), candidate(other), error, freedom)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +53,12 @@ def test_a_gain_must_exceed_both_chance_and_the_optimizers_error(comparison, fin
 @pytest.mark.parametrize("alone", [0.9, 1.0, 1.1])
 @pytest.mark.parametrize("shared", [0.9, 1.0, 1.1])
 def test_the_headline_claims_no_more_than_was_found(alone, shared):
-    found = verdict.tuned("The models", "score 1.", {"alone": against(alone), "shared": against(shared)}, relative=True)
+    baselines, compared = (
+        {"alone": candidate(alone), "shared": candidate(shared)},
+        {"alone": against(alone), "shared": against(shared)},
+    )
+    choice = verdict.Choice(Lams(1.0), None, candidate(1.0), baselines, compared, {})
+    found = verdict.of_choice(choice, Scoring("RMSE", "rows"), "as chosen", "")
     assert ("worth it" in found["headline"]) == (min(alone, shared) > 1)
     assert ("no clear gain" in found["headline"]) == (min(alone, shared) <= 1)
     assert ("scored better" in found["headline"]) == (min(alone, shared) < 1)

@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
+from fl_opzo.api.studies.log import DOWN, Asked, Told
 from fl_opzo.arrays import Floats
 from fl_opzo.tasks.functions.replay import Value
 from fl_opzo.tasks.functions.space import Space
-from fl_opzo.tasks.functions.told import DOWN, Asked, Told
 
 # Failures in a row, from which a client is down. The surrogate's fourth point is a safe one, and each is retried.
 _OUTAGE, _OUTAGE_AT_FIRST = 8, 4

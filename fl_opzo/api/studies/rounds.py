@@ -7,22 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_opzo.api.studies.log import Told
 from fl_opzo.api.studies.queues import Queue
 from fl_opzo.arrays import Floats
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.archive import Archive
-from fl_opzo.records import Columns, pack, unpack
-from fl_opzo.runs.checkpoint import Checkpoint
+from fl_opzo.records import pack
 from fl_opzo.runs.run import Run
-from fl_opzo.settings.options import SURROGATE
-from fl_opzo.solvers.messages import Calibrate, Differences, Reply, Request, Solve, joined
-from fl_opzo.solvers.surrogate import calibration
-from fl_opzo.solvers.surrogate.archive import Recorder
-from fl_opzo.solvers.surrogate.solver import Surrogate
+from fl_opzo.solvers import SOLVERS
+from fl_opzo.solvers.messages import Calibrate, Differences, Reply, Request, Solve, SolverRequest, joined
 from fl_opzo.tasks.functions.replay import Replay, Untold, Value, same
 from fl_opzo.tasks.functions.site import FunctionSite
 from fl_opzo.tasks.functions.space import Space
-from fl_opzo.tasks.functions.told import Told
+from fl_opzo.tasks.search import FINAL
 
 _FOR_THE_CHECKS = 6  # evaluations at the end, which aren't asked for ahead
 
@@ -36,13 +33,6 @@ class Used:
     steps: int = 0  # requests that were answered
     added: int = 0  # measurements that the solver has
     stand_ins: tuple[str, ...] = ()  # the clients that were down, and got another's calibration
-
-    @classmethod
-    def of(cls, state: Checkpoint, told: Sequence[Told]) -> "Used":
-        if state.basis.values:
-            return unpack(cls, state.basis)
-        calls = dict(zip(state.identity.clients, state.faults.calls, strict=True))
-        return cls(tuple(one.trial for one in told if one.trial and one.round_began < calls[one.client]))
 
     @cached_property
     def known(self) -> frozenset[int]:
@@ -59,7 +49,15 @@ class Rounds:
 
     @property
     def training(self) -> Training | None:
-        return self.run.outcome.final if self.run.over else next(iter(self.run.journal.state.trainings), None)
+        """None until the run has made its first request."""
+        state = self.run.journal.state
+        return state.results[FINAL][0].training if FINAL in state.results else next(iter(state.trainings), None)
+
+    @property
+    def relearns(self) -> bool:
+        """Its solver can use any measurement, and so can go through changed values again."""
+        training = self.training
+        return training is None or training.route.uses_any_point
 
     @property
     def is_lost(self) -> bool:
@@ -91,18 +89,15 @@ class Rounds:
         answer, replay = self._answered(name, own, values, queue)
         if own is None or (isinstance(answer, Untold) and not replay.guessed):
             return answer if isinstance(answer, Untold) else None
-        if getattr(request, "solver", "") != SURROGATE:  # it must be wanted whatever the open trials give
+        if not _adopts(request):
+            # PS can't use a point that turns out to be unwanted. So it must ask for the same one under other guesses.
             other = self._replayed(name, own, values, lambda x: 2 * self._guess(values)(x) + math.sin(1e6 * x.sum()))[0]
-            return (
-                answer if isinstance(answer, Untold) and isinstance(other, Untold) and same(answer.x, other.x) else None
-            )
+            sure = isinstance(answer, Untold) and isinstance(other, Untold) and same(answer.x, other.x)
+            return answer if sure and isinstance(answer, Untold) else None
         if queue.spent >= training.problem.budget - _FOR_THE_CHECKS:
             return None
         if ahead and isinstance(own, Solve) and not isinstance(answer, Untold):
-            calls = int(own.allowance[0]) + 2 * len(values) + 2
-            longer = replace(
-                own, allowance=np.array([calls]), wanted=own.wanted | Recorder.shapes(calls, own.start.size)
-            )
+            longer = SOLVERS[own.solver].lengthened(own, int(own.allowance[0]) + 2 * len(values) + 2)
             answer = self._replayed(name, longer, values, self._guess(values))[0]
         return answer if isinstance(answer, Untold) else None
 
@@ -129,7 +124,8 @@ class Rounds:
             if isinstance(answer, Reply) and not replay.guessed:
                 replies.append(replace(answer, clients=np.array([place])))
                 taken += [one.trial for one in replay.taken]
-                if getattr(request, "solver", SURROGATE) != SURROGATE and replay.taken:  # PS can't use what it passed
+                if isinstance(request, SolverRequest) and not _adopts(request) and replay.taken:
+                    # PS has no later use for the values that it passed over.
                     taken += [one.trial for one in replay.left if one.trial < taken[-1] and one.loss is not None]
             elif away or queue.measured >= budget:
                 absent.append(place)
@@ -156,7 +152,7 @@ class Rounds:
         basis = [(one.trial, one.x.tobytes(), repr(one.loss)) for one in values]
         if self._answers.get(name, (None,))[0] != basis:
             answer, replay = self._replayed(name, own, values, self._guess(values))
-            if isinstance(answer, Untold) and isinstance(own, Calibrate) and own.solver == SURROGATE:
+            if isinstance(answer, Untold) and isinstance(own, Calibrate) and _adopts(own):
                 answer = self._recalled(own, values, queue, replay) or answer
             self._answers[name] = (basis, answer, replay)
         return self._answers[name][1:]
@@ -168,7 +164,7 @@ class Rounds:
         if not (good and (paid or queue.measured >= self.run.settings.budget)):
             return None
         points, reply = np.array([self._space.coordinates.searched(one.x) for one in good]), own.blank_reply()
-        for name, found in calibration.recalled(own, points, np.array([one.loss for one in good])).items():
+        for name, found in SOLVERS[own.solver].recalled(own, points, np.array([one.loss for one in good])).items():
             reply.found[name][0] = found
         # It takes one value, so that its archive has a beginning. The rounds take the others.
         replay.taken = [one for one in waiting if one in good][:1]
@@ -180,7 +176,7 @@ class Rounds:
     def _replayed(
         self, name: str, own: Request | None, values: list[Value], guess: Callable[[Floats], float]
     ) -> tuple[Reply | Untold | None, Replay]:
-        adopting = isinstance(own, Solve) and own.solver == SURROGATE
+        adopting = isinstance(own, Solve) and _adopts(own)
         replay = Replay(values, self._space.coordinates, guess, adopting=adopting)
         try:
             return FunctionSite({name: replay}).answer(self.run.task.setup, [own])[0] if own else None, replay
@@ -200,22 +196,21 @@ class Rounds:
         return guess
 
     def _take_in(self, queues: Mapping[str, Queue], added: Sequence[Told]) -> bool:
-        """Give the surrogate the next measurement that wasn't asked for, in the round in which it was added."""
+        """Give the solver the next measurements that weren't asked for, in the round in which they were added."""
         training, new = self.training, added[self.used.added :]
         working = training and training.working
-        if not (training and working and working.stage and isinstance(solver := working.solver, Surrogate)):
+        if not (training and working and working.stage and working.solver.uses_any_point):
             return False
         if not (due := [one for one in new if max(x.step for x in new[: new.index(one) + 1]) <= training.round]):
             return False
-        archives = list(solver.archives)
+        archives = list(working.solver.archive())
         for one in due:
             place, value = self.run.clients.index(one.client), queues[one.client].value(one)
             archives[place] = archives[place].plus(
                 self._space.coordinates.searched(value.x)[None], np.array([value.loss])
             )
-        working = replace(working, solver=replace(solver, archives=tuple(archives)))
         self._note(replace(self.used, added=self.used.added + len(due)))
-        self._restart(replace(training, working=working, archives=tuple(archives)))
+        self._restart(training.with_state(solver=working.solver.knowing(tuple(archives))))
         return True
 
     def _begin_anew(self, queues: Mapping[str, Queue], trials: Sequence[int]) -> None:
@@ -232,14 +227,16 @@ class Rounds:
 
     def _restart(self, training: Training) -> None:
         old = self.run
-        self.run = Run(
-            old.task, replace(old.journal.state, trainings=(training,)), old.folder, old.journal.observer, False
-        )
+        self.run = Run(old.task, replace(old.journal.state, trainings=(training,)), old.folder, old.journal.observer)
         self.run.journal.history = old.journal.history
         if self.run.requests and self.run.folder:
             self.run.folder.save(self.run.journal.state)
 
     def _note(self, used: Used) -> None:
         self.used, self._answers, journal = used, {}, self.run.journal
-        basis: Columns = pack(used)
-        journal.state = replace(journal.state, basis=basis)
+        journal.state = replace(journal.state, basis=pack(used))
+
+
+def _adopts(request: Request) -> bool:
+    """Whether the request's solver can use a value wherever that was measured."""
+    return isinstance(request, SolverRequest) and SOLVERS[request.solver].uses_any_point

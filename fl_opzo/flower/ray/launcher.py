@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from fl_opzo.errors import RunError
 from fl_opzo.flower.ray.quiet import quiet
 from fl_opzo.runs.run import Run
-from fl_opzo.tasks.site import Site, cores, usual_workers
+from fl_opzo.tasks.base import Site, cores, usual_workers
 
 if TYPE_CHECKING:
     from flwr.clientapp import ClientApp

@@ -16,7 +16,7 @@ from fl_opzo.flower.ray import cluster
 from fl_opzo.flower.ray.quiet import set_variables
 from fl_opzo.methods.route import MODULES
 from fl_opzo.solvers.messages import Reply, Request, joined
-from fl_opzo.tasks.site import Site
+from fl_opzo.tasks.base import Site
 
 if TYPE_CHECKING:
     from flwr.app import Context

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from fl_opzo.problem.population import Population
-from fl_opzo.runs.frames import by_parameter
 from fl_opzo.runs.report.text import number
+from fl_opzo.runs.results import by_parameter
 
 _MOST_ROWS, _MOST_COLUMNS, _AT_EACH_END = 150, 30, 20
 

@@ -85,6 +85,12 @@ class OnePoint(Annealed):
         own = {"first_axis": np.arange(problem.clients) * problem.start.size // problem.clients}
         return Orders(allowance, own, WANTED | {"axes": problem.start.shape}, {"unit": units(problem)})
 
+    def noise_grows(self, calibration: Reply) -> bool | None:
+        found = calibration.found
+        if "far_noise" not in found:
+            return None
+        return bool(np.linalg.norm(found["far_noise"]) > _GROWING * np.linalg.norm(found["noise"]))
+
     def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> tuple[Solver, Values] | None:
         found = reply.found
         felt = (found["curvature"] > 0) & (found["felt"] > 0)
@@ -175,13 +181,6 @@ class OnePoint(Annealed):
 def _calls_agree(found: Found) -> bool:
     noise = np.maximum(found["noise"], found["far_noise"])
     return bool(np.all(noise <= NEGLIGIBLE * found["curvature"] * found["smoothing"] ** 2))
-
-
-def noise_grows(calibration: Reply) -> bool | None:
-    """Whether the noise grows away from the start, as a batch's does. None if this calibration didn't measure that."""
-    if "far_noise" not in calibration.found:
-        return None
-    return bool(np.linalg.norm(calibration.found["far_noise"]) > _GROWING * np.linalg.norm(calibration.found["noise"]))
 
 
 def _round(oracle: Oracle, rng: np.random.Generator, request: Solve, row: int) -> Found:

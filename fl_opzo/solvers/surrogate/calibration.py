@@ -36,7 +36,6 @@ def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int, /) ->
     if again := "earlier" in request.own:
         loss.recall(request.own["earlier"][row, : request.own["count"][row]].tolist())
     calibration = _Calibration(loss, np.random.default_rng(stream), start, low, high)
-    calibration.looks = not request.shared["of_format_2"]
     found = calibration.run(request.shared["scale"], again=again)
     return {**found, **loss.found(request.wanted)}
 
@@ -57,8 +56,6 @@ def uneven(found: Arrays) -> Bools:
 
 
 class _Calibration:
-    looks: bool  # for signs that the loss is uneven
-
     def __init__(self, loss: Recorder, rng: np.random.Generator, start: Floats, low: Floats, high: Floats) -> None:
         self._loss, self._rng, self._start, self._low, self._high = loss, rng, start, low, high
         self._value = self._noise = 0.0
@@ -113,7 +110,7 @@ class _Calibration:
         room = np.minimum(self._start - self._low, self._high - self._start)
         tied, level = not self._noise, False
         self._reserved = len(room) * (not tied)
-        for _ in range(tuned.LOOKS * self.looks):
+        for _ in range(tuned.LOOKS):
             move = np.clip(self._wide * self._rng.standard_normal(len(room)), -room, room)
             if not (self._spare and move.any() and (self._noisy or self._discrete)):
                 return False
@@ -121,7 +118,8 @@ class _Calibration:
             self._unchecked |= self._noise_is_far
             self._test(move if ahead < behind else -move, min(ahead, behind), max(ahead, behind))
             level = min(abs(ahead), abs(behind)) <= self._resolution
-            self._looked += [max(abs(ahead), abs(behind))] * math.isfinite(ahead + behind)
+            if math.isfinite(ahead + behind):
+                self._looked.append(max(abs(ahead), abs(behind)))
             if self._uneven or not (tied or self._noise_is_far) or not (level or self._noisy):
                 break
         return level and not self._uneven
@@ -129,14 +127,15 @@ class _Calibration:
     def _test(self, move: Floats, ahead: float, behind: float) -> None:
         """Whether a noisy loss gains much where no convex one could: the other side is level, or the near part is."""
         least, margin = tuned.NO_NOISE * self._resolution, self._resolution - ahead / tuned.STRIDE
-        if ahead >= -least or behind >= -ahead or not (self._spare and self.looks):
+        if ahead >= -least or behind >= -ahead or not self._spare:
             return
         if ahead + behind < -margin or self._change(move / 2) > ahead / 2 + margin:
             again = self._loss(self._start + move) - self._value
             fluke = self._loss.oracle.is_huge(ahead + self._value, abs(again + self._value) + abs(self._value))
             self._noisy |= abs(again - ahead) > tuned.LEAST_NOISE * -ahead and not fluke
             self._uneven = self._noisy and again < -least / 2
-            self._rises += [-ahead] * self._uneven
+            if self._uneven:
+                self._rises.append(-ahead)
 
     def _beside(self, nudge: Floats) -> Floats:
         inside = (self._low <= self._start + nudge) & (self._start + nudge <= self._high)
@@ -227,7 +226,7 @@ class _Calibration:
         ahead, resolution = self._change(move * along), self._resolution
         usual = statistics.median_low(self._rises or [0.0])
         alike = max(usual / tuned.ALIKE, resolution / 2) < abs(ahead) < usual * tuned.ALIKE
-        surprising = self.looks and -ahead > tuned.NO_NOISE * usual
+        surprising = -ahead > tuned.NO_NOISE * usual
         if not self._spare or (way == FAIR and alike and not self._too_long and not surprising):
             return FAIR, abs(ahead)
         other = -1.0 if self._fits(axis, -move) else 2.0

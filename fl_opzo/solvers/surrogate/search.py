@@ -171,7 +171,7 @@ class _Search:
     @property
     def _has_spare_calls(self) -> bool:
         """There are so many noisy ones that points are repeated."""
-        return self._noisy and self._calls >= 2 * points_for(len(self._x)) and not self._shared["of_format_2"]
+        return self._noisy and self._calls >= 2 * points_for(len(self._x))
 
     def _is_of_use(self, value: float) -> bool:
         """A value far above the others would swamp the fit, so its point is avoided like a failed one."""

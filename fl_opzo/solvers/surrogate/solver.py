@@ -8,11 +8,14 @@ from typing import Self
 import numpy as np
 
 from fl_opzo.arrays import Arrays, Bools, Floats, Ints, with_rows
+from fl_opzo.errors import InputError
 from fl_opzo.problem.archive import Archive
+from fl_opzo.problem.population import Population
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.base import (
     Estimate,
+    Found,
     Orders,
     Pace,
     Progress,
@@ -25,20 +28,22 @@ from fl_opzo.solvers.base import (
 )
 from fl_opzo.solvers.constants import CLEAR, LEAST, NEGLIGIBLE, OUTLYING, ROUNDING, SHARE_OF_NOTE
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
-from fl_opzo.solvers.surrogate import calibration, scouting, search
+from fl_opzo.solvers.surrogate import calibration, learning, scouting, search
 from fl_opzo.solvers.surrogate import constants as tuned
-from fl_opzo.solvers.surrogate.archive import Samples
+from fl_opzo.solvers.surrogate.archive import Recorder, Samples
 from fl_opzo.solvers.surrogate.frame import Frame, bounds
 from fl_opzo.solvers.surrogate.grid import Grid
 from fl_opzo.solvers.surrogate.model import CUBIC, NOISE, QUADRATIC, QUARTIC, REMAINDER
 from fl_opzo.solvers.surrogate.phases import Phase
 
 _LEAST_ALLOWANCE = 2
+_NO_LIKELIHOOD = 0.01  # a client's gain of log-likelihood in a stage that counts as none
 
 
 @record
 class Surrogate(Solver):
     kind = "surrogate"
+    uses_any_point = True
     calibrate, solve = staticmethod(calibration.calibrate), staticmethod(search.solve)
 
     grid: Grid | None = None  # if some parameters are integers
@@ -52,7 +57,6 @@ class Surrogate(Solver):
     signals: Floats = empty()  # the most that earlier stages saw; a fit near the minimum may see none
     widest: Floats = empty()  # the limit on the probes of clients that have had to go back
     looked: Ints = empty(int)  # each client's calls in a first calibration that must go on
-    of_format_2: bool = False  # it neither looks along random lines nor mirrors probes, so open trials stay the same
     uneven: bool = False  # a loss gained where no convex one could
     scouting: tuple[int, ...] = ()  # the calls between which it scouts
     phase: Phase = field(default_factory=Phase)
@@ -94,6 +98,12 @@ class Surrogate(Solver):
         if uneven:
             sizes = np.full(clients, found["size"][gaining].max())
         noisy, noises = uneven or bool(found["noisy"].any()), (found["noise"] / sizes)[changing]
+        if problem.learning and not problem.learning.declared and not noisy:
+            raise InputError(
+                "λ can't be learned: repeated calls gave the same values, so nothing says how sure a client is of its "
+                "optimum. If each loss is a sum of squared residuals, give their number as observations; if it is a "
+                "negative log-likelihood, set likelihood to true. Otherwise give a λ, or tune."
+            )
         rough, noise = not noisy and bool(np.median(noises) > 0), math.sqrt(np.mean(noises**2))
         shapes = search.memory_shapes(n) | search.covariance_shapes(problem)
         memory = {name: np.zeros((clients, *shape)) for name, shape in shapes.items()}
@@ -271,6 +281,27 @@ class Surrogate(Solver):
     def archive(self) -> tuple[Archive, ...]:
         return self.archives
 
+    def knowing(self, archives: tuple[Archive, ...]) -> Self:
+        return replace(self, archives=archives)
+
+    @staticmethod
+    def recalled(request: Calibrate, points: Floats, values: Floats) -> Found:
+        return calibration.recalled(request, points, values)
+
+    @staticmethod
+    def lengthened(request: Solve, calls: int) -> Solve:
+        wanted = request.wanted | Recorder.shapes(calls, request.start.size)
+        return replace(request, allowance=np.array([calls]), wanted=wanted)
+
+    def population(self, problem: Problem) -> tuple[Population, Floats | None] | None:
+        return learning.from_models(problem, self) if self.memory["slope_covariance"].any() else None
+
+    def has_learned(self, problem: Problem, population: Population, progress: Progress) -> bool:
+        """Without noise, once a stage gains almost no likelihood. Measured curvatures then do the rest."""
+        if self.noisy or problem.rounds or progress.stage.index == 0:
+            return False
+        return bool(abs(progress.gain) < _NO_LIKELIHOOD * np.nan_to_num(population.residual, nan=1.0) ** 2)
+
     @property
     def _calls(self) -> Ints:
         return np.array([len(archive.values) for archive in self.archives])
@@ -335,8 +366,7 @@ class Surrogate(Solver):
         return replace(self, archives=tuple(archives))
 
     def _flags(self, n: int) -> Arrays:
-        flags = {name: np.zeros(n) + (getattr(self.grid, name) if self.grid else 0) for name in ("integer", "log")}
-        return flags | {"of_format_2": np.array(float(self.of_format_2))}
+        return {name: np.zeros(n) + (getattr(self.grid, name) if self.grid else 0) for name in ("integer", "log")}
 
     def frame(self, problem: Problem) -> Frame:
         known = np.median(self._calls) > 2 * len(self.units) + 4
@@ -345,7 +375,7 @@ class Surrogate(Solver):
     def _afresh(self, radius: float, noise: float) -> Self:
         """With the first guesses of the model's variances, for a trust radius and a noise in units of the size."""
         clients, logs = len(self.sizes), np.append(tuned.FIRST_LOG_VARIANCES, 2 * math.log(noise or 1.0))
-        # A kink bends more over less.
+        # At a kink, the smaller the radius, the larger the higher derivatives that fit it.
         logs[[QUADRATIC, CUBIC, QUARTIC, REMAINDER]] -= 2 * math.log(min(radius, 1.0)) * np.arange(1, 5).clip(max=3)
         fresh = dict.fromkeys(("radius", "width"), np.full(clients, radius)) | {
             "log_variances": np.tile(logs, (clients, 1))

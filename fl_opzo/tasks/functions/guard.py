@@ -11,7 +11,23 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.solvers.base import Planned
-from fl_opzo.tasks.functions.seeded import Seeded
+
+_SEEDS = 2**31  # every library and language takes one below this
+
+
+class Seeded:
+    """A loss that is called as loss(x, seed). Each call has a fresh seed, until a solver asks for shared ones."""
+
+    def __init__(self, loss: Callable[..., Any], rng: np.random.Generator) -> None:
+        self._loss, self._rng = loss, rng
+        self._shared: int | None = None
+
+    def __call__(self, x: Floats) -> Any:
+        return self._loss(x, int(self._rng.integers(_SEEDS)) if self._shared is None else self._shared)
+
+    def draw(self, rng: np.random.Generator) -> None:
+        self._shared = int(rng.integers(_SEEDS))
+
 
 Loss = Callable[[Floats], Any]
 
@@ -137,7 +153,7 @@ class Guard:
         return value
 
     def _note_returned(self, number: float) -> None:
-        taken = ", a huge value that was taken for a failure" * math.isfinite(number)
+        taken = ", a huge value that was taken for a failure" if math.isfinite(number) else ""
         self._note(f"it returned {number:g}{taken}", None)
 
     def _note(self, cause: str, error: BaseException | None) -> None:

@@ -7,18 +7,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
+from typing import cast
 
 import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.errors import listing
 from fl_opzo.methods.diagnosis import Cause
-from fl_opzo.methods.learning import prior_for
 from fl_opzo.methods.training import CALLBACK, Training
 from fl_opzo.problem import differences
 from fl_opzo.problem.population import Evidence, Fit, Population
 from fl_opzo.solvers.messages import Differences
 from fl_opzo.solvers.surrogate.frame import bounds
+from fl_opzo.solvers.surrogate.learning import prior_for
 from fl_opzo.solvers.surrogate.solver import Surrogate
 from fl_opzo.tasks.base import Steps
 from fl_opzo.tasks.functions.space import Space
@@ -40,9 +41,9 @@ def reserve(budget: int, n: int) -> int:
 
 def concluded(training: Training, budget: int) -> Steps[Training]:
     working, rough = training.working, training.population
-    solver = working and working.solver
-    if not (working and rough and isinstance(solver, Surrogate)) or training.stop_reason == CALLBACK:
+    if not (working and rough) or training.stop_reason == CALLBACK:
         return training
+    solver = cast(Surrogate, working.solver)  # no other learns λ between rounds
     if solver.noisy:
         return _under_noise(training, solver, rough)
     ended, solver = yield from _measured(training, solver, rough, budget)
@@ -50,7 +51,10 @@ def concluded(training: Training, budget: int) -> Steps[Training]:
 
 
 def _under_noise(training: Training, solver: Surrogate, found: Population) -> Training:
-    """A client's steps stop where one call can't show their gain. It goes on only where it has probed without fault."""
+    """Each client takes its likeliest model, if that lies within the region that it has probed without a failure.
+
+    Its own steps stopped short of there, once one call could no longer show their gain.
+    """
     if training.cause not in (Cause.NONE, Cause.STILL_GAINING, Cause.NOISE):
         return training
     problem, frame = training.problem, solver.frame(training.problem)
@@ -68,9 +72,8 @@ def _measured(
     n, spent, archives = problem.start.size, training.spent.copy(), list(solver.archives)
     calls, (low, high) = differences.calls(n), bounds(problem.domain, n)
     if solver.grid and solver.grid.integer.any():
-        return _doubted(
-            training, "a parameter that is a whole number has no curvature to measure", "Give a λ, or tune"
-        ), solver
+        seen = "a parameter that is a whole number has no curvature to measure"
+        return _doubted(training, seen, "Give a λ, or tune"), solver
     if not (passes := min(_MOST_PASSES, (budget - training.evaluations) // calls)):
         return _doubted(training, f"measuring the curvature takes {calls} evaluations", "Raise the budget"), solver
     steps = _STEP * np.minimum(rough.errors, np.minimum(solver.units, high - low))
@@ -113,7 +116,7 @@ def _at(training: Training, fit: Fit, *, moving: bool) -> Training:
     values = fit.evidence.values_at(fit.models)
     objective = float(values.mean()) + problem.penalty.value(fit.models) / problem.clients
     if training.cause == Cause.STILL_GAINING:
-        training = replace(training, cause="", warnings=training.warnings[1:])
+        training = replace(training, cause="", shortfall="")
     return replace(training, models=fit.models, values=values, objective=objective)
 
 
@@ -145,4 +148,4 @@ def shown(training: Training, space: Space, names: Sequence[str]) -> tuple[Popul
         f"Some models lie on a bound of {listing(compress(names, held))}, so the population there "
         "describes optima beyond it, and the errors don't hold. Widen the bounds if you can."
     )
-    return population, [warning] * bool(held.any())
+    return population, [warning] if held.any() else []

@@ -8,13 +8,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from fl_opzo.methods import starting
 from fl_opzo.methods.training import CALLBACK, Training
 from fl_opzo.problem.problem import Problem
 from fl_opzo.settings.lams import Lams
-from fl_opzo.tasks.base import Candidate, Pass
 from fl_opzo.tasks.functions import scores
+from fl_opzo.tasks.scores import Candidate
+from fl_opzo.tasks.search import Pass
 
-ALONE, SHARED = Lams(0.0), Lams(math.inf)
+NO_PULL, FULL_PULL = Lams(0.0), Lams(math.inf)
 USUAL_LAMS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10)  # in units of the losses' curvature
 BUDGETS = 4
 _UNDERTRAINING = 2  # over the shortfall that was seen
@@ -22,41 +24,31 @@ _OWN_ERROR = 1e-3  # of the optimizer, as a share of the decrease, or of the sco
 
 
 def passes(tried: Mapping[Lams, Candidate], given: Sequence[float], plan: Callable[[Lams], Training]) -> Iterator[Pass]:
-    yield Pass("ends", "Training alone, and one shared model", (ALONE, SHARED))
-    between, earlier = _between(tried, given), ALONE
-    parts, curvature = max(len(between) - 1, 1), _curvature(trained(tried, ALONE))
+    yield Pass("ends", "Training alone, and one shared model", (NO_PULL, FULL_PULL))
+    between, earlier = _between(tried, given), NO_PULL
+    parts, curvature = max(len(between) - 1, 1), _curvature(trained(tried, NO_PULL))
     for number, lams in enumerate(between, 1):
         if _stopped(tried):
             return
         # On parabolas, a model's distance from the shared one is in proportion to 1/(curvature + λ).
-        neighbour, shared, whole = trained(tried, earlier), trained(tried, SHARED).models, plan(lams)
+        neighbour, shared, whole = trained(tried, earlier), trained(tried, FULL_PULL).models, plan(lams)
         models = shared + (neighbour.models - shared) * (curvature + earlier.lam) / (curvature + lams.lam)
-        budget, rounds = (
-            whole.problem.budget // parts,
-            _half(whole.problem.rounds) if parts > 1 else whole.problem.rounds,
-        )
-        training = whole.following(neighbour, models, budget, rounds)
+        rounds = _half(whole.problem.rounds) if parts > 1 else whole.problem.rounds
+        training = starting.warm_started(whole, neighbour, models, whole.problem.budget // parts, rounds)
         yield Pass(f"path-{number}", f"Trying {lams}, {number} of {len(between)}", (lams,), (training,))
         earlier = lams
-    if parts > 1 and not _stopped(tried):
-        best = scores.choose({lams: tried[lams] for lams in between}, negligible(tried))
-        whole = plan(best)
-        training = whole.extending(trained(tried, best), _half(whole.problem.rounds))
+    if not between or _stopped(tried):
+        return
+    best = scores.choose({lams: tried[lams] for lams in between}, negligible(tried))
+    if trained(tried, best).problem.budget < (whole := plan(best)).problem.budget:
+        training = starting.extended(whole, trained(tried, best), _half(whole.problem.rounds))
         yield Pass("path-best", f"Training at {best}", (best,), (training,))
 
 
-def passes_of_format_1(tried: Mapping[Lams, Candidate], given: Sequence[float]) -> Iterator[Pass]:
-    """A stored search ends as it began, with the whole budget for each λ."""
-    first = sorted({ALONE, SHARED, *map(Lams, given)})
-    yield Pass("search", f"Trying {len(first)} λs", first)
-    if not given and not _stopped(tried):
-        yield Pass("search-between", f"Trying {len(USUAL_LAMS)} λs", _between(tried, given))
-
-
-def scorings(given: Sequence[float], *, repeated: bool) -> int:
+def scorings(given: Sequence[float]) -> int:
     """How often a validation loss is scored: for each λ, for the best again, and for the verdict's three."""
     between = sum(0 < lam < math.inf for lam in given) if given else len(USUAL_LAMS)
-    return 2 + between + (repeated and between > 2) + 3
+    return 2 + between + (between > 2) + 3
 
 
 def in_full(tried: Mapping[Lams, Candidate]) -> dict[Lams, Candidate]:
@@ -73,10 +65,10 @@ def trained(tried: Mapping[Lams, Candidate], lams: Lams) -> Training:
 
 def negligible(tried: Mapping[Lams, Candidate]) -> float:
     """A difference of scores that the optimizer's own error could explain."""
-    alone = trained(tried, ALONE)
+    alone = trained(tried, NO_PULL)
     decrease = max(float(np.nan_to_num(alone.first_objective - alone.objective)), 0.0)
     # Where the least loss is 0, the scores are that error and nothing else.
-    left = max(alone.excess, trained(tried, SHARED).excess, Problem.tolerance**2 * decrease)
+    left = max(alone.excess, trained(tried, FULL_PULL).excess, Problem.tolerance**2 * decrease)
     return min(_OWN_ERROR * decrease, max(left, *(_OWN_ERROR * abs(one.loss) for one in tried.values())))
 
 
@@ -86,11 +78,11 @@ def undertraining(tried: Mapping[Lams, Candidate]) -> float:
     Training alone has the least training loss, so another λ that beats it there shows how far it fell short, at least.
     """
     losses = {lams: float(trained(tried, lams).values.mean()) for lams in in_full(tried)}
-    return _UNDERTRAINING * (losses[ALONE] - min(losses.values()))
+    return _UNDERTRAINING * (losses[NO_PULL] - min(losses.values()))
 
 
 def _between(tried: Mapping[Lams, Candidate], given: Sequence[float]) -> list[Lams]:
-    unit = 10.0 ** round(math.log10(_curvature(trained(tried, ALONE))))
+    unit = 10.0 ** round(math.log10(_curvature(trained(tried, NO_PULL))))
     return [Lams(lam) for lam in given or [float(f"{lam * unit:.1g}") for lam in USUAL_LAMS] if 0 < lam < math.inf]
 
 

@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from fl_opzo.arrays import Floats
-from fl_opzo.tasks.functions.coordinates import Coordinates
+from fl_opzo.tasks.functions.space import Coordinates
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import field
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,7 +19,6 @@ from fl_opzo.records import record
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.base import Found
 from fl_opzo.solvers.messages import (
-    REPEATS,
     Calibrate,
     Check,
     Differences,
@@ -30,16 +28,13 @@ from fl_opzo.solvers.messages import (
     Shapes,
     Solve,
     SolverRequest,
-    Trial,
+    Survey,
 )
+from fl_opzo.tasks.base import side_by_side
 from fl_opzo.tasks.functions.command import end_running
-from fl_opzo.tasks.functions.coordinates import Coordinates
-from fl_opzo.tasks.functions.guard import Guard, Loss, NotANumberError
+from fl_opzo.tasks.functions.guard import Guard, Loss, NotANumberError, Seeded
 from fl_opzo.tasks.functions.replay import Replay
-from fl_opzo.tasks.functions.seeded import Seeded
-from fl_opzo.tasks.site import side_by_side
-
-SCORES = REPEATS
+from fl_opzo.tasks.functions.space import Coordinates
 
 Turn = tuple[Request, int, Reply]  # a client's row in a request and in its reply
 
@@ -129,13 +124,7 @@ class FunctionSite:
 
         places = sorted(turns)
         with side_by_side(min(workers, len(places)), cancel) as each:
-            list(
-                each(
-                    partial(self._serve, setup, cancelled),
-                    [self.clients[m] for m in places],
-                    [turns[m] for m in places],
-                )
-            )
+            list(each(lambda m: self._serve(setup, cancelled, self.clients[m], turns[m]), places))
         return replies
 
     def _serve(self, setup: FunctionSetup, cancelled: threading.Event, name: str, turns: Sequence[Turn]) -> None:
@@ -154,14 +143,14 @@ class FunctionSite:
                 elif isinstance(request, Differences):
                     values = [guard(points[0]) for points in request.take(slice(row, row + 1)).points]
                     found = {"values": np.nan_to_num(values), "failed": np.isnan(values)}
-                elif isinstance(request, Trial):
+                elif isinstance(request, Survey):
                     found = _time(guard, request.start[row])
                 else:
                     usual = request.usual[row] if isinstance(request, Check) and request.usual.size else math.inf
                     found = _score(guard, request.start[row], request.wanted, float(usual))
             except NotANumberError as error:
                 raise InputError(f"Client {name!r}: its {which} must return one number, but {error}.") from None
-            if guard.failures and guard.failures == guard.calls and isinstance(request, Trial | Calibrate):
+            if guard.failures and guard.failures == guard.calls and isinstance(request, Survey | Calibrate):
                 cause = f"Client {name!r}: its loss fails at the start: {guard.first_cause}"
                 raise InputError(cause) from guard.first_error
             if guard.timed_out and guard.allowance < request.allowance[row]:

@@ -11,24 +11,27 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError, RunError, listing
-from fl_opzo.methods.planning import Plan
+from fl_opzo.methods import starting
+from fl_opzo.methods.route import Plan
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.penalty import Penalty
 from fl_opzo.problem.problem import ALL_ROWS, Meaning
 from fl_opzo.records import Columns
 from fl_opzo.settings.lams import Lams
 from fl_opzo.settings.options import Settings
-from fl_opzo.solvers.messages import Score, Trial
+from fl_opzo.solvers.messages import REPEATS, Score, Survey
 from fl_opzo.solvers.surrogate.grid import Grid
-from fl_opzo.tasks import population, verdict
-from fl_opzo.tasks.base import Candidate, Choice, Outcome, Pass, Roster, SearchTask, Steps
+from fl_opzo.tasks import population
+from fl_opzo.tasks.base import Outcome, Roster, Steps
 from fl_opzo.tasks.functions import learning, path, scores
-from fl_opzo.tasks.functions.coordinates import log_advice
 from fl_opzo.tasks.functions.problem_file import open_problem
-from fl_opzo.tasks.functions.site import SCORES, FunctionsDescription, FunctionSetup, FunctionSite
-from fl_opzo.tasks.functions.space import Space
+from fl_opzo.tasks.functions.site import FunctionsDescription, FunctionSetup, FunctionSite
+from fl_opzo.tasks.functions.space import Space, log_advice
+from fl_opzo.tasks.scores import CALLS, Candidate, Scoring
+from fl_opzo.tasks.search import Pass, SearchTask
+from fl_opzo.tasks.verdict import Choice
 
-_TRIAL_CALLS = 6
+_TIMING_CALLS = 6
 _FRESH = 0  # the fold whose seeds nothing was chosen on
 _LEAST_SCORING_CALLS, _MOST_SCORING_CALLS = 2, 1000
 
@@ -36,16 +39,13 @@ _LEAST_SCORING_CALLS, _MOST_SCORING_CALLS = 2, 1000
 class FunctionTask(SearchTask):
     kind = FunctionSite.task
     Description = FunctionsDescription
-    by_hand = False
+    scoring = Scoring("validation loss", CALLS, "fresh")
+    by_hand = False  # it is a study's
 
     def __init__(self, settings: Settings, space: Space, validated: Sequence[str], names: Sequence[str] = ()) -> None:
         """Parameters have `names` in a problem file, whose losses are timed before the run."""
-        self.settings, self.setup, self._space, self._names = (
-            settings,
-            FunctionSetup(space.coordinates, settings.paired, settings.seed),
-            space,
-            tuple(names),
-        )
+        self.settings, self._space, self._names = settings, space, tuple(names)
+        self.setup = FunctionSetup(space.coordinates, settings.paired, settings.seed)
         self._validated = np.flatnonzero(np.isin(space.clients, list(validated)))
         if settings.paired and "seed" in names:
             raise InputError("The parameter 'seed' has the name under which paired calls get theirs. Rename it.")
@@ -77,12 +77,12 @@ class FunctionTask(SearchTask):
         space = Space.of(roster.clients, first.start, first.domain, first.scale, settings.graph, meaning)
         return cls(settings, space, [name for site in sites for name in site.validated], first.names)
 
-    def trial(self, notice: Callable[[str], None]) -> Steps[int]:
+    def survey(self, notice: Callable[[str], None]) -> Steps[int]:
         """Call each loss at the start, and say how long the run will take."""
-        if not self._names:
+        if not self._names or self.by_hand:
             return 0
         settings, start = self.settings, np.tile(self._space.start, (len(self._space.clients), 1))
-        [reply] = yield [Trial.at(start, {"seconds": ()}, _TRIAL_CALLS)]
+        [reply] = yield [Survey.at(start, {"seconds": ()}, _TIMING_CALLS)]
         seconds, models = reply.found["seconds"], path.BUDGETS + 1 if settings.tuning else 1
         total = max(seconds.max(), seconds.sum() / (settings.workers or settings.nodes or 1)) * settings.budget * models
         notice(
@@ -109,28 +109,32 @@ class FunctionTask(SearchTask):
         where["learning"] = space.meaning if lams.learned else None
         plan = Plan(settings, self.kind, space.clients, grid=grid, by_hand=self.by_hand)
         try:
-            return Training.begin(plan, space.start, penalty, **where)
+            return starting.begin(plan, space.start, penalty, **where)
         except InputError as error:
-            if not self.trial_calls:  # the same plan was accepted before the trial
+            if not self.survey_calls:  # the same plan was accepted before the survey
                 raise
-            raise InputError(f"{error} Add {self.trial_calls} for the calls that timed the losses.") from None
+            raise InputError(f"{error} Add {self.survey_calls} for the calls that timed the losses.") from None
 
     def candidates(self, tried: Mapping[Lams, Candidate]) -> Iterator[Pass]:
-        if "search" in self.steps_begun:
-            return path.passes_of_format_1(tried, self.settings.lams)
         return path.passes(tried, self.settings.lams, self.training)
 
     def validate(self, trainings: Sequence[Training], fold: int = ALL_ROWS) -> Steps[list[Candidate]]:
-        replies = yield [Score.at(training.models, SCORES, self._scoring_calls, fold) for training in trainings]
+        replies = yield [Score.at(training.models, REPEATS, self._scoring_calls, fold) for training in trainings]
         for reply in replies:
             scored = set(reply.clients[reply.found["calls"] > 0].tolist())
             if unscored := [name for m, name in enumerate(self._space.clients) if m not in scored]:
                 cause = reply.causes.get(unscored[0], "it is absent")
                 raise RunError(f"Client {unscored[0]!r}: its validation loss gave no value: {cause}")
-        return [Candidate(float(reply.found["mean"].mean()), reply.found) for reply in replies]
+        return [scores.candidate(reply, len(self._space.clients)) for reply in replies]
 
     def choose(self, tried: Mapping[Lams, Candidate]) -> Lams:
         return scores.choose(path.in_full(self._eligible(tried)), path.negligible(tried))
+
+    def path(self, tried: Mapping[Lams, Candidate]) -> dict[Lams, dict[str, float]]:
+        return {
+            lams: {"validation_score": one.loss, "standard_error": scores.standard_error(one.scores)}
+            for lams, one in self._eligible(tried).items()
+        }
 
     def test(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
         """Fresh calls of the same validation losses."""
@@ -145,47 +149,30 @@ class FunctionTask(SearchTask):
         """One call of each validation loss that there is."""
         if not len(self._validated):
             return {}
-        [reply] = yield [Score.at(training.models, SCORES, 1).take(self._validated)]
-        values = reply.found["mean"][reply.found["calls"] > 0]
-        return {"loss": float(values.mean())} if len(values) else {}
+        [reply] = yield [Score.at(training.models, REPEATS, 1).take(self._validated)]
+        return self.scoring.metrics(scores.candidate(reply, len(self._space.clients)).scores)
 
     def shown(self, models: Floats) -> Floats:
         return self._space.coordinates.shown(models)
 
+    def how_chosen(self, choice: Choice) -> str:
+        least = min(one.loss for one in path.in_full(self._eligible(choice.tried)).values())
+        if choice.tried[choice.lams].loss > least:
+            return "chosen on earlier calls of the same losses, where another λ scored lower by no more than chance"
+        return "chosen on earlier calls of the same losses"
+
     def export(self, choice: Choice) -> Outcome:
-        final, tried = choice.final, self._eligible(choice.tried)
-        names = self._columns
-        found, doubts = learning.shown(final, self._space, names)
-        by_client = {"evaluations": final.spent + self.trial_calls, "training_loss": final.values}
-        models = self._space.coordinates.shown(final.models)
-        outcome = Outcome(
+        final, names, space = choice.final, self._columns, self._space
+        (learned, doubts), models = learning.shown(final, space, names), self.shown(final.models)
+        return Outcome(
             final,
-            float(np.median(found.lam)) if found else choice.lams.lam,
+            float(np.median(learned.lam)) if learned else choice.lams.lam,
             names,
             models,
-            self._verdict(choice),
-            by_client=by_client,
-            warnings=(*log_advice(self._space.coordinates.box or self._space.domain, models, names), *doubts),
-            population=found,
+            by_client={"training_loss": final.values},
+            warnings=(*log_advice(space.coordinates.box or space.domain, models, names), *doubts),
+            population=learned,
             evaluations=self._evaluations([*(path.trained(choice.tried, lams) for lams in choice.tried), final]),
-        )
-        if not tried:
-            return outcome
-        score = {"name": "validation loss", "by_row": None, "by_client": choice.scored.loss}
-        others = {f"score_{name}": other.scores["mean"] for name, other in choice.baselines.items()}
-        return replace(
-            outcome,
-            facts={"score": score | {"calls": self._scoring_calls}},
-            by_client=by_client | {"score": choice.scored.scores["mean"]} | others,
-            path=[
-                {
-                    "lam": lams.lam,
-                    "validation_score": one.loss,
-                    "standard_error": scores.standard_error(one.scores),
-                    "chosen": lams == choice.lams,
-                }
-                for lams, one in tried.items()
-            ],
         )
 
     @property
@@ -194,12 +181,11 @@ class FunctionTask(SearchTask):
 
     @property
     def _budget(self) -> int:
-        return self.settings.budget - self.trial_calls
+        return self.settings.budget - self.survey_calls
 
     @property
     def _scoring_calls(self) -> int:
-        scorings = path.scorings(self.settings.lams, repeated="search" not in self.steps_begun)
-        return max(_LEAST_SCORING_CALLS, min(_MOST_SCORING_CALLS, self._budget // scorings))
+        return max(_LEAST_SCORING_CALLS, min(_MOST_SCORING_CALLS, self._budget // path.scorings(self.settings.lams)))
 
     def _eligible(self, tried: Mapping[Lams, Candidate]) -> dict[Lams, Candidate]:
         """Both ends are always trained, as baselines, but may not be among the candidates."""
@@ -217,25 +203,6 @@ class FunctionTask(SearchTask):
             table = np.frombuffer(b"".join(rows.elements())).reshape(-1, self._space.start.size + 1)
             found.append((self._space.coordinates.shown(table[:, :-1]), table[:, -1]))
         return found
-
-    def _verdict(self, choice: Choice) -> dict[str, Any]:
-        final, tried = choice.final, self._eligible(choice.tried)
-        if not tried:
-            change = f"The objective went from {final.first_objective:.6g} to {final.objective:.6g}"
-            return verdict.plain(
-                population.headline(final.population, self._columns)
-                if final.population
-                else "λ was given. To learn whether personalization pays, run tune with validation losses.",
-                *[f"{change}, as a mean over clients, estimated from the training values."]
-                * math.isfinite(final.objective),
-            )
-        scored = (
-            f"score {choice.scored.loss:.4g} (lower is better) on {self._scoring_calls} fresh calls of each validation "
-            "loss, as a mean over clients. λ was chosen on earlier calls of the same losses."
-        )
-        if tried[choice.lams].loss > min(one.loss for one in path.in_full(tried).values()):
-            scored += " Another λ scored lower there, but by no more than chance."
-        return verdict.tuned(f"The models at {choice.lams}", scored, choice.against, relative=False)
 
 
 def _duration(seconds: float) -> str:

@@ -39,7 +39,7 @@ def audited(training: Training, count: int, replies: list[Reply], *, gradients: 
     """Models that show no gain over the start are put back there."""
     problem, warnings = training.problem, training.warnings
     after, before = (scores.candidate(reply, problem.clients) for reply in replies)
-    if after.scores["unfaithful"].any():
+    if replies[0].found["unfaithful"].any():
         warnings = (_UNFAITHFUL, *warnings)
     training = replace(training, spent=training.spent + count, warnings=warnings)
     gain, finding = (before.loss - after.loss) / abs(before.loss or 1.0), scores.compare(after, before)["finding"]
@@ -47,18 +47,17 @@ def audited(training: Training, count: int, replies: list[Reply], *, gradients: 
     refuted = finding == verdict.LOSS and not problem.penalty.separable
     if math.isnan(gain) or not (refuted or training.cause in (Cause.NO_GAIN, Cause.DIVERGED)):
         return training
-    others = [one for one in warnings if "fallen short" not in one]
     if gain > (_NEXT_TO_NOTHING if finding == verdict.GAIN else _CHANCE):
         noisy = fell_short("its gain is small beside the batches' noise", "Raise the budget or the batch size")
-        return training if training.cause == Cause.DIVERGED else replace(training, warnings=(noisy, *others))
-    seen = f"on {before.scores['examples'].sum():,.0f} training examples the loss went from {before.loss:.4g}"
+        return training if training.cause == Cause.DIVERGED else replace(training, shortfall=noisy)
+    seen = f"on {before.scores.total:,} training examples the loss went from {before.loss:.4g}"
     seen = "the steps diverged" if np.array_equal(training.models, problem.origins) else f"{seen} to {after.loss:.4g}"
     text = (
         f"Training gained next to nothing, and may have fallen short: {seen}, so the start is returned. Unless that is "
-        f"already the best, raise the budget or the batch size.{_USE_GRADIENTS * (not gradients)}"
+        f"already the best, raise the budget or the batch size.{'' if gradients else _USE_GRADIENTS}"
     )
     start, first = problem.origins.copy(), training.first_objective
-    return replace(training, models=start, objective=first, cause=Cause.NO_GAIN, warnings=(text, *others))
+    return replace(training, models=start, objective=first, cause=Cause.NO_GAIN, shortfall=text)
 
 
 _USE_GRADIENTS = (

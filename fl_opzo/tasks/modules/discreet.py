@@ -13,9 +13,9 @@ from fl_opzo.errors import InputError, RunError
 from fl_opzo.settings.options import Settings
 from fl_opzo.settings.sharing import FEWEST_NUMBERS, Limits
 from fl_opzo.solvers.messages import Reply, Request
+from fl_opzo.tasks.base import Site, tell_site
 from fl_opzo.tasks.modules.records import ModuleDescription, ModuleSetup
 from fl_opzo.tasks.modules.site import ModuleSite
-from fl_opzo.tasks.site import Site, tell_site
 
 T = TypeVar("T")
 

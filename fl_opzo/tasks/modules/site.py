@@ -209,7 +209,7 @@ class ModuleSite:
 
 
 def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: Reply) -> Found:
-    """A round, the calibration, or the trial, which gives norms their first statistics."""
+    """A round, the calibration, or the survey, which gives norms their first statistics."""
     allowance, x = int(request.allowance[row]), request.start[row]
     if isinstance(request, Calibrate | Solve):
         keys = random_keys(request.seed, [client.name])

@@ -10,7 +10,8 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, with_rows
 from fl_opzo.errors import InputError, RunError, listing
-from fl_opzo.methods.planning import Plan
+from fl_opzo.methods import starting
+from fl_opzo.methods.route import Plan
 from fl_opzo.methods.training import CALLBACK, Training
 from fl_opzo.problem.graphs import graph_of
 from fl_opzo.problem.penalty import Penalty
@@ -20,13 +21,11 @@ from fl_opzo.settings.lams import Lams
 from fl_opzo.settings.options import FOR_MODULES, MODULES_LAM, Settings, layer_lams_of
 from fl_opzo.solvers.descent.blocks import Kind
 from fl_opzo.solvers.descent.paired import STEEP, Paired
-from fl_opzo.solvers.messages import Glance, Score, Trial
+from fl_opzo.solvers.messages import Glance, Score, Survey
 from fl_opzo.tasks import verdict
-from fl_opzo.tasks.base import Candidate, Choice, Outcome, Pass, Roster, SearchTask, Steps
-from fl_opzo.tasks.modules import audit, require_torch, scores
+from fl_opzo.tasks.base import Outcome, Roster, Steps
+from fl_opzo.tasks.modules import audit, files, require_torch, scores
 from fl_opzo.tasks.modules.cautions import cautions, relative_sizes
-from fl_opzo.tasks.modules.files import file_of
-from fl_opzo.tasks.modules.outcome import Export
 from fl_opzo.tasks.modules.records import (
     FIRST_HALF,
     SCORES,
@@ -37,6 +36,9 @@ from fl_opzo.tasks.modules.records import (
     ModuleSetup,
     pooled,
 )
+from fl_opzo.tasks.scores import EXAMPLES, Candidate, Scores, Scoring
+from fl_opzo.tasks.search import Pass, SearchTask
+from fl_opzo.tasks.verdict import Choice
 
 if TYPE_CHECKING:
     from fl_opzo.tasks.modules.site import ModuleSite
@@ -49,6 +51,7 @@ _OUTPUT_SMOOTHING, _WEIGHT_SMOOTHING, _WIDEST = 0.01, 0.01, 1.0
 _WIDEST_FOR_WEIGHTS = 4.0  # they grow in training, and their magnitude is taken at the start
 _FIRST_GRADIENT_STEP = 0.002  # likewise
 _FIRST_STATISTICS = 4  # passes
+_FAR_WORSE = 2  # times the cross-entropy of guessing
 _LEAST_WEIGHTS = 0.05  # stands for the magnitude of weights that start near zero
 
 
@@ -79,6 +82,8 @@ class ModuleTask(SearchTask):
         self._start = self.setup.vector(dict(zip(shapes, parts, strict=True)), sites[0].start.dtype)
         self._graph = graph_of(settings.graph, roster.clients) if settings.graph else None
         self._given = list(candidates) or [self._with_layers(lam) for lam in settings.lams]
+        source = "test" if self._tested.any() else "held-out"
+        self.scoring = Scoring("loss", EXAMPLES, source, classes=bool(self._module.classes))
         self._check()
 
     @staticmethod
@@ -92,18 +97,17 @@ class ModuleTask(SearchTask):
     def merge(cls, settings: Settings, roster: Roster, basis: Columns | None) -> Self:
         return cls(settings, roster)
 
-    def trial(self, notice: object) -> Steps[int]:
+    def survey(self, notice: object) -> Steps[int]:
         if not (norms := self._module.unset_norms):
             return self._inspection
         self.setup, passes = replace(self.setup, norms=norms), int(np.clip(self._spare, 1, _FIRST_STATISTICS))
         start = np.pad(self._start, (0, size := 2 * sum(norms.values())))
-        [reply] = yield [Trial.at(np.tile(start, (len(self._clients), 1)), {"statistics": (size,)}, passes)]
+        [reply] = yield [Survey.at(np.tile(start, (len(self._clients), 1)), {"statistics": (size,)}, passes)]
         found = np.tile(reply.found["statistics"].mean(axis=0), (len(self._clients), 1))  # for those that are absent
         self.basis = Columns(arrays={"statistics": with_rows(found, reply.clients, reply.found["statistics"])})
         return self._inspection + passes
 
-    def tried(self, basis: Columns) -> None:
-        """A run that began without estimating statistics goes on without."""
+    def surveyed(self, basis: Columns) -> None:
         if "statistics" in basis.arrays:
             self.setup, self._statistics = (
                 replace(self.setup, norms=self._module.unset_norms),
@@ -120,7 +124,7 @@ class ModuleTask(SearchTask):
 
     def training(self, lams: Lams, fold: int = ALL_ROWS) -> Training:
         """Statistics are personal, unless everything else is shared."""
-        budget = self.settings.budget - (self.trial_calls or self._inspection) - self._audit_passes
+        budget = self.settings.budget - (self.survey_calls or self._inspection) - self._audit_passes
         lam = self.setup.vector(self._by_parameter(lams), np.dtype(np.float64))
         lam = np.where(lam > np.finfo(np.float32).max, math.inf, lam).astype(self._start.dtype)
         lam[self.setup.size :] = math.inf if np.isinf(lam[: self.setup.size]).all() else 0
@@ -132,7 +136,7 @@ class ModuleTask(SearchTask):
         plan = Plan(
             replace(self.settings, budget=budget), self.kind, self._clients, replace(self._solver(), steep=self._steep)
         )
-        return Training.begin(
+        return starting.begin(
             plan, start, Penalty(lam, graph, anchor, None, self.centres(self._clients)), starts=starts
         )
 
@@ -157,10 +161,19 @@ class ModuleTask(SearchTask):
     def choose(self, tried: Mapping[Lams, Candidate]) -> Lams:
         return min(self._eligible(tried), key=lambda lams: np.nan_to_num(tried[lams].loss, nan=math.inf))
 
+    def path(self, tried: Mapping[Lams, Candidate]) -> dict[Lams, dict[str, float]]:
+        def columns(validated: Candidate) -> dict[str, float]:
+            error, _ = scores.standard_error(validated.scores.losses, validated.scores.counts)
+            metrics = self.scoring.metrics(validated.scores)
+            accuracy = {"accuracy": metrics.get("accuracy", math.nan)} if self.scoring.classes else {}
+            return {"validation_score": validated.loss, "standard_error": error} | accuracy
+
+        return {lams: columns(tried[lams]) for lams in self._eligible(tried)}
+
     def test(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
         """The audit comes first. The start is scored beside the chosen models."""
         trainings, budget = list(trainings), self.settings.budget
-        room = budget - self.trial_calls - max(one.evaluations for one in trainings)  # format 2 set nothing aside
+        room = budget - self.survey_calls - max(one.evaluations for one in trainings)
         passes = audit.passes(budget, min(room, self._audit_passes))
         if due := [place for place, one in enumerate(trainings) if passes and one.stop_reason != CALLBACK]:
             replies = iter((yield [request for place in due for request in audit.requests(trainings[place], passes)]))
@@ -169,7 +182,7 @@ class ModuleTask(SearchTask):
                 trainings[place] = audit.audited(trainings[place], passes, own, gradients=self.setup.gradients)
         every = [*(one.models for one in trainings), trainings[0].problem.origins.copy()]
         first, *others, start = yield from self._scored(every, self._last_fold)
-        scored = [scores.with_start(first, start), *others]
+        scored = [replace(first, start=start.scores), *others]
         return [replace(one, training=training) for one, training in zip(scored, trainings, strict=True)]
 
     def evaluate(self, training: Training) -> Steps[dict[str, float]]:
@@ -177,10 +190,6 @@ class ModuleTask(SearchTask):
 
     def compare(self, chosen: Candidate, other: Candidate, tried: Mapping[Lams, Candidate]) -> dict[str, Any]:
         return scores.compare(chosen, other)
-
-    def metrics(self, scored: Candidate) -> dict[str, float]:
-        accuracy = scores.over_clients(scores.by_client(scored.scores, "correct"))
-        return {"loss": scored.loss} | ({"accuracy": accuracy} if self._module.classes else {})
 
     def mean(self, training: Training) -> Floats:
         setup: ModuleSetup = self.setup
@@ -192,18 +201,88 @@ class ModuleTask(SearchTask):
         rows = [np.concatenate([parts[name].ravel() for name in self.setup.shapes]) for parts in each]
         return np.reshape(rows, (*models.shape[:-1], -1))
 
+    def how_chosen(self, choice: Choice) -> str:
+        return f"chosen on the {'' if self._tested.any() else 'other half of the '}held-out examples"
+
     def export(self, choice: Choice) -> Outcome:
-        export = Export(
-            choice,
-            self.setup,
-            self._module,
-            self._clients,
-            self._examples,
-            self._tested.any(),
-            self._scorable,
-            self.trial_calls,
+        setup, module, final, clients = self.setup, self._module, choice.final, self._clients
+        mean = final.models.mean(axis=0)
+        distances = [[np.linalg.norm(part) for part in setup.parts(x - mean).values()] for x in final.models]
+        models = dict(zip(files.paths(clients), final.models, strict=True))
+        models[files.path_of(files.MEAN)] = setup.with_pooled(final.models.mean(axis=0, dtype=np.float64), final.models)
+
+        baselines = {}
+        for name, scored in choice.baselines.items():
+            lams = Lams(verdict.BASELINES[name])
+            training = scored.training or choice.tried[lams].training
+            assert training is not None
+            models.update(zip(files.paths(clients, name), training.models, strict=True))
+            baselines[name] = self._baseline(lams, training, scored.scores)
+
+        facts = {
+            "perturb": None if setup.gradients else "outputs" if setup.layers else "weights",
+            "parameters": setup.size,
+            "layer_lams": dict(choice.lams.groups),
+            "candidate": str(choice.lams),
+            "own_loss": module.own_loss,
+            "structure": module.structure,
+            "rest_digest": module.rest_digest,
+            "model_files": [files.file_of(name) for name in clients],
+            "other_files": list(models)[len(clients) :],
+            "baselines": baselines,
+        }
+        by_client = {"training_rows": self._examples, "training_loss": final.values}
+        if choice.scored.scores.total:
+            by_client["held_out_rows"] = choice.scored.scores.counts.sum(axis=1).astype(np.int64)
+        return Outcome(
+            final,
+            choice.lams.lam,
+            tuple(setup.parts(mean)),
+            np.array(distances, np.float64),
+            facts,
+            by_client,
+            warnings=(*self._cautions, *self._doubts(choice.scored)),
+            files={path: files.TensorFile(setup, x) for path, x in models.items()},
         )
-        return export.outcome(self._eligible(choice.tried), self.notices, self._cautions)
+
+    def _baseline(self, lams: Lams, training: Training, scored: Scores) -> dict[str, Any]:
+        """As the summary of its own run would have it."""
+        sentence = self.scoring.sentence(scored) if scored.total else "have no score."
+        return {
+            "lam": lams.lam,
+            "layer_lams": {},
+            "candidate": str(lams),
+            "evaluations_per_client": training.evaluations + self.survey_calls,
+            "method": training.route.method,
+            "rounds": training.round,
+            "stop_reason": training.stop_reason,
+            "warnings": list(training.all_warnings),
+            "score": self.scoring.summary(scored),
+            "verdict": verdict.worded(f"The baseline's models, at {lams}, {sentence}"),
+        }
+
+    def _doubts(self, scored: Candidate) -> Iterator[str]:
+        source, classes, start = (
+            self.scoring.source,
+            self._module.classes,
+            Candidate(scored.start.over_clients, scored.start),
+        )
+        if (lacking := self._scorable - scored.scores.total) > 0:
+            yield (
+                f"The scores leave out {lacking:,} of {self._scorable:,} {source} examples: they have no label or "
+                "no finite loss, or their client was absent. Look for NaN in the data."
+            )
+        opening = f"The models' {source} loss, {scored.loss:.4g}, is"
+        if start.scores.total and scores.compare(scored, start)["finding"] == verdict.LOSS:
+            yield (
+                f"{opening} worse than the start's {start.loss:.4g}. They may have learned their training examples by "
+                "heart: train fewer parameters, or raise λ."
+            )
+        elif classes and not self._module.own_loss and scored.loss > _FAR_WORSE * math.log(classes):
+            yield (
+                f"{opening} far worse than the {math.log(classes):.3g} of guessing. Check that the inputs are of about "
+                "unit size, and the labels right."
+            )
 
     @property
     def shares_everything(self) -> bool:
@@ -230,7 +309,7 @@ class ModuleTask(SearchTask):
 
     def _glanced(self, trainings: Sequence[Training]) -> Steps[list[dict[str, float]]]:
         scored = yield from self._scored([one.models for one in trainings], self._last_fold, Glance)
-        return [self.metrics(one) if math.isfinite(one.loss) else {} for one in scored]
+        return [self.scoring.metrics(one.scores) for one in scored]
 
     def _setup(self, sites: Sequence[ModuleDescription]) -> ModuleSetup:
         settings, module = self.settings, self._module
@@ -248,7 +327,7 @@ class ModuleTask(SearchTask):
             ]
         setup = ModuleSetup(
             module.shapes,
-            layers * (perturb != "weights"),
+            () if perturb == "weights" else layers,
             settings.batch or FOR_MODULES["batch"],
             module.each_example,
             settings.gradients,
@@ -268,7 +347,7 @@ class ModuleTask(SearchTask):
                 f"λ can't be chosen from {self._held_out.sum()} held-out examples. Raise holdout, or choose λ yourself."
             )
         for name in self._clients if settings.out else ():
-            if len(file_of(name)) > _LONGEST_FILE_NAME:
+            if len(files.file_of(name)) > _LONGEST_FILE_NAME:
                 raise InputError(f"Client {name!r}: its name is too long for its model's file. Give it a shorter one.")
         for lams in self._given:
             self._by_parameter(lams)

@@ -16,7 +16,6 @@ from fl_opzo.tasks.private.asking import Asker
 from fl_opzo.tasks.private.requests import SUMS, Losses
 from fl_opzo.tasks.private.training import Trained
 from fl_opzo.tasks.private.vectors import shares_at
-from fl_opzo.tasks.tables.scores import Units
 
 _RATIO = 3.0  # from one knot to the next
 _CLEAR = 3.0  # deviations of noise from which a knot has rows
@@ -52,10 +51,9 @@ def score(asker: Asker, trained: Trained, rows: Floats) -> Steps[dict[str, Any] 
     high = max(mean, whole) + _Z * math.hypot(sampling, whole_noise)
     high += _Z**2 * knots[counts > _CLEAR * noise].max(initial=usual) / among
 
-    units = Units(asker.schema)
     shown = {"by_row": mean, "low": low, "high": high, "most": most}
     return {"name": asker.table.formula.score, "held_out_rows": round(among), "by_client": None} | {
-        name: float(units.of(np.clip(loss, 0, worst))) for name, loss in shown.items()
+        name: float(asker.table.scoring.shown(np.clip(loss, 0, worst))) for name, loss in shown.items()
     }
 
 

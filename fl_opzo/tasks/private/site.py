@@ -19,11 +19,11 @@ from fl_opzo.problem.names import random_keys
 from fl_opzo.records import pack, record
 from fl_opzo.settings.options import LOSSES, USUAL_DELTA, values_of
 from fl_opzo.solvers.messages import Reply, Request, has
+from fl_opzo.tasks.base import tell_site
 from fl_opzo.tasks.private import gate, noise
 from fl_opzo.tasks.private.ledger import HELD_OUT, TRAINING, Ledger, Purpose
 from fl_opzo.tasks.private.requests import SUMS, Admission, Counts, Histograms, Release, Sizes
 from fl_opzo.tasks.private.vectors import histogram_vectors, loss_vectors
-from fl_opzo.tasks.site import tell_site
 from fl_opzo.tasks.tables.learning import MOST_PARAMETERS
 from fl_opzo.tasks.tables.losses import row_scores
 from fl_opzo.tasks.tables.site import TableSetup

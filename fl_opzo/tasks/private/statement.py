@@ -14,7 +14,7 @@ from fl_opzo.settings.lams import Lams
 from fl_opzo.tasks.private.training import Trained
 from fl_opzo.tasks.private.units import Units
 from fl_opzo.tasks.tables.site import TableSetup
-from fl_opzo.tasks.verdict import plain
+from fl_opzo.tasks.verdict import worded
 
 _CHANCE = 0.05  # from which the slopes could be noise
 _MOSTLY = 0.5  # the noise's part of the slopes' variance, from which a larger ε is the remedy
@@ -44,8 +44,8 @@ def verdict(privacy: dict[str, Any], lams: Lams, learned: bool, score: dict[str,
     models = f"The released models at {lams}, as {'learned' if learned else 'given'}, {scored}"
     kept = "The models that sites keep for themselves are usually better, and aren't private."
     if privacy["seeded"]:
-        return plain(_SEEDED, f"It has as much noise as a run at ε = {epsilon:g} and δ = {delta:g}.", models, kept)
-    return plain(
+        return worded(_SEEDED, f"It has as much noise as a run at ε = {epsilon:g} and δ = {delta:g}.", models, kept)
+    return worded(
         f"The run is differentially private for each row, at ε = {epsilon:g} and δ = {delta:g}.",
         guarantee,
         models,

@@ -3,7 +3,8 @@
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -16,24 +17,27 @@ from fl_opzo.methods.training import ROUNDS_DONE, Training
 from fl_opzo.problem.penalty import Penalty
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import Columns, pack, record, unpack
-from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.lams import Lams, with_intercept
-from fl_opzo.settings.options import USUAL_DELTA, Settings, values_of
+from fl_opzo.settings.options import USUAL_DELTA, Settings
 from fl_opzo.tasks import population
 from fl_opzo.tasks.base import Outcome, Roster, Steps, Task
 from fl_opzo.tasks.private import intervals, statement, units
 from fl_opzo.tasks.private.accounts import cost_of
 from fl_opzo.tasks.private.asking import Asker
+from fl_opzo.tasks.private.kept import kept_for_all
 from fl_opzo.tasks.private.requests import Admission
 from fl_opzo.tasks.private.score import score
 from fl_opzo.tasks.private.site import PrivateDescription, PrivateSetup, PrivateSite
 from fl_opzo.tasks.private.training import MOST_STEPS, Trained, Trainer
 from fl_opzo.tasks.tables import learning
-from fl_opzo.tasks.tables.losses import FORMULAS
 from fl_opzo.tasks.tables.model import Home, TableModel, columns_of, penalty_for
 from fl_opzo.tasks.tables.site import TableSetup
 from fl_opzo.tasks.tables.task import sources_of, with_sites_client_column
 
+if TYPE_CHECKING:
+    from fl_opzo.runs.journal import Journal
+
+_ROUGH = " In a private run this is a rough guide: a difference in one parameter can show up in another."
 _MARGIN = 1e-6  # of the cost, for rounding
 _LEAST_SHARE = 0.01  # of the cost, that is worth going on with
 
@@ -52,7 +56,7 @@ class PrivateTask(Task):
         self.settings, self.basis, self._clients, self._share = settings, pack(basis), tuple(clients), basis.share
         unknown = np.zeros(len(clients), np.int64)
         schema = (layout := Layout(settings)).schema(clients, unknown, unknown)
-        table = TableSetup(schema.for_sites(), settings.ridge, 0.5, None, None, FORMULAS[schema.loss].free_intercept)
+        table = TableSetup(schema.for_sites(), settings.ridge, 0.5, None, None)
         self.settled, steps = {"loss": schema.loss}, settings.rounds or MOST_STEPS
         if obstacle := learning.obstacle(settings, schema, table):
             raise InputError(f"The run can't be private: {obstacle}.")
@@ -75,10 +79,6 @@ class PrivateTask(Task):
     def setup(self) -> PrivateSetup:
         return self._asker.setup
 
-    @property
-    def done(self) -> float:
-        return 1 - self._asker.left
-
     @staticmethod
     def open(settings: Settings, sources: Sequence[Any] = ()) -> PrivateSite:
         return PrivateSite(read_declared(sources or sources_of(settings), Layout(settings)))
@@ -91,6 +91,10 @@ class PrivateTask(Task):
 
     def shown(self, models: Floats) -> Floats:
         return self.setup.table.shown(models)
+
+    def program(self, journal: "Journal") -> Steps[Outcome]:
+        journal.observer.begin("Training in private")
+        return journal.asking_once(self.releases(), lambda: 1 - self._asker.left)
 
     def releases(self) -> Steps[Outcome]:
         """The whole run. The same replies lead to the same requests, so it resumes by going through the stored ones."""
@@ -116,46 +120,23 @@ class PrivateTask(Task):
         )
         covariance = intervals.covariance_at_home(trained) if learned else np.diag(fit.variances)
         home = Home(fit.mean, covariance, trained.dispersion, learned, settings.budget - settings.budget // 2)
-        options = values_of(settings, DataOptions)
-        model = TableModel(
-            schema,
-            table,
-            options,
-            fit.models,
-            lams.lam,
-            lams.of("intercept"),
-            settings.budget,
-            settings.seed,
-            each_lam=lams.each,
-            home=home,
-        )
-        found = None
+        model = TableModel.of(schema, table, settings, fit.models, lams, home=home)
+
+        privacy = {"epsilon": settings.epsilon, "delta": settings.delta, "seeded": settings.noise_seed is not None}
+        problem, zeros = Problem(len(rows), fit.mean, Penalty(np.zeros(0)), settings.budget), np.zeros(len(rows))
+        final = Training(problem, PRIVATE_ROUTE, fit.models, zeros, zeros.astype(np.int64), trained.steps)
+        warnings = tuple(statement.warnings(privacy, self._share, measured, trained, table))
+        outcome = model.outcome(final.stopped(ROUNDS_DONE, warnings=warnings), settings)
+        facts = outcome.facts | {"notices": statement.notices(measured, schema), "score": scored, "privacy": privacy}
         if learned and len(rows) > 1:
             found = replace(intervals.population_of(trained, measured, schema, table), lam=np.array(lams.each))
-        problem, zeros = Problem(len(rows), fit.mean, Penalty(np.zeros(0)), settings.budget), np.zeros(len(rows))
-        final = Training(
-            problem, PRIVATE_ROUTE, fit.models, zeros, zeros.astype(np.int64), trained.steps, stop_reason=ROUNDS_DONE
-        )
-        privacy = {"epsilon": settings.epsilon, "delta": settings.delta, "seeded": settings.noise_seed is not None}
-        return Outcome(
-            replace(final, warnings=tuple(statement.warnings(privacy, self._share, measured, trained, table))),
-            lams.lam,
-            *model.in_user_units(),
-            verdict=statement.verdict(privacy, lams, learned, scored),
-            facts={
-                "lam_intercept": lams.of("intercept"),
-                "rows": int(training_rows.sum() + held_out.sum()),
-                "loss": schema.loss,
-                "target": schema.target,
-                "classes": schema.classes,
-                **({"link": "log", "exposure": schema.exposure} if schema.counts else {}),
-                "weight": settings.weight,
-                "notices": statement.notices(measured, schema),
-                "score": scored,
-                "privacy": privacy,
-            },
+            facts["population"] = population.described(found, outcome.columns, _ROUGH)
+            outcome = replace(outcome, population=found, warnings=tuple(population.warnings(found)))
+        return replace(
+            outcome,
+            facts=facts,
             by_client={"estimated_rows": training_rows + held_out},
-            warnings=tuple(population.warnings(found)) if found else (),
-            model=model,
-            population=found,
+            verdict=statement.verdict(privacy, lams, learned, scored),
+            refitted=True,
+            kept=partial(kept_for_all, settings, model) if settings.keep else None,
         )

@@ -5,12 +5,16 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, product
 
+import numpy as np
+
+from fl_opzo.arrays import Floats
 from fl_opzo.data import Schema
 from fl_opzo.errors import InputError
 from fl_opzo.problem.graphs import Graph
 from fl_opzo.settings.lams import Lams, with_intercept
 from fl_opzo.settings.options import Settings
-from fl_opzo.tasks.base import Candidate, Pass
+from fl_opzo.tasks.scores import Candidate, Scores
+from fl_opzo.tasks.search import Pass
 from fl_opzo.tasks.tables.folds import FOLDS
 
 COARSE = (0.0, 0.01, 0.1, 1.0, 10.0, math.inf)
@@ -57,15 +61,19 @@ def passes_about(learned: Lams, tried: Mapping[Lams, Candidate], parameters: int
 def best_about(learned: Lams, tried: Mapping[Lams, Candidate]) -> Lams:
     """The learned λs, unless the best are better by more than chance, over the clients and folds."""
     found = best(tried)
-    gains = tried[learned].scores["loss"] - tried[found].scores["loss"]
+    gains = _by_fold_and_client(tried[learned].scores) - _by_fold_and_client(tried[found].scores)
     return found if gains.sum() > _CHANCE * math.sqrt(gains.size) * gains.std(ddof=1) else learned
+
+
+def _by_fold_and_client(scores: Scores) -> Floats:
+    return np.asarray(scores.losses.T[scores.counts.T > 0])
 
 
 def _in_parts(number: int, count: int, new: Sequence[Lams], parameters: int) -> Iterator[Pass]:
     at_once = max(1, _PARAMETERS_AT_ONCE // (parameters * FOLDS))
     for first in range(0, len(new), at_once):
         some = new[first : first + at_once]
-        title = f"Pass {number} of {count}: {len(some)} candidate{'s' * (len(some) > 1)}, {FOLDS} folds"
+        title = f"Pass {number} of {count}: {len(some)} {'candidates' if len(some) > 1 else 'candidate'}, {FOLDS} folds"
         yield Pass(f"search-{number}-{first}", title, some)
 
 

@@ -14,8 +14,7 @@ from fl_opzo.errors import InputError
 from fl_opzo.records import record
 from fl_opzo.settings.options import Settings
 from fl_opzo.solvers.messages import Reply, Request
-from fl_opzo.tasks.base import Roster
-from fl_opzo.tasks.site import tell_site
+from fl_opzo.tasks.base import Roster, tell_site
 from fl_opzo.tasks.tables.site import EncodedClients, TableSetup
 from fl_opzo.tasks.tables.task import TableTask, sources_of
 

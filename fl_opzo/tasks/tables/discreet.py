@@ -21,7 +21,7 @@ from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.settings.options import Settings
 from fl_opzo.settings.sharing import Limits
 from fl_opzo.solvers.messages import Reply, Request
-from fl_opzo.tasks.site import Site, discreetly, tell_site
+from fl_opzo.tasks.base import Site, discreetly, tell_site
 from fl_opzo.tasks.tables.declared import DeclaredDescription, DeclaredSite
 from fl_opzo.tasks.tables.site import SUMS, TableSetup, TableSite
 from fl_opzo.tasks.tables.task import sources_of

@@ -8,7 +8,7 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.records import record
-from fl_opzo.solvers.messages import Trial
+from fl_opzo.solvers.messages import Survey
 from fl_opzo.tasks.base import Steps
 from fl_opzo.tasks.tables.triangles import times
 
@@ -43,7 +43,7 @@ def measured(shares: Floats, features: int, ridge: float) -> Steps[Metric | None
     """Ask the clients, whose rows count in the objective by `shares` each. None if no axis needs stretching."""
     if not 1 < features <= MOST_FEATURES:
         return None
-    everyone = Trial.at(np.zeros((len(shares), 1)), {FACTOR: (features, features)})
+    everyone = Survey.at(np.zeros((len(shares), 1)), {FACTOR: (features, features)})
     pooled, at_once = np.zeros((features, features)), _NUMBERS_AT_ONCE // features**2
     for first in range(0, len(shares), at_once):
         [reply] = yield [everyone.take(slice(first, first + at_once))]

@@ -8,14 +8,15 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
 from fl_opzo.data import Design, Schema
-from fl_opzo.methods.planning import Plan
-from fl_opzo.methods.route import TABLES
+from fl_opzo.methods import rounds, starting
+from fl_opzo.methods.route import TABLES, Plan
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.penalty import Penalty
 from fl_opzo.records import record
-from fl_opzo.settings.data import FORM_OPTIONS, file_and_value
+from fl_opzo.settings.data import FORM_OPTIONS, DataOptions, file_and_value
 from fl_opzo.settings.lams import Lams, with_intercept
-from fl_opzo.settings.options import Settings
+from fl_opzo.settings.options import Settings, values_of
+from fl_opzo.tasks.base import Outcome
 from fl_opzo.tasks.tables.site import EncodedClients, TableSetup
 
 
@@ -63,6 +64,26 @@ class TableModel:
     each_lam: tuple[float, ...] = ()  # by parameter, if they have their own
     home: Home | None = None
 
+    @classmethod
+    def of(cls, schema: Schema, setup: TableSetup, settings: Settings, models: Floats, lams: Lams, **more: Any) -> Self:
+        options, lam, intercept = values_of(settings, DataOptions), lams.lam, lams.of("intercept")
+        run = (settings.budget, settings.seed, settings.tuning)
+        return cls(schema, setup, options, models, lam, intercept, *run, each_lam=lams.each, **more)
+
+    def outcome(self, final: Training, settings: Settings) -> Outcome:
+        """What every run on a table gives, private or not."""
+        schema = self.schema
+        facts = {
+            "lam_intercept": self.lam_intercept,
+            "rows": int(schema.training_rows.sum() + schema.held_out_rows.sum()),
+            "loss": schema.loss,
+            "target": schema.target,
+            "classes": schema.classes,
+            **({"link": "log", "exposure": schema.exposure} if schema.counts else {}),
+            "weight": settings.weight,
+        }
+        return Outcome(final, self.lam, *self.in_user_units(), facts, model=self)
+
     @property
     def lams(self) -> Lams:
         return replace(with_intercept(self.lam, self.lam_intercept), each=self.each_lam)
@@ -101,8 +122,8 @@ class TableModel:
         mean = self.setup.stretched(self.mean)
         penalty = replace(penalty_for(self.setup, self.lams), anchor=mean)
         plan = Plan(Settings(budget=self.budget, seed=self.seed), TABLES, ["newcomer"], self.setup.solver)
-        training = Training.begin(plan, mean, penalty)
+        training = starting.begin(plan, mean, penalty)
         while not training.stop_reason:
-            request = training.request()
-            training = training.advance(request, newcomer.answer(self.setup, [request])[0])
+            request = rounds.next_request(training)
+            training = rounds.advance(training, request, newcomer.answer(self.setup, [request])[0])
         return replace(training, models=self.setup.standardized(training.models))

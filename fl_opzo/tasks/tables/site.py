@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import call
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from fl_opzo.records import record
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.solvers.messages import Check, Differences, Reply, Request, SolverRequest
 from fl_opzo.solvers.sphere.standardized import Standardized
-from fl_opzo.tasks.site import side_by_side
+from fl_opzo.tasks.base import side_by_side
+from fl_opzo.tasks.scores import ROWS, Scoring
 from fl_opzo.tasks.tables import bias, flats, folds, kernel, ridge, triangles
 from fl_opzo.tasks.tables.losses import FORMULAS, Loss, row_scores
 from fl_opzo.tasks.tables.metric import FACTOR, Metric
@@ -35,9 +36,7 @@ class TableSetup:
     quantile: float
     batch: int | None
     rows_for_weight_one: float | None  # the mean number of training rows, or None to weigh clients equally
-    free_intercept: bool = False  # the ridge spares it
     metric: Metric | None = None  # the coordinates of training; scoring takes standardized models
-    shared_ridge: bool = True  # every client has the whole ridge, as in runs of formats 1 and 2
 
     @property
     def formula(self) -> type[Loss]:
@@ -58,11 +57,18 @@ class TableSetup:
     @property
     def ridged(self) -> Floats:
         """1 for each column whose coefficient the ridge shrinks, and otherwise 0."""
-        return np.array([not self.free_intercept, *[True] * len(self.schema.features)], np.float64)
+        return np.array([not self.formula.free_intercept, *[True] * len(self.schema.features)], np.float64)
 
     @property
     def stretch(self) -> Floats:
         return self.metric.stretch if self.metric else np.ones(1 + len(self.schema.features))
+
+    @property
+    def scoring(self) -> Scoring:
+        def shown(mean_loss: Any) -> Any:
+            return self.formula.as_score(mean_loss) * self.schema.target_std
+
+        return Scoring(self.formula.score, ROWS, classes=bool(self.schema.classes), shown=shown)
 
     def standardized(self, models: Floats) -> Floats:
         """From the coordinates of training."""
@@ -174,10 +180,8 @@ class EncodedClients:
         return self._arranged[fold]
 
     def _ridge_shares(self, setup: TableSetup, used: Bools) -> Floats:
-        design, clients = self._design, len(self._keys)
-        if setup.shared_ridge:
-            return np.ones((clients, 1))
-        return ridge.shares(setup.schema, design.y[used], design.shifts_of(used), self._owners[used], clients)
+        design = self._design
+        return ridge.shares(setup.schema, design.y[used], design.shifts_of(used), self._owners[used], len(self._keys))
 
     def _asked(self, request: Request, rows: Bools) -> tuple[Bools, Ints]:
         """Those of the rows that belong to the request's clients, and each one's place among these."""

@@ -1,5 +1,6 @@
 """`fit` and `tune` on tables."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -9,29 +10,28 @@ import numpy as np
 from fl_opzo.arrays import Floats
 from fl_opzo.data import Description, Schema, merge, read_table
 from fl_opzo.errors import InputError, listing
+from fl_opzo.methods import starting
 from fl_opzo.methods.diagnosis import fell_short
-from fl_opzo.methods.planning import Plan
-from fl_opzo.methods.route import TABLES
+from fl_opzo.methods.route import TABLES, Plan
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.graphs import graph_of
 from fl_opzo.problem.problem import ALL_ROWS, require_room
 from fl_opzo.records import Columns, pack, record, unpack
-from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.files import DEMO_DATA
 from fl_opzo.settings.lams import Lams, with_intercept
-from fl_opzo.settings.options import AUTO, Settings, values_of
-from fl_opzo.solvers.messages import Reply
+from fl_opzo.settings.options import AUTO, Settings
+from fl_opzo.solvers.messages import Reply, Score
 from fl_opzo.tasks import population, verdict
-from fl_opzo.tasks.base import Candidate, Choice, Outcome, Pass, Roster, SearchTask, Steps
-from fl_opzo.tasks.site import Site
+from fl_opzo.tasks.base import Outcome, Roster, Site, Steps
+from fl_opzo.tasks.scores import Candidate, Scores
+from fl_opzo.tasks.search import Pass, SearchTask
 from fl_opzo.tasks.tables import bias, candidates, flats, learning, metric, synthetic
 from fl_opzo.tasks.tables.folds import FOLDS
 from fl_opzo.tasks.tables.kernel import BIG_BATCH, MOST_ROWS
-from fl_opzo.tasks.tables.losses import FORMULAS
 from fl_opzo.tasks.tables.metric import Metric
 from fl_opzo.tasks.tables.model import TableModel, columns_of, penalty_for
-from fl_opzo.tasks.tables.scores import Units, mean_by_client, mean_loss, scoring, sums_of
 from fl_opzo.tasks.tables.site import SUMS, TableSetup, TableSite
+from fl_opzo.tasks.verdict import Choice
 
 # The shares of `_unit` that are worth a warning: for a bias that was shown, and for the loss of clients that are flat
 _BIAS, _FLAT = 0.015, 0.1
@@ -39,11 +39,9 @@ _BIAS, _FLAT = 0.015, 0.1
 
 @record
 class _Terms:
-    """What a run settles besides its schema, and keeps when it resumes. The defaults are those of format 1."""
+    """What a run settles besides its schema, and keeps when it resumes."""
 
-    free_intercept: bool = False
     metric: Metric | None = None
-    shared_ridge: bool = True
     learned: learning.Learned | None = None
 
 
@@ -55,12 +53,12 @@ class TableTask(SearchTask):
     setup: TableSetup
 
     def __init__(self, settings: Settings, schema: Schema, terms: _Terms) -> None:
-        self.settings, self._schema, self._units = settings, schema, Units(schema)
+        self.settings, self._schema, self.can_compare = settings, schema, bool(schema.held_out_rows.any())
         self.settled = schema.settled | {"loss": schema.loss}
         mean_rows = float(schema.training_rows.mean()) if settings.weight == "rows" else None
         self.setup = TableSetup(schema.for_sites(), settings.ridge, settings.quantile, settings.batch, mean_rows)
         self._settle(terms)
-        self.notices = self._notices()
+        self.notices, self.scoring = self._notices(), self.setup.scoring
         self._graph = graph_of(settings.graph, schema.clients) if settings.graph else None
         if settings.learning:
             population.require_several(len(schema.clients))
@@ -86,10 +84,9 @@ class TableTask(SearchTask):
         settings = with_sites_client_column(settings, roster)
         if basis:
             return cls(settings, unpack(Schema, basis), unpack(_Terms, basis))
-        schema = cls.schema_of(settings, roster)
-        return cls(settings, schema, _Terms(FORMULAS[schema.loss].free_intercept, shared_ridge=False))
+        return cls(settings, cls.schema_of(settings, roster), _Terms())
 
-    def trial(self, notice: Callable[[str], None]) -> Steps[int]:
+    def survey(self, notice: Callable[[str], None]) -> Steps[int]:
         """Measure the metric, which evaluates no loss, and learn λ. More calls are set aside for batches' bias."""
         if self._automatic and not (self._graph and self.settings.each_lam):
             shares = self._weights / self._schema.training_rows / len(self._schema.clients)
@@ -113,11 +110,11 @@ class TableTask(SearchTask):
         penalty, n = penalty_for(setup, lams), setup.parameters
         graph = self._graph if np.isfinite(penalty.lam).all() else None
         penalty = replace(penalty, graph=graph, own_centres=setup.in_training(self.centres(names)))
-        settings = replace(self.settings, budget=self.settings.budget - self.trial_calls)
+        settings = replace(self.settings, budget=self.settings.budget - self.survey_calls)
         settings = settings if fold == ALL_ROWS else candidates.for_candidates(settings, n)
         plan = Plan(settings, TABLES, names, setup.solver, stretched=bool(setup.metric and lams.lam))
         looser = {} if fold == ALL_ROWS else {"tolerance": candidates.TOLERANCE}
-        return Training.begin(plan, np.zeros(n), penalty, fold=fold, **looser)
+        return starting.begin(plan, np.zeros(n), penalty, fold=fold, **looser)
 
     def candidates(self, tried: Mapping[Lams, Candidate]) -> Iterator[Pass]:
         clients, parameters = len(self._schema.clients), self.setup.parameters
@@ -126,132 +123,97 @@ class TableTask(SearchTask):
         return candidates.passes(tried, self.settings, clients * parameters, candidates.unit_on(self._graph, clients))
 
     def validate(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
-        replies = yield [scoring([*map(self._models, trainings[fold::FOLDS])], fold) for fold in range(FOLDS)]
-        by_fold = [sums_of(reply, len(self._schema.clients)) for reply in replies]
-        totals = [
-            {name: np.sum([fold[name] for fold in folds], axis=0) for name in SUMS}
-            for folds in zip(*by_fold, strict=True)
-        ]
-        if self.settings.weight == "clients":
-            return [Candidate(float(np.nanmean(mean_by_client(sums, "loss")))) for sums in totals]
-        if not self._terms.learned:
-            return [Candidate(mean_loss(sums)) for sums in totals]
-        parts = (
-            np.concatenate([fold["loss"][fold["rows"] > 0] for fold in folds]) for folds in zip(*by_fold, strict=True)
-        )
-        return [Candidate(mean_loss(sums), {"loss": own}) for sums, own in zip(totals, parts, strict=True)]
+        replies = yield [self._score_request(trainings[fold::FOLDS], fold) for fold in range(FOLDS)]
+        validated = []
+        for folds in zip(*map(self._scores, replies), strict=True):
+            counts, losses = np.hstack([one.counts for one in folds]), np.hstack([one.losses for one in folds])
+            scores = Scores.of(len(counts), np.arange(len(counts)), counts, losses)
+            validated.append(
+                Candidate(scores.over_rows if self.settings.weight == "rows" else scores.over_clients, scores)
+            )
+        return validated
 
     def choose(self, tried: Mapping[Lams, Candidate]) -> Lams:
         return candidates.best_about(self.lams(), tried) if self._terms.learned else candidates.best(tried)
 
-    @property
-    def can_compare(self) -> bool:
-        return bool(self._schema.held_out_rows.any())
+    def path(self, tried: Mapping[Lams, Candidate]) -> dict[Lams, dict[str, float]]:
+        return {
+            lams: {"lam_intercept": lams.of("intercept"), "validation_score": self.scoring.shown(tried[lams].loss)}
+            for lams in sorted(tried)
+        }
 
     def test(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
-        """On the held-out rows."""
-        models, finished = [*map(self._models, trainings)], all(training.stop_reason for training in trainings)
-        calls = self.trial_calls - self._learning_calls or self._bias_calls  # a stored run may have set none aside
-        to_vary = models if finished and calls else []
-        scored, *varied = yield [scoring(models), *(bias.request(one, calls) for one in to_vary)]
+        """On the held-out rows. The training rows are searched for bias and for flat directions."""
+        calls = self.survey_calls - self._learning_calls  # those that were set aside
+        variations = [bias.request(self._models(training), calls) for training in trainings] if calls else []
+        scored, *varied = yield [self._score_request(trainings), *variations]
         biases = [*map(self._bias, trainings, varied)] or [0.0] * len(trainings)
+
         tested = []
-        for sums, training, shown in zip(sums_of(scored, len(self._schema.clients)), trainings, biases, strict=True):
-            warnings = (yield from self._flat_warning(training)) if finished and self._automatic else ()
-            tested.append(Candidate(mean_loss(sums), sums, excess=training.excess + shown, warnings=warnings))
+        for scores, training, shown in zip(self._scores(scored), trainings, biases, strict=True):
+            warnings = (yield from self._flat_warning(training)) if self._automatic else ()
+            tested.append(Candidate(scores.over_rows, scores, excess=training.excess + shown, warnings=warnings))
         return tested
 
-    def compare(self, chosen: Candidate, other: Candidate, tried: Mapping[Lams, Candidate]) -> dict[str, Any]:
-        return self._units.compare(chosen, other)
+    def evaluate(self, training: Training) -> Steps[dict[str, float]]:
+        if not self.can_compare:
+            return {}
+        [reply] = yield [self._score_request([training])]
+        return self.scoring.metrics(self._scores(reply)[0])
 
-    def metrics(self, scored: Candidate) -> dict[str, float]:
-        return {"loss": float(np.nanmean(self._units.by_client(scored.scores)))}
+    def compare(self, chosen: Candidate, other: Candidate, tried: Mapping[Lams, Candidate]) -> dict[str, Any]:
+        """Paired by held-out row. A difference that more training of the worse one might close is no clear one."""
+        rows, shown, worse = chosen.scores.total, self.scoring.shown, max(chosen, other, key=lambda one: one.loss)
+        variance = max(other.scores.squares.sum() - rows * (other.loss - chosen.loss) ** 2, 0) / max(rows - 1, 1)
+        small = max(verdict.NEGLIGIBLE * shown(other.loss), shown(worse.loss) - shown(worse.loss - worse.excess))
+        return verdict.compare(chosen, other, math.sqrt(variance / rows), rows - 1, shown, small)
 
     def shown(self, models: Floats) -> Floats:
         return self.setup.shown(models)
 
+    def how_chosen(self, choice: Choice) -> str:
+        if not self._terms.learned:
+            return "chosen by cross-validation"
+        factor = choice.lams.lam / self.lams().lam
+        return "as learned" if factor == 1 else f"{factor:.3g} times as learned, which cross-validation preferred"
+
     def export(self, choice: Choice) -> Outcome:
-        schema, settings, units, final, sums = (
-            self._schema,
-            self.settings,
-            self._units,
-            choice.final,
-            choice.scored.scores,
+        schema, final, scored, learned = self._schema, choice.final, choice.scored, self._terms.learned
+        centre = None if final.centre is None else self.setup.standardized(final.centre)
+        model = TableModel.of(schema, self.setup, self.settings, self._models(final), choice.lams, centre=centre)
+        doubts = (*self._bias_warning(final, scored.excess - final.excess), *scored.warnings)
+        final = replace(final, warnings=(*final.warnings, *doubts, *(learned.warnings if learned else ())))
+        outcome, warnings = model.outcome(final, self.settings), schema.warnings
+
+        if (unscored := int(schema.held_out_rows.sum()) - scored.scores.total) > 0:
+            warnings += (
+                f"{unscored} held-out rows at absent clients have no score. A deployed site counts as absent where "
+                "its score would be that of a single row.",
+            )
+        if learned:
+            found = replace(learned.population.around(outcome.models), lam=np.array(choice.lams.each))
+            outcome = replace(outcome, population=found)
+        rows = {"training_rows": schema.training_rows, "held_out_rows": schema.held_out_rows}
+        return replace(
+            outcome, by_client={"rows": schema.training_rows + schema.held_out_rows} | rows, warnings=warnings
         )
-        lam, intercept, options = choice.lams.lam, choice.lams.of("intercept"), values_of(settings, DataOptions)
-        model = TableModel(
-            schema,
-            self.setup,
-            options,
-            self._models(final),
-            lam,
-            intercept,
-            settings.budget,
-            settings.seed,
-            settings.tuning,
-            centre=None if final.centre is None else self.setup.standardized(final.centre),
-            each_lam=choice.lams.each,
-        )
-        (columns, models), learned = model.in_user_units(), self._terms.learned
-        found = replace(learned.population.around(models), lam=np.array(choice.lams.each)) if learned else None
-        unscored = int(schema.held_out_rows.sum() - sums["rows"].sum())
-        unseen = (
-            *self._bias_warning(final, choice.scored.excess - final.excess),
-            *choice.scored.warnings,
-            *(learned.warnings if learned else ()),
-        )
-        lacking = (
-            f"{unscored} held-out rows at absent clients have no score. A deployed site counts as absent where its "
-            "score would be that of a single row."
-        )
-        return Outcome(
-            replace(final, warnings=(*final.warnings, *unseen)),
-            lam,
-            columns,
-            models,
-            verdict=self._verdict(choice),
-            facts={
-                "lam_intercept": intercept,
-                "rows": int(schema.training_rows.sum() + schema.held_out_rows.sum()),
-                "loss": schema.loss,
-                "target": schema.target,
-                "classes": schema.classes,
-                **({"link": "log", "exposure": schema.exposure} if schema.counts else {}),
-                "weight": settings.weight,
-                "notices": self.notices,
-                "score": units.summary(sums),
-            },
-            by_client={
-                "rows": schema.training_rows + schema.held_out_rows,
-                "training_rows": schema.training_rows,
-                "held_out_rows": schema.held_out_rows,
-                "score": units.by_client(sums),
-                **({"accuracy": mean_by_client(sums, "correct")} if schema.classes else {}),
-                **{f"score_{name}": units.by_client(other.scores) for name, other in choice.baselines.items()},
-                "evaluations": final.spent + self.trial_calls,
-            },
-            path=[
-                {
-                    "lam": lams.lam,
-                    "lam_intercept": lams.of("intercept"),
-                    "validation_score": units.of(choice.tried[lams].loss),
-                    "chosen": lams == choice.lams,
-                }
-                for lams in sorted(choice.tried)
-            ],
-            warnings=(*schema.warnings, lacking) if unscored > 0 else schema.warnings,
-            model=model,
-            population=found,
-        )
+
+    def _score_request(self, trainings: Sequence[Training], fold: int = ALL_ROWS) -> Score:
+        """On a fold's validation rows, or on the held-out rows."""
+        models = np.stack([*map(self._models, trainings)], axis=1)
+        return Score.at(models, dict.fromkeys(SUMS, (len(trainings),)), fold=fold)
+
+    def _scores(self, reply: Reply) -> list[Scores]:
+        """Of each of the request's trainings."""
+        sums = (reply.found[name].T for name in ("rows", "loss", "correct", "squared_difference"))
+        return [Scores.of(len(self._schema.clients), reply.clients, *each) for each in zip(*sums, strict=True)]
 
     def _models(self, training: Training) -> Floats:
         return self.setup.standardized(training.models)
 
     def _settle(self, terms: _Terms) -> None:
         self._terms, schema, own = terms, pack(self._schema), pack(terms)
-        self.setup = replace(
-            self.setup, free_intercept=terms.free_intercept, metric=terms.metric, shared_ridge=terms.shared_ridge
-        )
+        self.setup = replace(self.setup, metric=terms.metric)
         self.basis = Columns(schema.values | own.values, schema.arrays | own.arrays)
 
     @property
@@ -317,28 +279,6 @@ class TableTask(SearchTask):
             return list(schema.notices)
         batched = f"{big} client(s) have more than {MOST_ROWS:,} training rows, and use batches of {BIG_BATCH:,}."
         return [*schema.notices, batched]
-
-    def _verdict(self, choice: Choice) -> dict[str, Any]:
-        score, tuning = self._units.summary(choice.scored.scores), self.settings.tuning
-        learned, how = self._terms.learned, "chosen by cross-validation" if tuning else "as given"
-        headline = "λ was given. To learn whether personalization pays, run tune."
-        if learned:
-            headline = population.headline(learned.population, columns_of(self._schema, self.setup.outputs))
-            factor = choice.lams.lam / self.lams().lam
-            how = "as learned" if factor == 1 else f"{factor:.3g} times as learned, which cross-validation preferred"
-        model = f"The models at {choice.lams}, {how},"
-        if score is None and self.settings.learning:
-            return verdict.plain(headline, f"{model} use every row, so there is no score.")
-        if score is None:
-            remedy = " For a verdict, hold some out with --holdout." * tuning
-            return verdict.plain("No rows were held out, so there is no score.", f"{model} use every row.{remedy}")
-        scored = (
-            f"score {score['by_row']:.4g} ({score['name']}, lower is better) on {score['held_out_rows']:,} held-out "
-            f"rows, as a mean over rows; the mean over clients is {score['by_client']:.4g}."
-        )
-        if not choice.against:
-            return verdict.plain(headline, f"{model} {scored}")
-        return verdict.tuned(model, scored, choice.against, relative=True)
 
 
 def with_sites_client_column(settings: Settings, roster: Roster) -> Settings:

@@ -12,15 +12,18 @@ from typing import Any
 
 from fl_opzo.errors import InputError
 from fl_opzo.files import sync, write_whole
+from fl_opzo.runs import migrate
 
 ADDED, DOWN, CORRECTION = "added", "down", "correction"
 LATE = "late correction"  # of a value that PS had already stepped on
+RETIRED = "retired"  # no value: the id of a trial whose point was lost, and which is never handed out again
 
 
 @dataclass(frozen=True)
 class Told:
+    """An entry of the log."""
+
     client: str
-    round_began: int  # the client's calls before the round that was under way
     x: list[float]
     loss: float
     trial: int = 0  # 0 if it was added. The k-th added one is corrected as -k.
@@ -28,6 +31,7 @@ class Told:
     asked: list[float] | None = None  # the trial's point, if x is another
     step: int = 0  # the requests that were answered before it; if it was added, the rounds
     budget: int = 0  # at that time
+    after_the_end: bool = False  # it was added to a finished study
     call: str = ""  # in the first one, a digest of the study's definition
 
 
@@ -44,7 +48,7 @@ class Asked:
 class Log:
     """A file with one line for each call, so that a kill keeps all of its values or none. It is never rewritten.
 
-    Each line ends with a checksum of all lines so far, except in files of format 2, whose trials have no numbers.
+    Each line ends with a checksum of all lines so far.
     """
 
     def __init__(self, path: Path | None, clients: Sequence[str], parameters: int, least: int = 0) -> None:
@@ -52,19 +56,26 @@ class Log:
         self.path, self.lines, self._sum = path, list[Told](), 0
         self.by_trial: dict[int, Told] = {}  # as corrected
         self.added: list[Told] = []  # likewise
-        self.corrections, self._counts = 0, Counter[str]()
+        self.retired: set[int] = set()
+        self.revisions = 0  # entries after which the run must go through all values again
+        self._counts = Counter[str]()
         remedy = (
             "Restore it, and change values only by correcting them. Or begin a new study, and tell it this one's "
             "evaluations.csv."
         )
         for number, line in enumerate(path.read_bytes().splitlines() if path and path.exists() else (), 1):
             try:
-                self._extend(self._parsed(line, clients, parameters) if line.endswith(b"}]") else [])  # or it was cut
+                if line.endswith(b"}]"):  # or else a kill cut it, and nobody was told that it was taken
+                    self._extend(self._parsed(line, clients, parameters))
             except (ValueError, TypeError, KeyError, AttributeError):
                 raise InputError(f"{path} was edited, or is another study's, by line {number}. {remedy}") from None
         if len(self.lines) < least:
             state = f"was cut: it has {len(self.lines)} of" if path and path.exists() else "is missing, with"
             raise InputError(f"{path} {state} the {least} values that were told. {remedy}")
+
+    @property
+    def has_checksums(self) -> bool:
+        return bool(self._sum)
 
     def append(self, told: Sequence[Told]) -> None:
         usual = {one.name: one.default for one in fields(Told)}
@@ -88,18 +99,21 @@ class Log:
         return [
             _corrected(one, newest.get(one.trial or next(added)))
             for one in self.lines
-            if one.kind not in (CORRECTION, LATE)
+            if one.kind not in (CORRECTION, LATE, RETIRED)
         ]
 
     def _extend(self, told: Sequence[Told]) -> None:
         self.lines += told
         for one in told:
+            if one.kind == RETIRED:
+                self.retired.add(one.trial)
+                continue
             if one.trial < 0:
                 self.added[-one.trial - 1] = _corrected(self.added[-one.trial - 1], one)
             elif not one.trial:
                 self.added.append(one)
             self.by_trial[one.trial or -len(self.added)] = one
-        self.corrections += sum(one.kind == CORRECTION for one in told)
+        self.revisions += sum(one.kind == CORRECTION or one.after_the_end for one in told)
         self._counts.update(one.client for one in told)
 
     def _parsed(self, line: bytes, clients: Sequence[str], parameters: int) -> list[Told]:
@@ -108,21 +122,14 @@ class Log:
             if checksum != zlib.crc32(json.dumps(entries).encode(), self._sum):
                 raise ValueError("the checksum differs")
             self._sum = checksum
-        told, counts = [Told(**one) for one in entries], self._counts
+        told = [Told(**migrate.told_entry(one, clients, self._counts, checked=self.has_checksums)) for one in entries]
         if any(one.client not in clients or len(one.x) != parameters or type(one.loss) is not float for one in told):
             raise ValueError("it doesn't fit")
-        return (
-            told if self._sum else [replace(one, trial=number(clients, one.client, counts[one.client])) for one in told]
-        )
+        return told
 
 
 def _corrected(one: Told, new: Told | None) -> Told:
     return replace(one, x=new.x, loss=new.loss, asked=new.asked, kind="" if one.trial else ADDED) if new else one
-
-
-def number(clients: Sequence[str], name: str, earlier: int) -> int:
-    """Of a client's trial, after so many of its own."""
-    return earlier * len(clients) + clients.index(name) + 1
 
 
 def write_asked(path: Path, asked: Iterable[Asked]) -> None:

@@ -1,6 +1,7 @@
 """λs that are learned between rounds, from the quadratic models that the surrogate's clients return anyway."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,39 +9,20 @@ from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError
 from fl_opzo.problem.population import Evidence, Fit, Population, Prior
 from fl_opzo.problem.problem import Meaning, Problem
-from fl_opzo.solvers.base import Progress, Solver
 from fl_opzo.solvers.constants import LEAST, NEGLIGIBLE
-from fl_opzo.solvers.surrogate.solver import Surrogate
 from fl_opzo.solvers.surrogate.steps import positive
+
+if TYPE_CHECKING:
+    from fl_opzo.solvers.surrogate.solver import Surrogate
 
 _VAGUE = 100  # the prior deviation of the mean, over the length in which the losses bend
 _FLATTEST = 1e-2  # of a noisy loss's largest curvature
-_HUNCH = 0.5  # see `Prior`. Under noise, a pull that is too strong would keep the clients from seeing that they differ.
+# See `Prior`. Under noise, too strong a pull would hold the clients together, and so hide that they differ.
+_HUNCH = 0.5
 _WORTH_A_CHANGE = 0.25  # without noise: the mean square of the moves that new λs would make, in standard errors
-_CLOSE = 0.01  # a client's gain of log-likelihood in a stage
 
 
-def require_uncertainty(problem: Problem, solver: Solver) -> None:
-    if problem.learning and not problem.learning.declared and isinstance(solver, Surrogate) and not solver.noisy:
-        raise InputError(
-            "λ can't be learned: repeated calls gave the same values, so nothing says how sure a client is of its "
-            "optimum. If each loss is a sum of squared residuals, give their number as observations; if it is a "
-            "negative log-likelihood, set likelihood to true. Otherwise give a λ, or tune."
-        )
-
-
-def is_close(problem: Problem, solver: Solver, population: Population | None, progress: Progress) -> bool:
-    """Without noise, a stage that gains next to nothing of the likelihood leaves the rest to measured curvatures."""
-    if population is None or problem.rounds or not isinstance(solver, Surrogate) or solver.noisy:
-        return False
-    return progress.stage.index > 0 and abs(progress.gain) < _CLOSE * np.nan_to_num(population.residual, nan=1.0) ** 2
-
-
-def has_models(solver: Solver) -> bool:
-    return isinstance(solver, Surrogate) and bool(solver.memory["slope_covariance"].any())
-
-
-def prior_for(problem: Problem, solver: Surrogate, models: Floats) -> Prior:
+def prior_for(problem: Problem, solver: "Surrogate", models: Floats) -> Prior:
     meaning = problem.learning or Meaning()
     lengths = np.where(solver.units > 0, solver.units, 1.0) + models.std(axis=0)
     return Prior(models.mean(axis=0), _VAGUE * lengths, meaning.observations, hunch=_HUNCH * (not meaning.declared))
@@ -50,9 +32,9 @@ def _is_negative(values: Floats, *, noisy: bool) -> bool:
     return bool(np.sum(values < 0) > (0.75 * len(values) if noisy else 0))
 
 
-def from_models(problem: Problem, solver: Solver) -> tuple[Population, Floats | None]:
+def from_models(problem: Problem, solver: "Surrogate") -> tuple[Population, Floats | None]:
     """The population, and its λs if they are worth changing to."""
-    assert isinstance(solver, Surrogate) and problem.learning
+    assert problem.learning
     meaning, memory, free = problem.learning, solver.memory, solver.units > 0
     if meaning.observations and any(_is_negative(one.values, noisy=solver.noisy) for one in solver.archives):
         raise InputError(

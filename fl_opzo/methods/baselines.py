@@ -1,11 +1,11 @@
-"""Zero-order mirror descent on F, the paper's baseline: x ← x - η·(∇g(x) + d), once a round."""
+"""The baselines, which take zero-order steps of one fixed length."""
 
 from typing import Self
 
 import numpy as np
 
 from fl_opzo.arrays import Floats, with_rows
-from fl_opzo.methods.base import Method
+from fl_opzo.methods.outer import Method
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
 from fl_opzo.solvers.base import Solver, Stage, Subproblem
@@ -19,6 +19,8 @@ def newest_share(k: int) -> float:
 
 @record
 class MirrorDescent(Method):
+    """The paper's baseline, zero-order mirror descent on F: x ← x - η·(∇g(x) + d), once a round."""
+
     kind = "mirror-descent"
 
     x: Floats
@@ -38,3 +40,26 @@ class MirrorDescent(Method):
     def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:
         x = with_rows(self.x, reply.clients, reply.last)
         return type(self)(x, self.average + newest_share(k) * (x - self.average))
+
+
+@record
+class FedZo(Method):
+    """Local zero-order steps on one shared model, whose changes the server averages."""
+
+    kind = "fedzo"
+
+    x: Floats
+
+    @classmethod
+    def at(cls, models: Floats) -> Self:
+        return cls(models)
+
+    @property
+    def models(self) -> Floats:
+        return self.x
+
+    def pose(self, problem: Problem, k: int, solver: Solver, stage: Stage) -> Subproblem:
+        return Subproblem(self.x, self.x, np.zeros_like(self.x), np.zeros_like(problem.start))
+
+    def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:
+        return type(self)(np.tile(problem.penalty.centres(reply.last), (problem.clients, 1)))

@@ -1,20 +1,81 @@
-"""What a run found, and its way into the run folder."""
+"""What a run found: its summary and tables, their way into the run folder, and back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Arrays, Floats
+from fl_opzo.errors import InputError
 from fl_opzo.files import write_whole
+from fl_opzo.problem.population import Population
 from fl_opzo.runs import folder as files
 from fl_opzo.runs.checkpoint import Checkpoint
-from fl_opzo.runs.frames import by_client, by_parameter
 from fl_opzo.runs.storage import FORMAT, write_record
 from fl_opzo.tasks import population
 from fl_opzo.tasks.base import Outcome, Task
+
+_HISTORY_KINDS = (float, int, int, int, float)
+
+
+@dataclass(frozen=True)
+class FinishedRun:
+    """What every result is made from, whether the run has just ended or lies in its folder."""
+
+    summary: dict[str, Any]
+    history: list[dict[str, Any]]
+    path: list[dict[str, Any]]
+    models: Floats  # those of models.csv
+    population: Any = None  # a DataFrame, if λ was learned
+    errors: Floats | None = None  # then of the models
+    tensors: Mapping[str, Callable[[], Arrays]] = field(default_factory=dict)  # by their file, while they are in memory
+
+    @classmethod
+    def read(cls, home: Path, warnings: Sequence[str] = ()) -> "FinishedRun":
+        """With further `warnings`."""
+        import pandas as pd
+
+        def table(name: str) -> pd.DataFrame:
+            return pd.read_csv(home / name, converters={0: str}, index_col=0, float_precision="round_trip")
+
+        summary = files.read_summary(home) or {}
+        try:
+            return cls(
+                summary | {"warnings": [*summary["warnings"], *warnings]},
+                named_history(files.RunFolder(home).rows(files.HISTORY)[1:]),
+                _stored_path(home) if summary["search"] else [],
+                np.zeros(0) if "model_files" in summary else table(files.MODELS).to_numpy(float),
+                table(files.POPULATION) if summary["population"] else None,
+                table(files.ERRORS).to_numpy(float) if summary["population"] else None,
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(f"{home} has lost a file, or one was changed: {error}. Restore it.") from None
+
+
+def _stored_path(home: Path) -> list[dict[str, Any]]:
+    names, *rows = files.RunFolder(home).rows(files.PATH)
+    return [
+        {
+            name: cell == "True" if name == "chosen" else float(cell or "nan")
+            for name, cell in zip(names, row, strict=True)
+        }
+        for row in rows
+    ]
+
+
+def named_history(rows: Sequence[Sequence[Any]]) -> list[dict[str, Any]]:
+    """The rows of history.csv, as a result has them. A PyTorch run's have held-out scores and their candidate."""
+
+    def named(row: Sequence[Any]) -> dict[str, Any]:
+        cells = {name: kind(x) for name, kind, x in zip(files.HISTORY_COLUMNS, _HISTORY_KINDS, row, strict=False)}
+        for name, x in zip(files.HELD_OUT_COLUMNS, row[len(files.HISTORY_COLUMNS) :], strict=False):
+            cells[name] = x if name == "candidate" else None if x in (None, "") else float(x)
+        return cells
+
+    return [named(row) for row in rows]
 
 
 def summarize(outcome: Outcome, state: Checkpoint, task: Task, engine: str, warnings: Sequence[str]) -> dict[str, Any]:
@@ -31,30 +92,28 @@ def summarize(outcome: Outcome, state: Checkpoint, task: Task, engine: str, warn
         "rounds": final.round,
         "clients": len(state.identity.clients),
         "rows": None,
-        "evaluations_per_client": max(final.evaluations, state.costs.most) + task.trial_calls,
+        "evaluations_per_client": max(final.evaluations, state.costs.most) + task.survey_calls,
         "bytes_sent": state.costs.bytes,
         "stop_reason": final.stop_reason,
-        "warnings": [*final.warnings, *outcome.warnings, *faults, *warnings],
+        "warnings": [*final.all_warnings, *outcome.warnings, *faults, *warnings],
         "resumed_from_round": state.resumed_from_round,
         "objective": final.objective,
         "notices": [],
         "score": None,
         "privacy": None,
-        **outcome.facts,
         "verdict": outcome.verdict,
         "search": None,
-        "population": outcome.population
-        and population.described(outcome.population, outcome.columns, private="privacy" in outcome.facts),
+        "population": outcome.population and population.described(outcome.population, outcome.columns),
+        **outcome.facts,
     }
     if outcome.path:
         summary["search"] = {
             "candidates": len(outcome.path),
             "models": state.costs.models,
             "rounds": state.costs.rounds,
-            "evaluations_per_client": int(state.costs.evaluations.max()) + task.trial_calls,
+            "evaluations_per_client": int(state.costs.evaluations.max()) + task.survey_calls,
         }
-    strict: dict[str, Any] = _strict(summary)
-    return strict
+    return dict(_strict(summary))
 
 
 def _strict(value: Any) -> Any:
@@ -116,3 +175,19 @@ def _write_table(table: Any, path: Path) -> None:
         write_csv(table, path)
     except ValueError as error:  # here a full disk is no fault of the input
         raise error.__cause__ or error from None
+
+
+def by_client(rows: Floats, columns: Sequence[str], clients: Sequence[str]) -> Any:
+    """A DataFrame. pandas is imported late, since a run on functions may never need it."""
+    import pandas as pd
+
+    table = pd.DataFrame(rows, columns=list(columns))
+    table.insert(0, "client", list(clients))
+    return table
+
+
+def by_parameter(population: Population, names: Sequence[str]) -> Any:
+    import pandas as pd
+
+    columns = {name: getattr(population, name) for name in ("mean", "error", "spread", "lam")}
+    return pd.DataFrame(columns, pd.Index(names, name="parameter"))
