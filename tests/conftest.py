@@ -34,6 +34,23 @@ def no_waiting_for_the_disk():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_drawing():
+    """Reports get empty charts, which saves some 0.2 s a run. It gives the real `draw`. Subprocesses still draw."""
+    from fl_opzo.runs.report import charts
+
+    draw = charts.draw
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(charts, "draw", lambda *arguments, **options: "")
+        yield draw
+
+
+@pytest.fixture
+def drawing(no_drawing, monkeypatch):
+    """Reports get their charts in this test."""
+    monkeypatch.setattr("fl_opzo.runs.report.charts.draw", no_drawing)
+
+
 @pytest.fixture
 def cli(capsys):
     """Runs the command line in this process."""

@@ -16,11 +16,12 @@ import pandas as pd
 from fl_opzo.errors import InputError, listing
 from fl_opzo.runs.checkpoint import CALL
 from fl_opzo.runs.folder import CLIENTS, CONFIG, HISTORY, HISTORY_COLUMNS, RunFolder, is_run, read_summary
+from fl_opzo.runs.report import final_rounds
+from fl_opzo.runs.report.charts import CURVES
 from fl_opzo.settings.data import FORM_OPTIONS
 from fl_opzo.settings.options import PLACEMENT, Settings, values_of
 from fl_opzo.settings.text import read_toml
 
-CURVES = {"held_out_loss": "Held-out loss", "held_out_accuracy": "Held-out accuracy", "objective": "Training objective"}
 AVERAGED = ("score", "worst_tenth", "accuracy", "worst_tenth_accuracy")  # each has a deviation beside it
 
 _IMMATERIAL = ("seed", "noise-seed", "keep", *PLACEMENT, *FORM_OPTIONS)
@@ -28,16 +29,16 @@ _POINTS = 200  # of a curve
 
 
 @dataclass(frozen=True)
-class Finished:
+class ComparedRun:
     folder: Path
     summary: dict[str, Any]
     settings: dict[str, Any]  # with the defaults
-    inputs: dict[str, str]  # digests of what no option names
+    inputs: dict[str, str]  # digests of the data, the model and a Python call's arguments
     clients: pd.DataFrame
     history: pd.DataFrame  # of the final models
 
     @classmethod
-    def read(cls, folder: Path) -> "Finished":
+    def read(cls, folder: Path) -> "ComparedRun":
         if (summary := read_summary(folder)) is None:
             if is_run(folder):
                 raise InputError(f"{folder} is unfinished. Let it finish, go on with fl-opzo resume, or leave it out.")
@@ -50,23 +51,25 @@ class Finished:
 
     @property
     def options(self) -> dict[str, Any]:
-        """All that makes runs differ, as far as it has a name. A table is known by its content, wherever it lies."""
-        unnamed = (*_IMMATERIAL, *["data"] * (self.summary["rows"] is not None))
+        """The settings and sizes that tell groups apart. A table's path is left out: its digest is in `inputs`."""
+        ignored = _IMMATERIAL if self.summary["rows"] is None else (*_IMMATERIAL, "data")
         sizes = {name: self.summary.get(name) for name in ("clients", "parameters")}
-        return {name: value for name, value in self.settings.items() if name not in unnamed} | sizes
+        return {name: value for name, value in self.settings.items() if name not in ignored} | sizes
 
     @property
     def metric(self) -> str:
-        score, own = self.summary["score"], "own " * bool(self.summary.get("own_loss"))
-        return f"{own}{score['name']}" if score else "objective"
+        if not (score := self.summary["score"]):
+            return "objective"
+        return f"own {score['name']}" if self.summary.get("own_loss") else str(score["name"])
 
     @property
     def figures(self) -> dict[str, float]:
-        """Scores are means over clients, but for a private run, whose clients have none."""
+        """The score is the mean over clients. A private run has only the mean over rows."""
         summary, score, search = self.summary, self.summary["score"], self.summary.get("search") or self.summary
-        value = (
-            (score["by_row"] if score["by_client"] is None else score["by_client"]) if score else summary["objective"]
-        )
+        if not score:
+            value = summary["objective"]
+        else:
+            value = score["by_row"] if score["by_client"] is None else score["by_client"]
         losses, accuracies = (self._column(name) for name in ("score" if score else "training_loss", "accuracy"))
         return {
             "score": math.nan if value is None else float(value),
@@ -83,15 +86,15 @@ class Finished:
 
 @dataclass(frozen=True)
 class Comparison:
-    groups: list[list[Finished]]
+    groups: list[list[ComparedRun]]
 
     @classmethod
     def of(cls, folders: Sequence[Path]) -> "Comparison":
-        """A seed may settle a Python call's start and data, so those part only runs that would share a seed."""
-        alike: dict[str, list[Finished]] = defaultdict(list)
-        for run in map(Finished.read, {folder.resolve(): folder for folder in folders}.values()):
+        """A Python call may make its start and data from the seed, so these separate only runs that share a seed."""
+        alike: dict[str, list[ComparedRun]] = defaultdict(list)
+        for run in map(ComparedRun.read, {folder.resolve(): folder for folder in folders}.values()):
             files = sorted(run.inputs.values()) if run.summary["rows"] is not None else []
-            call = {name: x for name, x in run.inputs.items() if name.startswith(CALL) and name != f"{CALL}x0"}
+            call = {key: digest for key, digest in run.inputs.items() if key.startswith(CALL) and key != f"{CALL}x0"}
             alike[json.dumps([run.options, files, call, run.summary.get("structure")], sort_keys=True)].append(run)
         return cls([group for runs in alike.values() for group in _with_unique_seeds(runs)])
 
@@ -99,30 +102,32 @@ class Comparison:
     def names(self) -> list[str]:
         """What each group's folders begin with, or else the first of them."""
         paths = [[str(run.folder) for run in group] for group in self.groups]
-        stems = [_stem(own) for own in paths]
-        return [stem if stem and stems.count(stem) == 1 else own[0] for stem, own in zip(stems, paths, strict=True)]
+        stems = [_stem(folders) for folders in paths]
+        return [
+            stem if stem and stems.count(stem) == 1 else folders[0] for stem, folders in zip(stems, paths, strict=True)
+        ]
 
     @property
     def notices(self) -> list[str]:
-        found = []
+        notices = []
         if len(metrics := {group[0].metric for group in self.groups}) > 1:
-            found.append(f"The scores are of different kinds, {listing(sorted(metrics))}, and can't be compared.")
+            notices.append(f"The scores are of different kinds, {listing(sorted(metrics))}, and can't be compared.")
         if len(self.groups) > 1 and "objective" in metrics:
-            found.append("A run without held-out scores shows its training objective, whose penalty depends on λ.")
+            notices.append("A run without held-out scores shows its training objective, whose penalty depends on λ.")
         for name, group in zip(self.names, self.groups, strict=True):
             if len({json.dumps(_data(run)) for run in group}) > 1:
-                found.append(f"The runs of {name!r} had different data, which is put down to their seeds.")
-        return found
+                notices.append(f"The runs of {name!r} had different data, which is put down to their seeds.")
+        return notices
 
     def table(self) -> pd.DataFrame:
         """The options in which the groups differ come first. A deviation is that of a sample, so it takes two runs."""
         options = [group[0].options for group in self.groups]
-        every = dict.fromkeys(name for own in options for name in own)
-        differing = [name for name in every if len({json.dumps(own.get(name)) for own in options}) > 1]
+        every = dict.fromkeys(name for values in options for name in values)
+        differing = [name for name in every if len({json.dumps(values.get(name)) for values in options}) > 1]
         rows = []
-        for name, own, group in zip(self.names, options, self.groups, strict=True):
+        for name, values, group in zip(self.names, options, self.groups, strict=True):
             figures = pd.DataFrame([run.figures for run in group])
-            row = {"name": name} | {option: _cell(own.get(option)) for option in differing}
+            row = {"name": name} | {option: _cell(values.get(option)) for option in differing}
             row |= {"runs": len(group), "metric": group[0].metric}
             for column in figures:
                 row[str(column)] = figures[column].mean(skipna=False)
@@ -137,24 +142,17 @@ class Comparison:
 
     def curves(self, column: str) -> dict[str, pd.DataFrame]:
         """By group: a row for each number of evaluations that all its runs span, and a column for each run."""
-        found = {}
+        curves = {}
         for name, group in zip(self.names, self.groups, strict=True):
-            each = [run.history[np.isfinite(run.history[column])] for run in group if column in run.history]
-            if each := [rounds for rounds in each if len(rounds)]:
-                first, last = max(x["evaluations"].min() for x in each), max(x["evaluations"].max() for x in each)
-                spent = np.unique(np.concatenate([x["evaluations"] for x in each]).clip(first, last))
+            measured = [run.history[np.isfinite(run.history[column])] for run in group if column in run.history]
+            if histories := [history for history in measured if len(history)]:
+                counts = [history["evaluations"] for history in histories]
+                first, last = max(map(min, counts)), max(map(max, counts))
+                spent = np.unique(np.concatenate(counts).clip(first, last))
                 spent = spent[np.unique(np.linspace(0, len(spent) - 1, _POINTS).round().astype(int))]
-                found[name] = pd.DataFrame(
-                    [np.interp(spent, x["evaluations"], x[column]) for x in each], columns=spent
-                ).T
-        return found
-
-
-def final_rounds(history: pd.DataFrame, summary: dict[str, Any]) -> pd.DataFrame:
-    """Those of the chosen models. A black box's and a module's are those of its search."""
-    column, value = ("stage", "final") if "final" in history["stage"].to_numpy() else ("lam", float(summary["lam"]))
-    column, value = ("candidate", summary["candidate"]) if "candidate" in history else (column, value)
-    return history.iloc[np.flatnonzero(history[column] == value)]
+                values = [np.interp(spent, history["evaluations"], history[column]) for history in histories]
+                curves[name] = pd.DataFrame(values, columns=spent).T
+        return curves
 
 
 def _table(path: Path, *columns: str) -> pd.DataFrame:
@@ -167,12 +165,16 @@ def _table(path: Path, *columns: str) -> pd.DataFrame:
     return table
 
 
-def _data(run: Finished) -> list[str]:
+def _data(run: ComparedRun) -> list[str]:
     return [digest for name, digest in sorted(run.inputs.items()) if name != "the model" and not name.startswith(CALL)]
 
 
-def _with_unique_seeds(runs: list[Finished]) -> list[list[Finished]]:
-    """Runs with one seed differ in something else: their data, their other inputs, or a loss, which leaves no trace."""
+def _with_unique_seeds(runs: list[ComparedRun]) -> list[list[ComparedRun]]:
+    """The runs in as few groups as leave no seed twice in a group.
+
+    Runs that share a seed differ in their data, in other inputs, or in their loss. A loss leaves no digest, so the
+    folders' names are tried too, and last the order in which each seed's runs were given.
+    """
     seeds = [(run.settings["seed"], run.settings.get("noise-seed")) for run in runs]
     if len(set(seeds)) == len(runs) or runs[0].summary.get("privacy"):
         return [runs]
@@ -181,14 +183,20 @@ def _with_unique_seeds(runs: list[Finished]) -> list[list[Finished]]:
         turns.append(seen[seed])
         seen[seed] += 1
     stems = [str(run.folder).rstrip("0123456789") for run in runs]
-    keys: list[list[Any]] = [[json.dumps(_data(run)) for run in runs], [repr(run.inputs) for run in runs], stems, turns]
-    fitting = [key for key in keys if len(set(zip(key, seeds, strict=True))) == len(runs)]
-    key = min(fitting, key=lambda key: len(set(key)))
-    return [[run for run, own in zip(runs, key, strict=True) if own == value] for value in dict.fromkeys(key)]
+    labellings: list[list[Any]] = [
+        [json.dumps(_data(run)) for run in runs],
+        [repr(run.inputs) for run in runs],
+        stems,
+        turns,
+    ]
+    separating = [labels for labels in labellings if len(set(zip(labels, seeds, strict=True))) == len(runs)]
+    labels = min(separating, key=lambda labels: len(set(labels)))
+    return [[run for run, label in zip(runs, labels, strict=True) if label == group] for group in dict.fromkeys(labels)]
 
 
 def _stem(paths: list[str]) -> str:
-    common = "".join(own[0] for own in takewhile(lambda own: len(set(own)) == 1, zip(*paths, strict=False)))
+    """What the paths begin with, without a trailing seed such as "-seed1" or "_s"."""
+    common = "".join(same[0] for same in takewhile(lambda letters: len(set(letters)) == 1, zip(*paths, strict=False)))
     return common if len(paths) == 1 else re.sub(r"[-_./ ]*(seed|s(?<![a-z]s))?[-_=]*\d*$", "", common)
 
 

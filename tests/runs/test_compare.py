@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -55,14 +56,14 @@ def test_other_losses_under_the_same_settings_are_kept_apart(cli, tmp_path):
     assert np.isnan(found.score_sd[2]) and "training objective" in notes
 
 
-def test_stored_runs_of_every_format_and_task_compare(cli, tmp_path):
+def test_stored_runs_of_every_format_and_task_compare(cli, tmp_path, drawing):
     runs = [path.parent for path in Path(__file__).parent.glob("format-*/*/summary.json")]
     found, notes = compared(cli, *runs)
     assert found.runs.sum() == len(runs) > 5 and found.score.notna().all() and "different kinds" in notes
     assert cli("compare", *runs, "--out", tmp_path / "all.html").status == 0
     histories = [pd.read_csv(run / "history.csv").filter(regex="^(objective|held_out_)") for run in runs]
     curves = sum(history.notna().any().sum() for history in histories)  # a private run has none
-    assert (tmp_path / "all.html").read_text().count("<polygon") == curves >= len(found)
+    assert len(re.findall(r'<g id="\w+-band\d+"', (tmp_path / "all.html").read_text())) == curves >= len(found)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +75,7 @@ def test_stored_runs_of_every_format_and_task_compare(cli, tmp_path):
         ("html", "<td>=a|&lt;b&gt;&amp;_%\\</td>"),
     ],
 )
-def test_a_name_stays_text_in_every_format(suffix, cell, cli, tmp_path, monkeypatch):
+def test_a_name_stays_text_in_every_format(suffix, cell, cli, tmp_path, monkeypatch, drawing):
     monkeypatch.chdir(tmp_path)
     assert cli("compare", bowls(HOSTILE), "--out", f"table.{suffix}").status == 0
     assert cell in Path(f"table.{suffix}").read_text()

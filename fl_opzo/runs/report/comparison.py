@@ -2,26 +2,27 @@
 
 import math
 import re
-from dataclasses import dataclass
+from itertools import cycle
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from fl_opzo.runs.comparison import AVERAGED, CURVES, Comparison
-from fl_opzo.runs.report.axes import Axis
-from fl_opzo.runs.report.pages import page
-from fl_opzo.runs.report.text import number, readable
+from fl_opzo.runs.comparison import AVERAGED, Comparison
+from fl_opzo.runs.report import charts, page
+from fl_opzo.runs.report.charts import CURVES, Chart, number, readable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A group's colour and dashes, in words that both matplotlib and CSS know.
+_STROKES = [
+    (colour, dashes)
+    for dashes in ("solid", "dashed", "dotted")
+    for colour in (charts.BLUE, charts.ORANGE, "#1b9e77", "#b05cc6", charts.GREY, "#b89b00")
+]
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "±": r"$\pm$", "∞": r"$\infty$"}
 _LATEX |= {"−": "$-$", "–": "--", "λ": r"$\lambda$"} | {sign: f"\\{sign}" for sign in "&%$#_{}"}
-
-
-@dataclass(frozen=True)
-class Curves:
-    x: Axis
-    y: Axis
-    lines: list[tuple[int, str, str]]  # a group's place, the points of its mean, and those around its range
 
 
 def markdown(comparison: Comparison) -> str:
@@ -38,11 +39,12 @@ def latex(comparison: Comparison) -> str:
 
 
 def html(comparison: Comparison) -> str:
-    charts = [
-        _chart(title, each, comparison.names) for name, title in CURVES.items() if (each := comparison.curves(name))
-    ]
+    legend = dict(zip(comparison.names, cycle(_STROKES)))
+    drawn = [_chart(column, curves, legend) for column in CURVES if (curves := comparison.curves(column))]
     header, *rows = _cells(comparison.table())
-    return page("comparison.html.jinja", header=header, rows=rows, charts=charts, notices=comparison.notices)
+    return page(
+        "comparison.html.jinja", header=header, rows=rows, legend=legend, charts=drawn, notices=comparison.notices
+    )
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -63,19 +65,15 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [[name.replace("_", " ") for name in names], *([cell(row, name) for name in names] for row in rows)]
 
 
-def _chart(title: str, curves: dict[str, pd.DataFrame], names: list[str]) -> Curves:
-    x = Axis.whole("Evaluations for each client", np.concatenate([[0], *(curve.index for curve in curves.values())]))
-    y = Axis.linear(title, np.concatenate([curve.to_numpy().ravel() for curve in curves.values()]))
+def _chart(column: str, curves: dict[str, pd.DataFrame], legend: dict[str, tuple[str, str]]) -> Chart:
+    """For each group, a line for the mean of its runs and a band for their range."""
 
-    def points(values: "pd.Series[float]") -> str:
-        return " ".join(f"{a},{100 - b:.1f}" for a, b in zip(x.places(values.index), y.places(values), strict=True))
+    def plot(axes: "Axes") -> None:
+        for place, (name, runs) in enumerate(curves.items()):
+            colour, dashes = legend[name]
+            axes.fill_between(runs.index, runs.min(axis=1), runs.max(axis=1), fc=colour, alpha=0.13, gid=f"band{place}")
+            axes.plot(runs.index, runs.mean(axis=1), color=colour, linestyle=dashes)
+        axes.set_xlim(left=0)
+        charts.count_axis(axes, "Evaluations for each client")
 
-    lines = [
-        (
-            names.index(name),
-            points(curve.mean(axis=1)),
-            f"{points(curve.min(axis=1))} {points(curve.max(axis=1)[::-1])}",
-        )
-        for name, curve in curves.items()
-    ]
-    return Curves(x, y, lines)
+    return Chart(CURVES[column], charts.draw(column, plot))
