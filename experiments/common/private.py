@@ -20,7 +20,7 @@ from fl_opzo.api.engines import begin_on, complete
 from fl_opzo.arrays import Floats
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.run import Run
-from fl_opzo.tasks.private.accounts import cost_of
+from fl_opzo.tasks.private.gate import cost_of
 from fl_opzo.tasks.private.kept import kept_model
 from fl_opzo.tasks.private.site import PrivateSite
 from fl_opzo.tasks.tables.model import TableModel

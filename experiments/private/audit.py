@@ -19,8 +19,8 @@ from experiments.common.showing import print_table
 from fl_opzo.api.engines import begin_on
 from fl_opzo.arrays import Ints
 from fl_opzo.runs.journal import Observer
-from fl_opzo.tasks.private import noise
-from fl_opzo.tasks.private.accounts import epsilon_of
+from fl_opzo.tasks.private import gate
+from fl_opzo.tasks.private.gate import epsilon_of
 from fl_opzo.tasks.private.requests import SUMS, Release
 
 DELTA = 1e-5
@@ -35,8 +35,8 @@ def noise_times(factor: float) -> Iterator[None]:
     def spoiled(deviation: int, shape: tuple[int, int]) -> Ints:
         return exact(round(factor * deviation), shape) if factor else np.zeros(shape, np.int64)
 
-    exact = noise.exact
-    with mock.patch.object(noise, "exact", spoiled), mock.patch.object(noise, "urandom", _BYTES.bytes):
+    exact = gate.exact_noise
+    with mock.patch.object(gate, "exact_noise", spoiled), mock.patch.object(gate, "urandom", _BYTES.bytes):
         yield
 
 

@@ -2,7 +2,8 @@
 
 check     refuse a start that has the wrong size or lies outside
 project   the nearest point of the set, for each row
-nearest   the same for one point, in a metric
+nearest   the point y of the set that minimizes (y - x)ᵀA(y - x), for one x; the metric A is a positive definite
+          matrix, or a diagonal's entries
 mend      undo rounding, for rows that lie in the set but for that
 fit       a centre near u, and a factor of at most 1, such that centre ± factor·probe lies inside for every probe;
           probes take at most `share` of the room that the set allows them
@@ -18,7 +19,6 @@ from numpy.typing import ArrayLike
 
 from fl_opzo.arrays import Bools, Floats
 from fl_opzo.errors import InputError, suggestion
-from fl_opzo.problem import nearest
 from fl_opzo.records import Kinds, record
 
 GEOMETRIES = ("euclidean", "entropy")
@@ -26,6 +26,7 @@ GEOMETRIES = ("euclidean", "entropy")
 # Longer probes see through more noise, but their centre lies further from a model on the boundary.
 _SHARE_OF_WIDTH, _SHARE_OF_RADIUS, _SHARE_OF_MASS = 0.45, 0.5, 0.8
 _EPSILON = 2.0**-52
+_PATIENCE = 3  # pivots that may fail to leave fewer wrong guesses
 
 
 def _numbers(value: Any, what: str) -> Floats:
@@ -109,7 +110,7 @@ class Box:
         clipped = self.project(x)
         if metric.ndim == 1 or (clipped == x).all():
             return clipped
-        return self.project(nearest.by_pivoting(x, metric, self.low, self.high, sum_to_one=False))
+        return self.project(_nearest_by_pivoting(x, metric, self.low, self.high, sum_to_one=False))
 
     def fit(self, u: Floats, probes: Floats, share: float = 1.0) -> tuple[Floats, float]:
         room = share * (_SHARE_OF_WIDTH * self.high - _SHARE_OF_WIDTH * self.low)
@@ -159,7 +160,7 @@ class Ball:
     mend = project
 
     def nearest(self, x: Floats, metric: Floats) -> Floats:
-        return self.project(x if math.sqrt(x @ x) <= self.radius else nearest.in_ball(x, metric, self.radius))
+        return self.project(x if math.sqrt(x @ x) <= self.radius else _nearest_in_ball(x, metric, self.radius))
 
     def fit(self, u: Floats, probes: Floats, share: float = 1.0) -> tuple[Floats, float]:
         point, probes = u / self.radius, probes / self.radius
@@ -198,7 +199,7 @@ class Simplex:
 
     def project(self, x: Floats) -> Floats:
         # A common shift changes nothing, and keeps huge entries from swallowing the 1.
-        nearby = nearest.in_simplex(x - x.max(axis=-1, keepdims=True), np.ones(x.shape[-1]))
+        nearby = _nearest_in_simplex(x - x.max(axis=-1, keepdims=True), np.ones(x.shape[-1]))
         inside = (x.min(axis=-1, keepdims=True) >= 0) & (np.abs(x.sum(axis=-1, keepdims=True) - 1) < 1e-12)
         return self.mend(np.where(inside, x, nearby))
 
@@ -212,8 +213,8 @@ class Simplex:
 
     def nearest(self, x: Floats, metric: Floats) -> Floats:
         if metric.ndim == 1:
-            return self.mend(nearest.in_simplex(x, metric))
-        return self.mend(nearest.by_pivoting(x, metric, 0.0, math.inf, sum_to_one=True))
+            return self.mend(_nearest_in_simplex(x, metric))
+        return self.mend(_nearest_by_pivoting(x, metric, 0.0, math.inf, sum_to_one=True))
 
     def fit(self, u: Floats, probes: Floats, share: float = 1.0) -> tuple[Floats, float]:
         """The probes sum to 0. Weights too small for them are raised, and the others pay in proportion."""
@@ -237,3 +238,59 @@ AnyDomain = Annotated[Domain, Kinds[Domain](Box, Ball, Simplex)]
 def freedom(domain: Domain | None, n: int) -> int:
     """The dimension of the space that probes lie in. A simplex has no interior, so they lie in its tangent space."""
     return max(1, n - isinstance(domain, Simplex))
+
+
+def _nearest_in_ball(x: Floats, metric: Floats, radius: float) -> Floats:
+    """y = (A + μI)⁻¹Ax, with Newton's method on 1/‖y‖ = 1/radius for μ."""
+    weights, axes = np.linalg.eigh(metric) if metric.ndim == 2 else (metric, None)
+    weights = np.maximum(weights / weights.max(), 1e-16)
+    pull = weights * (x if axes is None else x @ axes) / radius
+    multiplier = 0.0
+    for _ in range(60):
+        y = pull / (weights + multiplier)
+        length = math.sqrt(y @ y)
+        if length < 1 + 1e-12:
+            break
+        multiplier += (length - 1) * length**2 / float(y @ (y / (weights + multiplier)))
+    nearest: Floats = radius * (y if axes is None else axes @ y)
+    return nearest
+
+
+def _nearest_in_simplex(x: Floats, weights: Floats) -> Floats:
+    """y = max(x - θ/A, 0) for each row of x and a diagonal A. θ is the largest that some leading set asks for."""
+    order = np.argsort(-x * weights, axis=-1)
+    thresholds = (np.take_along_axis(x, order, -1).cumsum(-1) - 1) / (1 / weights)[order].cumsum(-1)
+    nearest: Floats = np.maximum(x - thresholds.max(-1, keepdims=True) / weights, 0)
+    return nearest
+
+
+def _nearest_by_pivoting(
+    x: Floats, metric: Floats, low: Floats | float, high: Floats | float, sum_to_one: bool
+) -> Floats:
+    """Block principal pivoting: guess which bounds hold, solve for the rest, and change every guess that was wrong.
+
+    When that stops helping it changes one guess at a time, which can't cycle.
+    """
+    side = (x > high).astype(np.int64) - (x < low)
+    if sum_to_one:
+        side[x.argmax()] = 0
+    fewest, patience = x.size + 1, _PATIENCE
+    for _ in range(10 * x.size + 20):
+        free = side == 0
+        y = np.where(free, x, np.where(side < 0, low, high))
+        block, pull, multiplier = metric[free][:, free], (metric @ (y - x))[free], 0.0
+        if sum_to_one:
+            move, spread = np.linalg.solve(block, np.array([pull, np.ones_like(pull)]).T).T
+            multiplier = (y.sum() - move.sum() - 1) / spread.sum()
+            y[free] -= move + multiplier * spread
+        else:
+            y[free] -= np.linalg.solve(block, pull)
+        holds = (side * (metric @ (y - x) + multiplier) <= 0) | (low == high)
+        wanted = np.where(free, (y > high).astype(np.int64) - (y < low), side * holds)
+        wrong = np.flatnonzero(wanted != side)
+        if not wrong.size:
+            break
+        fewest, patience = min(fewest, wrong.size), _PATIENCE if wrong.size < fewest else patience - 1
+        changed = wrong if patience >= 0 else wrong[-1:]
+        side[changed] = wanted[changed]
+    return y

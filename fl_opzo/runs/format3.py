@@ -10,7 +10,7 @@ import numpy as np
 
 from fl_opzo.records import pack, unpack
 from fl_opzo.runs.checkpoint import Checkpoint
-from fl_opzo.tasks.private.accounts import cost_of
+from fl_opzo.tasks.private.gate import cost_of
 from fl_opzo.tasks.private.requests import SUMS
 from fl_opzo.tasks.private.task import Basis
 

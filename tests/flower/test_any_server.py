@@ -23,7 +23,7 @@ from fl_opzo.flower import client, client_app
 from fl_opzo.flower.records import FromNode, to_records
 from fl_opzo.flower.records import from_records as read
 from fl_opzo.records import pack, unpack
-from fl_opzo.tasks.private import gate, kept, noise
+from fl_opzo.tasks.private import gate, kept
 from fl_opzo.tasks.private.site import PrivateSite
 from fl_opzo.tasks.tables.model import TableModel
 from tests.data import neighbours
@@ -111,7 +111,7 @@ def usual(tmp_path_factory):
     run = {"target": "y", "columns": str(folder / "columns.toml"), "epsilon": 100, "rounds": 4, "nodes": 1}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("fl_opzo.flower.exchange._DEPLOYED_PAUSE", 0.0)
-        patch.setattr(noise, "urandom", np.random.default_rng(0).bytes)
+        patch.setattr(gate, "urandom", np.random.default_rng(0).bytes)
         serve(grid := FakeGrid([node | {"out": str(folder / "own")}]), run | {"out": str(folder / "run")})
     orders = [replace(order, requests=(request,)) for order in grid.calls for request in order.requests]
     return [*{kind_of(order): order for order in orders}.values(), grid.calls[0], grid.calls[-1]]
@@ -187,7 +187,7 @@ def form_of(content):
 
 
 def silence(patch):
-    patch.setattr(noise, "exact", lambda deviation, shape: np.zeros(shape, np.int64))
+    patch.setattr(gate, "exact_noise", lambda deviation, shape: np.zeros(shape, np.int64))
 
 
 def compare(without, having, orders):
@@ -218,7 +218,7 @@ def compare(without, having, orders):
 @pytest.fixture
 def nodes(tmp_path, monkeypatch):
     FakeGrid([])  # Flower makes messages only within a run
-    monkeypatch.setattr(noise, "urandom", np.random.default_rng(0).bytes)
+    monkeypatch.setattr(gate, "urandom", np.random.default_rng(0).bytes)
     monkeypatch.setattr(client, "_opened", {})
     names = itertools.count()
     return lambda *tables, suffix="csv": [Node(tmp_path / str(next(names)), rows, suffix) for rows in tables]

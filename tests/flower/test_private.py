@@ -12,7 +12,7 @@ from flwr.app import Message
 
 from experiments.common.datasets import synthetic
 from fl_opzo.flower import records
-from fl_opzo.tasks.private import accounts, gate, noise
+from fl_opzo.tasks.private import gate
 from fl_opzo.tasks.private.requests import SUMS, Release
 from tests.flower.cases import models, summary
 from tests.flower.grid import GONE, FakeGrid, serve
@@ -89,16 +89,14 @@ def test_no_byte_that_leaves_a_site_changes_with_a_row_but_through_the_gate(worl
 
 
 def test_a_site_spends_up_to_its_limit_over_all_runs_and_keeps_its_own_model(world, cli, monkeypatch):
-    monkeypatch.setattr(noise, "urandom", np.random.default_rng(0).bytes)
+    monkeypatch.setattr(gate, "urandom", np.random.default_rng(0).bytes)
     limited = {"epsilon": 1.5, "out": str(world.folder / "own")}
     for name in ("first", "second"):
         world.run(world.grid(limited), name)
     ledger = world.ledger()
-    assert ledger["site_epsilon"].iloc[-1] == pytest.approx(
-        accounts.epsilon_of(2 * accounts.cost_of(1, 1e-5), 1e-5), 1e-4
-    )
+    assert ledger["site_epsilon"].iloc[-1] == pytest.approx(gate.epsilon_of(2 * gate.cost_of(1, 1e-5), 1e-5), 1e-4)
     np.testing.assert_allclose(ledger["cost"], (ledger["clip"] / ledger["deviation"]) ** 2)
-    room = accounts.epsilon_of(accounts.cost_of(1.5, 1e-5) - 2 * accounts.cost_of(1, 1e-5), 1e-5)
+    room = gate.epsilon_of(gate.cost_of(1.5, 1e-5) - 2 * gate.cost_of(1, 1e-5), 1e-5)
     with pytest.raises(ValueError, match=rf"would pass its limit of 1.5 .* room for ε = {room:.2f}"):
         world.run(world.grid(limited), "third")
     assert len(world.ledger("s1")) == len(world.ledger()) == len(ledger) and not (world.folder / "third").exists()

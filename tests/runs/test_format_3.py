@@ -12,7 +12,7 @@ import pytest
 
 import fl_opzo
 from fl_opzo.flower.ray.quiet import QUIET
-from fl_opzo.tasks.private import accounts, gate
+from fl_opzo.tasks.private import gate
 from tests.runs.stored import CENTRES, LATER_CALLS, LEARNED_CALL, PRIVATE, STUDIES
 
 os.environ.update(QUIET)  # before Flower is imported
@@ -116,7 +116,7 @@ def test_an_interrupted_private_run_goes_on_with_the_cost_that_it_has_left(cli, 
     # The finished run's ledger shows what its first five rounds had spent, on the same rows.
     lines = ledger("undelivered-east")
     spent = lines["cost"][: np.flatnonzero(lines["what"] == "slopes")[5]].sum()
-    assert 0.8 < (spent + sum(costs[:-1])) / accounts.cost_of(4, 1e-5) <= 1
+    assert 0.8 < (spent + sum(costs[:-1])) / gate.cost_of(4, 1e-5) <= 1
     np.testing.assert_allclose(models("private"), models("learned-finished"), atol=0.5)
 
 
@@ -151,7 +151,7 @@ def test_a_ledger_keeps_its_spent_budget(named):
         (folder := Path(os.environ["FLWR_HOME"], "fl-opzo")).mkdir(parents=True, exist_ok=True)
         for suffix in ("jsonl", "jsonl.key"):
             Path(f"undelivered-{site}.{suffix}").rename(folder / f"ledger-{digest}.{suffix}")
-    room = accounts.epsilon_of(accounts.cost_of(5, 1e-5) - accounts.cost_of(4, 1e-5), 1e-5)
+    room = gate.epsilon_of(gate.cost_of(5, 1e-5) - gate.cost_of(4, 1e-5), 1e-5)
     with pytest.raises(ValueError, match=f"room for ε = {room:.1f}"):
         deploy("undelivered", **new_run(3))
     deploy("undelivered", **new_run(2))

@@ -14,7 +14,7 @@ import fl_opzo
 from experiments.common.datasets import Dataset, counts, synthetic
 from experiments.common.private import Split, declared
 from fl_opzo.problem.names import random_keys
-from fl_opzo.tasks.private import accounts, gate, noise
+from fl_opzo.tasks.private import gate
 
 COLUMNS = {name: {"low": -10, "high": 10} for name in ("x0", "x1", "x2", "y")}
 SITES = {"site": {"levels": [f"s{m}" for m in range(8)]}}
@@ -59,24 +59,27 @@ def test_a_runs_releases_add_up_to_its_epsilon_by_an_independent_accountant(rele
         for cost in costs:
             accountant.compose(GaussianDpEvent(cost**-0.5))
         assert accountant.get_epsilon(delta) == pytest.approx(epsilon, rel=1e-3)
-        assert accounts.epsilon_of(sum(costs), delta) <= epsilon
+        assert gate.epsilon_of(sum(costs), delta) <= epsilon
 
 
 @pytest.mark.parametrize("deviation", [1, 3, 300])
 def test_the_noise_has_exactly_the_chances_of_a_whole_number_gaussian(monkeypatch, deviation):
-    monkeypatch.setattr(noise, "urandom", np.random.default_rng(0).bytes)
+    monkeypatch.setattr(gate, "urandom", np.random.default_rng(0).bytes)
     values = np.arange(-12 * deviation, 12 * deviation + 1)
     chances, edge = np.exp(-((values / deviation) ** 2) / 2), 3 * deviation + 1  # the outer bins hold the tails
     expected = np.bincount(values.clip(-edge, edge) + edge, chances / chances.sum())
-    draws = noise.exact(deviation, (400, 1000)).ravel()
+    draws = gate.exact_noise(deviation, (400, 1000)).ravel()
     assert chisquare(np.bincount(draws.clip(-edge, edge) + edge), expected * len(draws)).pvalue > 0.001
 
 
 @pytest.mark.parametrize("cost", [1e-12, 0.25, 1e4])
 @pytest.mark.parametrize("seeded", [False, True])
 def test_the_gates_noise_is_normal_and_differs_between_clients(monkeypatch, cost, seeded):
-    monkeypatch.setattr(noise, "urandom", np.random.default_rng(0).bytes)
-    clips, draw = np.arange(1.0, 101), noise.seeded(random_keys(0, map(str, range(100)))) if seeded else noise.exact
+    monkeypatch.setattr(gate, "urandom", np.random.default_rng(0).bytes)
+    clips, draw = (
+        np.arange(1.0, 101),
+        gate.seeded_noise(random_keys(0, map(str, range(100)))) if seeded else gate.exact_noise,
+    )
     sums = gate.release([], clips, 500, cost, draw) / clips[:, None]
     assert kstest(sums.ravel(), "norm", (0, cost**-0.5)).pvalue > 0.001 and len(np.unique(sums[:, 0])) == 100
 

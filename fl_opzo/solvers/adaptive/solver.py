@@ -6,14 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from fl_opzo.arrays import Arrays, Floats, Ints, with_rows
+from fl_opzo.arrays import Arrays, Bools, Floats, Ints, with_rows
 from fl_opzo.problem.domains import Simplex, freedom
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.adaptive import constants as tuned
 from fl_opzo.solvers.adaptive import metric, sizing
 from fl_opzo.solvers.adaptive.calibration import calibrate, pooled
-from fl_opzo.solvers.adaptive.estimate import has_signal, on_a_plateau, worth
 from fl_opzo.solvers.adaptive.probes import step_cost
 from fl_opzo.solvers.adaptive.slide import solve
 from fl_opzo.solvers.adaptive.state import Calibration, Evidence, Memory
@@ -29,7 +28,7 @@ from fl_opzo.solvers.base import (
     dwarfing,
     require_budget,
 )
-from fl_opzo.solvers.constants import ROUNDING, SHARE_OF_NOTE, SINGULAR, STAGES, STRIDE
+from fl_opzo.solvers.constants import CLEAR, OUTLYING, ROUNDING, SHARE_OF_NOTE, SINGULAR, STAGES, STRIDE
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 
 _EVIDENCE = Evidence.shapes(0)
@@ -133,7 +132,7 @@ class Adaptive(Solver):
         shared = {"root": self.root, "reach": self.reach} | {name: np.array(x, float) for name, x in plan.items()}
         wanted = {"last": (n,), "average": (n,), "misfit": self.root.shape} | Memory.shapes(n) | _EVIDENCE
         memory = self._memory
-        muted = dwarfing(self.memory["noise"], self.first_depths) & on_a_plateau(memory, self.first_values, self.root)
+        muted = dwarfing(self.memory["noise"], self.first_depths) & _on_a_plateau(memory, self.first_values, self.root)
         return Orders(
             allowance, {"depth": self._depths, "path": self.paths, "muted": muted, **self.memory}, wanted, shared
         )
@@ -187,7 +186,9 @@ class Adaptive(Solver):
     def estimate(self, problem: Problem, progress: Progress) -> Estimate:
         """What is left is what the stage's move was worth, plus the probes' bias and what the noise hides of it."""
         statistics, memory, evidence = self._statistics(problem, progress), self._memory, self.evidence
-        left = worth(progress.after - progress.before, problem, memory, self.root) + max(statistics.bias, self.bias / 2)
+        left = _worth(progress.after - progress.before, problem, memory, self.root) + max(
+            statistics.bias, self.bias / 2
+        )
         if statistics.depth < statistics.noise:  # steps are then too damped to show what is left
             left += 2 * statistics.inevitable
         elif self.depth_factor < 1 or statistics.capped:  # at a kink or a boundary
@@ -196,10 +197,10 @@ class Adaptive(Solver):
         return Estimate(
             left,
             may_stop=not failing,
-            signal=has_signal(problem, progress, statistics, self.first_error),
+            signal=_has_signal(problem, progress, statistics, self.first_error),
             failing=failing,
             noise=memory.noise + np.zeros(problem.clients),
-            flat=on_a_plateau(memory, self.first_values, self.root),
+            flat=_on_a_plateau(memory, self.first_values, self.root),
             lengths=self.lengths[self.measured > 0],
         )
 
@@ -246,3 +247,30 @@ def _units(problem: Problem) -> Floats:
 def _domain_reach(problem: Problem) -> Floats:
     reach = problem.domain.reach(problem.start.size) if problem.domain else np.zeros(problem.start.size)
     return np.where(reach > 0, reach, math.inf)
+
+
+def _worth(moves: Floats, problem: Problem, memory: Memory, root: Floats) -> float:
+    """What a change of the models is worth in F, by the parabolas."""
+    squares = (metric.times(moves, metric.inverse(root).T) ** 2).sum(axis=1)
+    curvatures = memory.curvature * np.clip(memory.second_difference / memory.predicted, 1 / STRIDE, 1.0)
+    return 0.5 * float(np.mean(curvatures * squares)) + problem.penalty.of_moves(moves) / problem.clients
+
+
+def _has_signal(problem: Problem, progress: Progress, statistics: sizing.StageStatistics, first_error: float) -> bool:
+    """Whether the stage's values, taken together, lie below the start's, or curve and lie no higher."""
+    evidence, steps = statistics.evidence, max(statistics.evidence.steps, 1)
+    error, penalty = statistics.noise / math.sqrt(steps), problem.penalty.value(progress.after) / problem.clients
+    decrease = problem.penalty_at_start - evidence.value_sum / steps - penalty
+    if decrease > CLEAR * math.hypot(first_error, error):
+        return True
+    curved = abs(evidence.second_difference_sum) / steps > OUTLYING * error
+    return curved and max(decrease, progress.decrease) > -first_error
+
+
+def _on_a_plateau(memory: Memory, first_values: Floats, root: Floats) -> Bools:
+    """The clients whose loss hasn't fallen, and whose latest probes show neither a slope nor a curvature."""
+    faint = tuned.FAINT * memory.predicted
+    slopes = np.linalg.norm(metric.times(memory.gradient, root), axis=1) * np.sqrt(memory.predicted / memory.curvature)
+    error = tuned.SECOND_DIFFERENCE_NOISE * memory.noise / np.sqrt(memory.age + 1)
+    changes = np.maximum(first_values - memory.value, slopes) > CLEAR * memory.noise + faint
+    return np.asarray(~changes & (np.abs(memory.second_difference) <= CLEAR * error + faint) & (memory.age > 0))

@@ -9,9 +9,8 @@ from torch.utils._pytree import tree_leaves
 
 from fl_opzo.arrays import Arrays, Ints
 from fl_opzo.errors import InputError
-from fl_opzo.tasks.modules.bodies import Memory
+from fl_opzo.tasks.modules.bodies import Memory, traced
 from fl_opzo.tasks.modules.copies import tensors_of
-from fl_opzo.tasks.modules.dataflow import traced
 from fl_opzo.tasks.modules.examples import Examples, taken
 from fl_opzo.tasks.modules.losses import part_of
 from fl_opzo.tasks.modules.network import Network

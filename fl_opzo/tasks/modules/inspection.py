@@ -15,7 +15,6 @@ from torch.overrides import TorchFunctionMode
 from fl_opzo.arrays import Floats
 from fl_opzo.solvers.descent.blocks import Kind
 from fl_opzo.tasks.modules import layers
-from fl_opzo.tasks.modules.broadcasts import Broadcasts
 from fl_opzo.tasks.modules.examples import Examples, leaves, mapped, taken
 from fl_opzo.tasks.modules.losses import IGNORED_LABEL, classes_of
 from fl_opzo.tasks.modules.network import Network, shape_of
@@ -24,6 +23,8 @@ from fl_opzo.tasks.modules.records import Layer
 _BATCHES = (5, 3)  # another axis may have the first one's length by chance
 _CHECKED_LABELS, _AT_ONCE = 1024, 64  # of a data set that isn't in memory; the others are checked as they are drawn
 _ROUNDING = 200  # machine epsilons by which the order of a batch may change a loss
+
+_OUTPUTS, _TARGETS = frozenset({"outputs"}), frozenset({"targets"})
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def _inspected(network: Network, client: Examples, count: int) -> tuple[Findings
 
 
 def _checked_losses(network: Network, client: Examples, outputs: Any, targets: Any, count: int) -> Floats:
-    broadcasts = Broadcasts(outputs, targets, count)
+    broadcasts = _Broadcasts(outputs, targets, count)
     try:
         with broadcasts:
             return network.losses(client, outputs, targets, count)
@@ -198,3 +199,29 @@ class _Uses(TorchFunctionMode):
     def _leave(self, name: str, module: nn.Module, given: Any, outputs: Tensor) -> None:
         self._inside, self._shapes[name] = None, outputs.shape
         self._calls[name] += 1
+
+
+class _Broadcasts(TorchFunctionMode):
+    """Watches a call of the loss, and follows which tensors come from the outputs alone, or the targets alone."""
+
+    def __init__(self, outputs: Any, targets: Any, examples: int) -> None:
+        super().__init__()
+        self.found: tuple[tuple[int, ...], ...] = ()  # the two shapes
+        self._examples = examples
+        given = ((outputs, _OUTPUTS), (targets, _TARGETS))
+        # Each tensor is kept, so that its id stays its own.
+        self._sources = {id(x): (x, source) for part, source in given for x in leaves(part)}
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        known = [self._sources[id(x)] for x in leaves([args, kwargs or {}]) if id(x) in self._sources]
+        shapes = {source: tuple(x.shape) for x, source in known if isinstance(x, Tensor)}
+        if not isinstance(result, Tensor) or not shapes:
+            return result
+        self._sources[id(result)] = result, frozenset[str]().union(*shapes)
+        pair, n = tuple(shapes.get(source, ()) for source in (_OUTPUTS, _TARGETS)), self._examples
+        if set(pair) == {(n, 1), (n,)} and (result.shape == (n, n) or getattr(func, "__name__", "").endswith("_loss")):
+            self.found = self.found or pair
+        return result

@@ -24,7 +24,7 @@ from filelock import FileLock
 from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError
 from fl_opzo.files import replacing, write_whole
-from fl_opzo.tasks.private.accounts import cost_of, epsilon_of
+from fl_opzo.tasks.private.gate import cost_of, epsilon_of
 
 TRAINING, HELD_OUT = "training", "held-out"  # the rows that a release reads
 Line = dict[str, Any]

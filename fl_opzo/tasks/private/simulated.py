@@ -1,4 +1,11 @@
-"""Normal rows with each client's means, whose targets follow its model. They show what weights and clips do."""
+"""Made-up rows, from which the server works out the clients' curvatures and what clipping does to their slopes.
+
+They are normal with each client's means, and their targets follow its model.
+
+A loss of classes needs a correction. A row's curvature between two classes is the product of their chances, so it comes
+from the rows where the two meet. But a run measures one mean and one covariance for all pairs, at an earlier model.
+With those alone it would creep toward rare classes' slopes, and toward steep ones.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,12 +14,14 @@ import numpy as np
 import scipy
 
 from fl_opzo.arrays import Floats
-from fl_opzo.tasks.private import boundaries
 from fl_opzo.tasks.private.curvatures import Geometry
 from fl_opzo.tasks.private.vectors import reach_of
 from fl_opzo.tasks.tables.losses import Loss
 
 _PAIRS = 24  # of mirrored rows, for each client
+
+_FARTHEST = 2.0  # deviations of the features, from their mean to where two classes meet
+_WIDEST = math.pi**2 / 3  # the variance of a difference of scores under that product, were the rows spread evenly
 
 
 @dataclass(frozen=True)
@@ -45,7 +54,7 @@ class SimulatedRows:
             # Of every class. Two classes have one score, and the first has the slopes 0.
             self._chances = loss.probabilities(self.scores.reshape(-1, outputs)).reshape(clients, 2 * _PAIRS, -1)
             self._slopes = np.pad(turned[:, :, 1:], ((0, 0), (int(outputs == 1), 0), (0, 0)))
-            self._shifts = boundaries.shifts_of(self._chances, self._slopes @ root) @ root
+            self._shifts = _pair_shifts(self._chances, self._slopes @ root) @ root
             chances = self._chances[:, :, -outputs:]
             self._row_bends = np.maximum((chances * (1 - chances)).sum(axis=2), 1e-12)
             products = chances.swapaxes(1, 2) @ chances / (2 * _PAIRS)
@@ -60,7 +69,7 @@ class SimulatedRows:
         blocks = np.einsum("mab,mij->maibj", self._by_output, geometry.products)
         outputs, parameters = blocks.shape[1], blocks.shape[1] * blocks.shape[2]
         if self._loss.classes:
-            more = boundaries.corrections(self._chances, self._slopes, self._shifts, geometry)
+            more = _pair_corrections(self._chances, self._slopes, self._shifts, geometry)
             blocks += more[:, -outputs:, :, -outputs:]
         return np.asarray(geometry.sizes[:, None, None] * blocks.reshape(-1, parameters, parameters))
 
@@ -76,3 +85,46 @@ class SimulatedRows:
         shares = self._row_bends * self._lengths**2
         gains = np.average(weights * kept, axis=1, weights=shares)
         return Clipping(gains, np.average(weights**2 * scatter, axis=1, weights=shares) / gains**2)
+
+
+def _pair_shifts(chances: Floats, slopes: Floats) -> Floats:
+    """From the mean row of all pairs to each pair's own: clients × classes × classes × coordinates.
+
+    `chances` are of normal rows with independent coordinates, and `slopes` are along those. By Stein's lemma, the mean
+    of such rows under a weight is the mean derivative of the weight's logarithm.
+    """
+    unlike = 1 - np.eye(chances.shape[2])
+    weights = chances.swapaxes(1, 2) @ chances * unlike + 1e-100
+    shared = np.einsum("mra,mrb,mrj->mabj", chances, chances, chances @ slopes, optimize=True) / weights[..., None]
+    means = (slopes[:, :, None] + slopes[:, None] - 2 * shared) * unlike[:, :, None]
+    of_all = np.einsum("mab,mabj->mj", weights, means) / weights.sum(axis=(1, 2))[:, None]
+    shifts = means - of_all[:, None, None]
+    return np.asarray(shifts / np.maximum(np.linalg.norm(shifts, axis=3, keepdims=True) / _FARTHEST, 1))
+
+
+def _pair_corrections(chances: Floats, slopes: Floats, shifts: Floats, geometry: Geometry) -> Floats:
+    """To a usual row's curvature: clients × classes × columns × classes × columns."""
+    weights = chances.swapaxes(1, 2) @ chances / chances.shape[1]
+    to_columns = geometry.back[1:]
+
+    # Each pair's rows lie about a mean of their own. What those means differ by is no part of a pair's covariance.
+    unlike = weights * (1 - np.eye(slopes.shape[1])) + 1e-100
+    between = np.einsum("mab,mabi,mabj->mij", unlike / unlike.sum(axis=(1, 2), keepdims=True), shifts, shifts)
+    both = geometry.within + between + 1e-9 * np.eye(len(to_columns))
+    within = geometry.within @ np.linalg.solve(both, geometry.within)  # about their difference, but never negative
+    shifts = shifts @ to_columns
+    halfway = (geometry.back[0] + geometry.means @ to_columns)[:, None, None] + shifts / 2
+    half = np.einsum("mab,mabi,mabj->maibj", weights, shifts, halfway)
+    products = half + half.swapaxes(2, 4)
+    products += np.einsum("mab,mij->maibj", weights, to_columns.T @ (within - geometry.within) @ to_columns)
+
+    # And in a band, which is the narrower the steeper the slope across it is.
+    normals = slopes[:, :, None] - slopes[:, None]
+    across = normals @ within[:, None]
+    variances = np.maximum((across * normals).sum(axis=3), 1e-12)
+    lost = 1 - (1 + (variances / _WIDEST) ** 4) ** -0.25
+    across = across @ to_columns
+    products -= np.einsum("mab,mabi,mabj->maibj", weights * lost / variances, across, across)
+
+    # A pair's products count for each of its classes, and against the two together.
+    return np.asarray(np.einsum("ab,maij->maibj", np.eye(slopes.shape[1]), products.sum(axis=3)) - products)

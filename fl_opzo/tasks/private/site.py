@@ -19,7 +19,7 @@ from fl_opzo.problem.names import random_keys
 from fl_opzo.records import pack, record
 from fl_opzo.settings.options import LOSSES, USUAL_DELTA, values_of
 from fl_opzo.solvers.messages import Reply, Request, has
-from fl_opzo.tasks.private import gate, noise
+from fl_opzo.tasks.private import gate
 from fl_opzo.tasks.private.ledger import HELD_OUT, TRAINING, Ledger, Purpose
 from fl_opzo.tasks.private.requests import SUMS, Admission, Counts, Histograms, Release, Sizes
 from fl_opzo.tasks.private.vectors import histogram_vectors, loss_vectors
@@ -122,9 +122,9 @@ class PrivateSite:
 
     def _released(self, setup: PrivateSetup, table: TableSetup, request: Release) -> Floats:
         names, [length] = [self.clients[m] for m in request.clients.tolist()], request.wanted[SUMS]
-        draw: noise.Noise = noise.exact
+        draw: gate.Noise = gate.exact_noise
         if (seed := self._settings.noise_seed) is not None:
-            draw = noise.seeded(random_keys(seed, names, f"release {request.step}"))
+            draw = gate.seeded_noise(random_keys(seed, names, f"release {request.step}"))
         answer = partial(gate.release, self._vectors(table, request), request.clips, length, request.cost, draw)
         if self._ledger is None:
             return answer()

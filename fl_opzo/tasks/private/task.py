@@ -22,8 +22,8 @@ from fl_opzo.settings.options import USUAL_DELTA, Settings, values_of
 from fl_opzo.tasks import population
 from fl_opzo.tasks.base import Outcome, Roster, Steps, Task
 from fl_opzo.tasks.private import intervals, statement, units
-from fl_opzo.tasks.private.accounts import cost_of
 from fl_opzo.tasks.private.asking import Asker
+from fl_opzo.tasks.private.gate import cost_of
 from fl_opzo.tasks.private.requests import Admission
 from fl_opzo.tasks.private.score import score
 from fl_opzo.tasks.private.site import PrivateDescription, PrivateSetup, PrivateSite

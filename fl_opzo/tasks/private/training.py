@@ -16,11 +16,10 @@ from fl_opzo.tasks.base import Steps
 from fl_opzo.tasks.private import curvatures
 from fl_opzo.tasks.private.asking import Asker
 from fl_opzo.tasks.private.averaging import SlopesSoFar
-from fl_opzo.tasks.private.clips import Clips
+from fl_opzo.tasks.private.clips import Clips, Scatter
 from fl_opzo.tasks.private.curvatures import Geometry
 from fl_opzo.tasks.private.priors import Priors
 from fl_opzo.tasks.private.requests import SUMS, Slopes
-from fl_opzo.tasks.private.scatter import Scatter
 from fl_opzo.tasks.private.simulated import SimulatedRows
 from fl_opzo.tasks.private.units import Units
 from fl_opzo.tasks.tables.learning import shortened
