@@ -1,5 +1,6 @@
 """Names for the array types, and operations on arrays with a row for each client."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,3 +26,9 @@ def with_rows(array: Array, rows: Ints, values: Array) -> Array:
 def each_times(matrices: Floats, vectors: Floats) -> Floats:
     """Each client's matrix times its vector."""
     return np.asarray(np.einsum("mij,mj->mi", matrices, vectors))
+
+
+def map_eigenvalues(change: Callable[[Floats], Floats], matrices: Floats) -> Floats:
+    """A symmetric matrix, or a stack of them, with the same eigenvectors and changed eigenvalues."""
+    values, axes = np.linalg.eigh(matrices)
+    return np.asarray((axes * change(values)[..., None, :]) @ axes.swapaxes(-1, -2))

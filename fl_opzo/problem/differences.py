@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Floats, map_eigenvalues
 
 _SHORTER = 0.25  # the last two points' distance, which shows whether the loss is as curved there
 
@@ -25,8 +25,7 @@ def offsets(n: int) -> Iterator[Floats]:
 def derivatives(values: Floats, steps: Floats) -> tuple[Floats, Floats]:
     """From each client's values at the offsets. Along a step of 0 they are 0, and no curvature is negative."""
     n, (slopes, curvatures) = steps.shape[1], _in_steps(values, steps.shape[1])
-    bends, axes = np.linalg.eigh(curvatures)
-    curvatures = (axes * np.maximum(bends, 0)[:, None]) @ axes.swapaxes(1, 2)
+    curvatures = map_eigenvalues(lambda values: np.maximum(values, 0), curvatures)
     per_step = np.divide(1, steps, out=np.zeros((len(steps), n)), where=steps > 0)
     return slopes * per_step, curvatures * per_step[:, :, None] * per_step[:, None]
 

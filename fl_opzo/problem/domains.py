@@ -154,8 +154,7 @@ class Ball:
         """It keeps a margin, so that the norm is within the radius however its sum is rounded."""
         relative = x / self.radius
         lengths = np.sqrt((relative * relative).sum(axis=-1, keepdims=True)) * (1 + (x.shape[-1] + 4) * _EPSILON)
-        inside: Floats = x / np.maximum(lengths, 1.0)
-        return inside
+        return np.asarray(x / np.maximum(lengths, 1.0))
 
     mend = project
 
@@ -208,8 +207,7 @@ class Simplex:
         rows = np.maximum(x, 0.0).reshape(-1, x.shape[-1])
         rows = np.rint(rows / (_EPSILON * rows.sum(axis=1, keepdims=True))) * _EPSILON
         rows[np.arange(len(rows)), rows.argmax(axis=1)] += 1 - rows.sum(axis=1)
-        mended: Floats = rows.reshape(x.shape)
-        return mended
+        return np.asarray(rows.reshape(x.shape))
 
     def nearest(self, x: Floats, metric: Floats) -> Floats:
         if metric.ndim == 1:
@@ -252,16 +250,14 @@ def _nearest_in_ball(x: Floats, metric: Floats, radius: float) -> Floats:
         if length < 1 + 1e-12:
             break
         multiplier += (length - 1) * length**2 / float(y @ (y / (weights + multiplier)))
-    nearest: Floats = radius * (y if axes is None else axes @ y)
-    return nearest
+    return np.asarray(radius * (y if axes is None else axes @ y))
 
 
 def _nearest_in_simplex(x: Floats, weights: Floats) -> Floats:
     """y = max(x - θ/A, 0) for each row of x and a diagonal A. θ is the largest that some leading set asks for."""
     order = np.argsort(-x * weights, axis=-1)
     thresholds = (np.take_along_axis(x, order, -1).cumsum(-1) - 1) / (1 / weights)[order].cumsum(-1)
-    nearest: Floats = np.maximum(x - thresholds.max(-1, keepdims=True) / weights, 0)
-    return nearest
+    return np.asarray(np.maximum(x - thresholds.max(-1, keepdims=True) / weights, 0))
 
 
 def _nearest_by_pivoting(

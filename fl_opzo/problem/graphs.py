@@ -27,8 +27,7 @@ class Graph:
     def laplacian_times(self, models: Floats) -> Floats:
         """W·X. Row m is Σ w·(x_m - x_neighbour), over m's neighbours alone."""
         if not len(self.edges):
-            complete: Floats = len(models) * (models - models.mean(axis=0))
-            return complete
+            return np.asarray(len(models) * (models - models.mean(axis=0)))
         one, other = self.edges.T
         pulls = self.weights[:, None] * (models[one] - models[other])
         product = np.zeros_like(models)
@@ -39,11 +38,9 @@ class Graph:
     def damped(self, deviations: Floats, weights: Floats) -> Floats:
         """(I + weights_j·W)⁻¹ times each column j, of columns that sum to zero."""
         if not len(self.edges):
-            complete: Floats = deviations / (1 + len(deviations) * weights)
-            return complete
+            return np.asarray(deviations / (1 + len(deviations) * weights))
         eigenvalues, modes = self._modes
-        damped: Floats = modes @ (modes.T @ deviations / (1 + np.outer(eigenvalues, weights)))
-        return damped
+        return np.asarray(modes @ (modes.T @ deviations / (1 + np.outer(eigenvalues, weights))))
 
     @cached_property
     def _modes(self) -> tuple[Floats, Floats]:

@@ -84,8 +84,7 @@ class Penalty:
             return points - (points - mean) @ held @ np.linalg.solve(
                 np.diag(free) + (held.T / rho) @ held, held.T / rho
             )
-        nearest: Floats = mean + rho / (rho + self.lam) * (points - mean)
-        return nearest
+        return np.asarray(mean + rho / (rho + self.lam) * (points - mean))
 
     def _pulls(self, offsets: Floats) -> Floats:
         return self._finite * offsets if self.basis is None else (offsets @ self.basis * self._finite) @ self.basis.T

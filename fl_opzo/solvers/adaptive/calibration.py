@@ -3,7 +3,6 @@
 import math
 import statistics
 from dataclasses import dataclass, replace
-from itertools import filterfalse
 from typing import cast
 
 import numpy as np
@@ -68,10 +67,6 @@ def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int) -> Fo
     return vars(
         Calibration(value, noise, len(values), search.noise, search.quantum, decrease, log_curvatures, measured)
     )
-
-
-def _repeated(loss: Screening, x: Floats, count: int) -> list[float]:
-    return list(filterfalse(math.isnan, map(loss, [x] * count)))
 
 
 def pooled(found: Calibration, units: Floats) -> tuple[Floats, Floats]:
@@ -208,7 +203,7 @@ class _Search:
         doubtful = not self._found and abs(rights[0]) + abs(lefts[0]) > self._clear
         if doubtful and loss.allowance >= max(tuned.ENOUGH_TO_REPEAT, loss.calls + 4):
             for seen, point in ((rights, right), (lefts, left)):
-                seen += [again - value for again in _repeated(loss, point, 2)]
+                seen += [again - value for again in (loss(point), loss(point)) if not math.isnan(again)]
                 noise = math.hypot(noise, statistics.stdev(seen) / math.sqrt(2) if len(seen) > 1 else 0.0)
         if self._exact and not noise and abs(rights[0]) + abs(lefts[0]) > self._clear:
             self._exact, self.quantum = False, self._quantum(right if rights[0] else left)

@@ -9,14 +9,14 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from fl_opzo.tasks.modules.examples import leaves
+from fl_opzo.tasks.modules.network import Watcher, intercepted
 from fl_opzo.tasks.modules.records import NO_AXIS, Body
 
 _MOST_BYTES = 2**30  # that a process keeps beyond a step
@@ -27,19 +27,6 @@ Entry = dict[tuple[str, int], tuple[Any, list[Any]]]
 _WORTH_REMEMBERING = 1000  # frozen parameters
 _TRAINED = ""  # as a source, beside the submodules' names
 _READS = {"item", "tolist", "numpy", "__bool__", "__int__", "__float__", "__index__", "__array__"}
-
-
-@contextmanager
-def intercepted(module: nn.Module, wrappers: Mapping[str, Callable[..., Any]]) -> Iterator[None]:
-    """A named submodule's calls go to its wrapper, whose first argument makes the real call, hooks and all."""
-    parts = [(module.get_submodule(name), wrapper) for name, wrapper in wrappers.items()]
-    for part, wrapper in parts:
-        vars(part)["_call_impl"] = partial(wrapper, part._call_impl)
-    try:
-        yield
-    finally:
-        for part, _ in parts:
-            del vars(part)["_call_impl"]
 
 
 def _axes_of(tree: Any, count: int) -> tuple[int, ...]:
@@ -59,7 +46,7 @@ class Memory:
         self._calls: Counter[str] = Counter()
 
     def installed(self, module: nn.Module) -> Any:
-        return intercepted(module, {body.name: partial(self._call, body) for body in self.bodies})
+        return intercepted(module, "_call_impl", {body.name: partial(self._call, body) for body in self.bodies})
 
     def entries(self, given: Any, count: int, *, lasting: bool) -> list[Entry]:
         """For a batch. Those of new examples last only as long as their holder, unless they are `lasting`."""
@@ -146,23 +133,23 @@ def _keys(given: Any, count: int) -> list[bytes]:
     return [digest.digest() for digest in digests]
 
 
-class Traced(NamedTuple):
-    bodies: tuple[Body, ...]
-    random: bool  # the pass drew random numbers
+def traced(
+    module: nn.Module, changing: Collection[Tensor], count: int, run: Callable[[], Any]
+) -> tuple[tuple[Body, ...], bool]:
+    """The bodies that are worth remembering, and whether the pass drew random numbers.
 
-
-def traced(module: nn.Module, changing: Collection[Tensor], count: int, run: Callable[[], Any]) -> Traced:
-    """`run` makes a pass on so many examples. It isn't called if too little is frozen."""
+    `run` makes a pass on `count` examples. It isn't called if too little is frozen.
+    """
     names = {child: name for name, child in _frozen(module, "", {id(x) for x in changing})}  # one for each
     frozen = {name: child for child, name in names.items()}
     if _size(frozen.values()) < _WORTH_REMEMBERING:
-        return Traced((), False)
+        return (), False
     flow, state = _Flow(changing, count), torch.get_rng_state()
-    with intercepted(module, {name: partial(flow.call, name) for name in frozen}), flow:
+    with intercepted(module, "_call_impl", {name: partial(flow.call, name) for name in frozen}), flow:
         flow.needed |= flow.sources(run())
     bodies = flow.bodies()
     worth = _size(frozen[body.name] for body in bodies) >= _WORTH_REMEMBERING
-    return Traced(bodies if worth else (), not torch.equal(state, torch.get_rng_state()))
+    return bodies if worth else (), not torch.equal(state, torch.get_rng_state())
 
 
 def _frozen(module: nn.Module, prefix: str, changing: set[int]) -> Iterator[tuple[str, nn.Module]]:
@@ -179,7 +166,7 @@ def _size(modules: Any) -> int:
     return sum(p.numel() for p in {p for module in modules for p in module.parameters()})
 
 
-class _Flow(TorchFunctionMode):
+class _Flow(Watcher):
     """A tensor's sources are the latest frozen submodules that it came through, and whether anything trains it."""
 
     def __init__(self, changing: Collection[Tensor], count: int) -> None:
@@ -190,15 +177,11 @@ class _Flow(TorchFunctionMode):
         self._feeds: dict[str, set[str]] = defaultdict(set)
         self._calls: dict[str, list[tuple[tuple[int, ...], tuple[int, ...]] | None]] = defaultdict(list)
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
-    ) -> Any:
-        result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
-        if not self._inside and (sources := self.sources([args, kwargs])):
+    def see(self, name: str, arguments: Any, keywords: Mapping[str, Any], result: Any) -> None:
+        if not self._inside and (sources := self.sources([arguments, keywords])):
             if _TRAINED in sources or name in _READS:
                 self.needed |= sources
-            self._mark([result, args[:1] if name == "__setitem__" else None], sources)
-        return result
+            self._mark([result, arguments[:1] if name == "__setitem__" else None], sources)
 
     def sources(self, tree: Any) -> set[str]:
         return {name for x in tree_leaves(tree) if id(x) in self._sources for name in self._sources[id(x)][1]}

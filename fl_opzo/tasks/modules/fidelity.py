@@ -19,11 +19,6 @@ from fl_opzo.tasks.modules.statistics import buffers_of
 _TRACED, _COMPARED = np.arange(7), np.arange(4, 10)  # examples: a rare length for an axis, and then known and new ones
 _JIGGLE = 0.05  # of the weights' magnitude
 
-STALE = (
-    "a pass gives other outputs than a fresh copy of the model with the same weights, so the model keeps something "
-    "between calls, such as a weight that it computed once"
-)
-
 
 def trusted_memory(network: Network, client: Examples, *, independent: bool) -> Memory:
     """The most that can be remembered of a frozen body. The network has had a pass at its start, and ends there too.
@@ -48,7 +43,11 @@ def trusted_memory(network: Network, client: Examples, *, independent: bool) -> 
         network.set(moved)
         found = _outputs(network, client, batch)
         if not _agree(network, found, wanted) and _agree(network, found, _outputs(network, client, batch)):
-            raise InputError(f"The model can't be trained: {STALE}. Compute that anew in every call.")
+            raise InputError(
+                "The model can't be trained: a pass gives other outputs than a fresh copy of the model with the same "
+                "weights, so the model keeps something between calls, such as a weight that it computed once. Compute "
+                "that anew in every call."
+            )
     finally:
         network.set(start)
     return Memory()

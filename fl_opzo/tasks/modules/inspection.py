@@ -1,7 +1,7 @@
 """What a few passes show of a module and its loss: whether they fit the data, and which layers can be probed."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from fl_opzo.arrays import Floats
 from fl_opzo.solvers.descent.blocks import Kind
 from fl_opzo.tasks.modules import layers
 from fl_opzo.tasks.modules.examples import Examples, leaves, mapped, taken
 from fl_opzo.tasks.modules.losses import IGNORED_LABEL, classes_of
-from fl_opzo.tasks.modules.network import Network, shape_of
+from fl_opzo.tasks.modules.network import Network, Watcher, shape_of
 from fl_opzo.tasks.modules.records import Layer
 
 _BATCHES = (5, 3)  # another axis may have the first one's length by chance
@@ -40,10 +39,10 @@ class Findings:
 def inspected(network: Network, client: Examples) -> Findings:
     for count in _BATCHES:
         with _Reads(network.callers) as reads:
-            findings, mixing = _inspected(network, client, count)
-        if not mixing:
+            inspection = _inspected(network, client, count)
+        if not inspection.mixing:
             break
-    return replace(findings, mixing=mixing, reads_original=reads.seen)
+    return replace(inspection, reads_original=reads.seen)
 
 
 def check_labels(client: Examples, classes: int) -> None:
@@ -63,7 +62,7 @@ def _check_labels(client: Examples, rows: Any, targets: Any, classes: int) -> No
         )
 
 
-def _inspected(network: Network, client: Examples, count: int) -> tuple[Findings, bool]:
+def _inspected(network: Network, client: Examples, count: int) -> Findings:
     rows = np.resize(client.training, count)
     batch = network.placed(*client.batch(rows))
     inputs, targets = taken(batch, np.arange(count))
@@ -77,13 +76,15 @@ def _inspected(network: Network, client: Examples, count: int) -> tuple[Findings
         _check_distributions(client, *paired)
     losses = _checked_losses(network, client, outputs, targets, count)
     if len(losses) == 1:
-        return Findings((), "the loss gives one value for the whole batch", False, classes), False
+        return Findings((), "the loss gives one value for the whole batch", False, classes)
     found = tuple(uses.layers(count))
     if not found:
-        return Findings((), "no trainable layer is linear, a convolution, a norm or an embedding", True, classes), False
+        return Findings((), "no trainable layer is linear, a convolution, a norm or an embedding", True, classes)
     if _mixing(network, client, batch, found, losses):
-        return Findings((), "an example's loss depends on the others in its batch, or is random", True, classes), True
-    return Findings(found, "", True, classes), False
+        return Findings(
+            (), "an example's loss depends on the others in its batch, or is random", True, classes, mixing=True
+        )
+    return Findings(found, "", True, classes)
 
 
 def _checked_losses(network: Network, client: Examples, outputs: Any, targets: Any, count: int) -> Floats:
@@ -137,22 +138,18 @@ def _mixing(network: Network, client: Examples, batch: Any, found: tuple[Layer, 
     return bool((np.abs(again - losses[order])[1:] > tolerance).any())
 
 
-class _Reads(TorchFunctionMode):
+class _Reads(Watcher):
     """Watches for a use of some tensors, which are known by their ids."""
 
     def __init__(self, tensors: set[int]) -> None:
         super().__init__()
         self._tensors, self.seen = tensors, False
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        self.seen |= isinstance(result, Tensor) and not self._tensors.isdisjoint(map(id, leaves([args, kwargs or {}])))
-        return result
+    def see(self, name: str, arguments: Any, keywords: Mapping[str, Any], result: Any) -> None:
+        self.seen |= isinstance(result, Tensor) and not self._tensors.isdisjoint(map(id, leaves([arguments, keywords])))
 
 
-class _Uses(TorchFunctionMode):
+class _Uses(Watcher):
     """Watches one pass. A layer's outputs stand for its parameters if it runs once, and nothing else reads them."""
 
     def __init__(self, network: Network, hooks: ExitStack) -> None:
@@ -170,13 +167,9 @@ class _Uses(TorchFunctionMode):
             hooks.enter_context(module.register_forward_pre_hook(partial(self._enter, name)))
             hooks.enter_context(module.register_forward_hook(partial(self._leave, name), prepend=True))
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
+    def see(self, name: str, arguments: Any, keywords: Mapping[str, Any], result: Any) -> None:
         if isinstance(result, Tensor) or (isinstance(result, tuple) and any(isinstance(x, Tensor) for x in result)):
-            mapped(lambda part: self._readers.setdefault(id(part), set()).add(self._inside), [args, kwargs or {}])
-        return result
+            mapped(lambda part: self._readers.setdefault(id(part), set()).add(self._inside), [arguments, keywords])
 
     def layers(self, examples: int) -> Iterator[Layer]:
         """In the order in which they ran."""
@@ -201,7 +194,7 @@ class _Uses(TorchFunctionMode):
         self._calls[name] += 1
 
 
-class _Broadcasts(TorchFunctionMode):
+class _Broadcasts(Watcher):
     """Watches a call of the loss, and follows which tensors come from the outputs alone, or the targets alone."""
 
     def __init__(self, outputs: Any, targets: Any, examples: int) -> None:
@@ -212,16 +205,12 @@ class _Broadcasts(TorchFunctionMode):
         # Each tensor is kept, so that its id stays its own.
         self._sources = {id(x): (x, source) for part, source in given for x in leaves(part)}
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        known = [self._sources[id(x)] for x in leaves([args, kwargs or {}]) if id(x) in self._sources]
+    def see(self, name: str, arguments: Any, keywords: Mapping[str, Any], result: Any) -> None:
+        known = [self._sources[id(x)] for x in leaves([arguments, keywords]) if id(x) in self._sources]
         shapes = {source: tuple(x.shape) for x, source in known if isinstance(x, Tensor)}
         if not isinstance(result, Tensor) or not shapes:
-            return result
+            return
         self._sources[id(result)] = result, frozenset[str]().union(*shapes)
         pair, n = tuple(shapes.get(source, ()) for source in (_OUTPUTS, _TARGETS)), self._examples
-        if set(pair) == {(n, 1), (n,)} and (result.shape == (n, n) or getattr(func, "__name__", "").endswith("_loss")):
+        if set(pair) == {(n, 1), (n,)} and (result.shape == (n, n) or name.endswith("_loss")):
             self.found = self.found or pair
-        return result

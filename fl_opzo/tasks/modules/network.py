@@ -2,14 +2,15 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from fl_opzo.arrays import Arrays, Floats
 from fl_opzo.errors import InputError, listing
@@ -193,14 +194,11 @@ class Network:
         """One for each of so many examples, or one for all."""
         try:
             value = self.value(outputs, targets)
-            values = (
-                (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
-                if isinstance(value, Tensor)
-                else value
-            )
-            if values is None:
+            if value is None:
                 raise TypeError("it returned None")
-            losses = np.array(values, np.float64)
+            if isinstance(value, Tensor):
+                value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+            losses = np.array(value, np.float64)
         except Exception as error:
             raise client.refusal(
                 f"the loss fails on outputs {mapped(shape_of, outputs)} and targets {mapped(shape_of, targets)}: "
@@ -232,6 +230,36 @@ class Network:
         except TypeError:
             return False
         return True
+
+
+class Watcher(TorchFunctionMode):
+    """Within its `with` block, `see` is told of each torch operation after it has run."""
+
+    def see(self, name: str, arguments: Any, keywords: Mapping[str, Any], result: Any) -> None:
+        raise NotImplementedError
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.see(getattr(func, "__name__", ""), args, kwargs or {}, result)
+        return result
+
+
+@contextlib.contextmanager
+def intercepted(module: nn.Module, method: str, wrappers: Mapping[str, Callable[..., Any]]) -> Iterator[None]:
+    """Calls of a method of the named submodules go to their wrappers, which get the real method as first argument.
+
+    `_call_impl` is a submodule's whole call, and `forward` is that without its hooks.
+    """
+    parts = [(module.get_submodule(name), wrapper) for name, wrapper in wrappers.items()]
+    for part, wrapper in parts:
+        vars(part)[method] = partial(wrapper, getattr(part, method))
+    try:
+        yield
+    finally:
+        for part, _ in parts:
+            del vars(part)[method]
 
 
 def _unpaired(outputs: Any, targets: Any) -> tuple[None, None]:

@@ -16,7 +16,7 @@ from fl_opzo.solvers.descent.blocks import Seen
 from fl_opzo.tasks.modules import layers
 from fl_opzo.tasks.modules.bodies import Entry, Memory
 from fl_opzo.tasks.modules.examples import Examples, mapped, taken
-from fl_opzo.tasks.modules.network import Network
+from fl_opzo.tasks.modules.network import Network, intercepted
 from fl_opzo.tasks.modules.records import ModuleSetup
 from fl_opzo.tasks.modules.statistics import blended, measured
 
@@ -42,14 +42,9 @@ class Wired:
     def hooked(self) -> Iterator[None]:
         compiled = any(hasattr(module, "_orig_mod") for module in self.network.module.modules())
         heard = cast(Any, torch.compiler).disable(self._heard) if compiled else self._heard  # or it would recompile
-        for place, module in enumerate(self.modules):
-            vars(module)["forward"] = partial(heard, place, module.forward)
-        try:
-            with self.memory.installed(self.network.module):
-                yield
-        finally:
-            for module in self.modules:
-                del vars(module)["forward"]
+        wrappers = {layer.name: partial(heard, place) for place, layer in enumerate(self.setup.layers)}
+        with intercepted(self.network.module, "forward", wrappers), self.memory.installed(self.network.module):
+            yield
 
     def load(self, x: Floats) -> None:
         self._x[:] = x[: len(self._x)]

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from fl_opzo.arrays import Bools, Floats
+from fl_opzo.arrays import Bools, Floats, map_eigenvalues
 from fl_opzo.tasks.base import Steps
 from fl_opzo.tasks.private.asking import Asker
 from fl_opzo.tasks.private.requests import SUMS, Curvatures
@@ -92,12 +92,15 @@ class Geometry:
 
         Means that are in doubt get as much spread as they may have, by fixed pseudo-random draws.
         """
+
+        def lowered(variances: Floats) -> Floats:
+            variances = np.maximum(variances, 1e-12)
+            return variances / (1 + (_CLEAR * self.doubts[:, None] / variances) ** 4)
+
         draws = np.random.default_rng(0).choice([-1.0, 1.0], self.means.shape) * np.sqrt(self.mean_doubts)
-        variances, axes = np.linalg.eigh(self.within - self.mean_doubts[:, :, None] * np.eye(self.means.shape[1]))
-        variances = np.maximum(variances, 1e-12)
-        variances = variances / (1 + (_CLEAR * self.doubts[:, None] / variances) ** 4)
+        within = map_eigenvalues(lowered, self.within - self.mean_doubts[:, :, None] * np.eye(self.means.shape[1]))
         least = self.least_scales
-        return replace(self, means=self.means + draws @ least, within=least @ _composed(variances, axes) @ least)
+        return replace(self, means=self.means + draws @ least, within=least @ within @ least)
 
 
 def noise_of(asker: Asker, geometry: Geometry, share: float) -> float:
@@ -168,8 +171,8 @@ def _means(sizes: Floats, sums: Floats, noise: float) -> tuple[Floats, Floats]:
 
 def _with_within(geometry: Geometry, between: Floats) -> Geometry:
     """Where only the means were measured: each feature has the variance 1, and what the means leave is within."""
-    variances, axes = np.linalg.eigh(np.eye(len(between)) - between)
-    within = np.broadcast_to(_CAUTION * _composed(np.maximum(variances, 0.1), axes), geometry.within.shape)
+    left = map_eigenvalues(lambda variances: np.maximum(variances, 0.1), np.eye(len(between)) - between)
+    within = np.broadcast_to(_CAUTION * left, geometry.within.shape)
     return replace(geometry, within=within, least_scales=geometry.least_scales / math.sqrt(_CAUTION))
 
 
@@ -204,18 +207,19 @@ def _with_products(geometry: Geometry, sums: Floats, between: Floats, noise: flo
     # Along what varies only between clients, noise mustn't pass for evidence within them.
     inside, inside_axes = np.linalg.eigh(np.einsum("m,mij->ij", sizes / total, within))
     kept = inside_axes[:, ~_unseen(inside, doubt * stretch)]
-    own_variances, own_axes = np.linalg.eigh(kept.T @ within @ kept)
-    within = kept @ _composed(np.maximum(own_variances, doubts[:, None]), own_axes) @ kept.T
+    within = kept @ map_eigenvalues(lambda values: np.maximum(values, doubts[:, None]), kept.T @ within @ kept) @ kept.T
     confusion = 1 / (1 + (variances.min(initial=1.0) / (_CLEAR * doubt)) ** 4) * min(doubt / _UNMEASURED, 1)
-    turned = replace(geometry, axes=geometry.axes @ turn, means=means @ turn, within=within, doubts=doubts)
     return replace(
-        turned, mean_doubts=geometry.mean_doubts @ turn**2, least_scales=np.eye(turn.shape[1]), confusion=confusion
+        geometry,
+        axes=geometry.axes @ turn,
+        means=means @ turn,
+        mean_doubts=geometry.mean_doubts @ turn**2,
+        within=within,
+        doubts=doubts,
+        least_scales=np.eye(turn.shape[1]),
+        confusion=confusion,
     )
 
 
 def _unseen(variances: Floats, doubt: float) -> Bools:
     return np.asarray((variances < _CLEAR * doubt) & (variances + doubt < _SMALL))
-
-
-def _composed(variances: Floats, axes: Floats) -> Floats:
-    return np.asarray((axes * variances[..., None, :]) @ axes.swapaxes(-1, -2))

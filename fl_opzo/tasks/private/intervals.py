@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Floats, map_eigenvalues
 from fl_opzo.data import Schema
 from fl_opzo.problem.population import Fit, Population
 from fl_opzo.tasks.private.training import Trained
@@ -33,8 +33,7 @@ def population_of(trained: Trained, units: Units, schema: Schema, table: TableSe
 
 def covariance_at_home(trained: Trained) -> Floats:
     """Of a client's own optimum about the released mean."""
-    variances, axes = np.linalg.eigh(trained.fit.mean_covariance)
-    of_mean = (axes * np.minimum(variances, _MOST_AT_HOME)) @ axes.T
+    of_mean = map_eigenvalues(lambda variances: np.minimum(variances, _MOST_AT_HOME), trained.fit.mean_covariance)
     return np.asarray(of_mean + np.diag(trained.fit.variances + (2 * _by_clipping(trained)) ** 2))
 
 

@@ -172,40 +172,37 @@ class Curvatures(Release):
 
 
 @record
-class Residuals(Release):
-    """A histogram of the rows' residuals, each in units of the square root of its loss's second difference."""
-
-    kind = "residuals"
+class _OneHistogram(Release):
+    """A histogram of one number for each row, which is shared between the two knots around it."""
 
     knots: Floats
 
     def length(self, sizes: Sizes) -> int:
         return len(self.knots)
-
-    def evaluations(self, sizes: Sizes) -> int:
-        return 2 * sizes.outputs + 1
 
     def _require_own(self, sizes: Sizes) -> None:
         self._require_knots(self.knots)
 
 
 @record
-class Losses(Release):
+class Residuals(_OneHistogram):
+    """A histogram of the rows' residuals, each in units of the square root of its loss's second difference."""
+
+    kind = "residuals"
+
+    def evaluations(self, sizes: Sizes) -> int:
+        return 2 * sizes.outputs + 1
+
+
+@record
+class Losses(_OneHistogram):
     """A histogram of the held-out rows' losses."""
 
     kind = "losses"
     held_out = True
 
-    knots: Floats
-
-    def length(self, sizes: Sizes) -> int:
-        return len(self.knots)
-
     def evaluations(self, sizes: Sizes) -> int:
         return 1
-
-    def _require_own(self, sizes: Sizes) -> None:
-        self._require_knots(self.knots)
 
 
 PRIVATE_REQUESTS = (Admission, Counts, Histograms, Slopes, Curvatures, Residuals, Losses)

@@ -61,7 +61,7 @@ def score(asker: Asker, trained: Trained, rows: Floats) -> Steps[dict[str, Any] 
 
 def _expected_shares(asker: Asker, trained: Trained, knots: Floats) -> Floats:
     """Of the rows at each knot, if the models are right."""
-    loss, scores = asker.table.formula, trained.rows.scores.reshape(-1, trained.rows.scores.shape[2])
+    loss, scores = asker.table.formula, trained.rows.pooled_scores
     if loss.classes:
         chances = np.maximum(loss.probabilities(scores), 1e-300).ravel()
         return np.asarray(chances @ shares_at(-np.log(chances), knots) / len(scores))
@@ -71,8 +71,7 @@ def _expected_shares(asker: Asker, trained: Trained, knots: Floats) -> Floats:
 
 def _usual_and_worst(asker: Asker, trained: Trained) -> tuple[float, float]:
     """The loss of a usual row, and of one whose target lies at its farther bound or is the least likely class."""
-    schema, loss = asker.schema, asker.table.formula
-    scores = trained.rows.scores.reshape(-1, trained.rows.scores.shape[2])
+    schema, loss, scores = asker.schema, asker.table.formula, trained.rows.pooled_scores
     if schema.classes:
         chances = np.maximum(loss.probabilities(scores), 1e-300)
         usual, targets = float(-np.mean((chances * np.log(chances)).sum(axis=1))), np.arange(len(schema.classes))

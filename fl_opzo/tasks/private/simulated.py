@@ -8,12 +8,11 @@ With those alone it would creep toward rare classes' slopes, and toward steep on
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Floats, map_eigenvalues
 from fl_opzo.tasks.private.curvatures import Geometry
 from fl_opzo.tasks.private.vectors import reach_of
 from fl_opzo.tasks.tables.losses import Loss
@@ -24,20 +23,14 @@ _FARTHEST = 2.0  # deviations of the features, from their mean to where two clas
 _WIDEST = math.pi**2 / 3  # the variance of a difference of scores under that product, were the rows spread evenly
 
 
-@dataclass(frozen=True)
-class Clipping:
-    gains: Floats  # for each client: the derivative of its clipped slopes, over that of whole ones
-    scatters: Floats  # and their variance once that is divided out, over that of whole ones
-
-
 class SimulatedRows:
     def __init__(self, loss: type[Loss], geometry: Geometry, models: Floats) -> None:
-        self._loss, self._geometry = loss, geometry
+        self._loss = loss
         clients, count = geometry.means.shape
         draws = np.random.default_rng(0).normal(size=(_PAIRS, count))
         draws = np.vstack([draws, -draws]) / np.sqrt(np.mean(draws**2, axis=0))
-        variances, axes = np.linalg.eigh(np.einsum("m,mij->ij", geometry.sizes / geometry.sizes.sum(), geometry.within))
-        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        pooled = np.einsum("m,mij->ij", geometry.sizes / geometry.sizes.sum(), geometry.within)
+        root = map_eigenvalues(lambda variances: np.sqrt(np.maximum(variances, 0)), pooled)
         offsets = draws @ root
         turned = models.reshape(clients, -1, len(geometry.forth)) @ geometry.back.T  # clients × outputs × coordinates
         levels = turned[:, :, 0] + np.einsum("mkj,mj->mk", turned[:, :, 1:], geometry.means)
@@ -50,9 +43,10 @@ class SimulatedRows:
         self.scores_variance = float(np.average(squared, weights=geometry.sizes))  # over all clients' rows
 
         outputs = self.scores.shape[2]
+        self.pooled_scores = self.scores.reshape(-1, outputs)  # all clients' rows × outputs
         if loss.classes:
             # Of every class. Two classes have one score, and the first has the slopes 0.
-            self._chances = loss.probabilities(self.scores.reshape(-1, outputs)).reshape(clients, 2 * _PAIRS, -1)
+            self._chances = loss.probabilities(self.pooled_scores).reshape(clients, 2 * _PAIRS, -1)
             self._slopes = np.pad(turned[:, :, 1:], ((0, 0), (int(outputs == 1), 0), (0, 0)))
             self._shifts = _pair_shifts(self._chances, self._slopes @ root) @ root
             chances = self._chances[:, :, -outputs:]
@@ -73,9 +67,13 @@ class SimulatedRows:
             blocks += more[:, -outputs:, :, -outputs:]
         return np.asarray(geometry.sizes[:, None, None] * blocks.reshape(-1, parameters, parameters))
 
-    def clipping(self, clips: Floats, reach: float, event: float, dispersion: float) -> Clipping:
-        flat = self.scores.reshape(-1, self.scores.shape[2])
-        reaches = reach_of(self._loss, np.clip(flat, -25, 25), reach, event).reshape(self._lengths.shape)
+    def clipping(self, clips: Floats, reach: float, event: float, dispersion: float) -> tuple[Floats, Floats]:
+        """What weights and clips do to each client's slopes, as two ratios to the slopes of whole rows.
+
+        The first is the gain: the ratio of their derivatives. The second is that of their variances, once the gain is
+        divided out.
+        """
+        reaches = reach_of(self._loss, np.clip(self.pooled_scores, -25, 25), reach, event).reshape(self._lengths.shape)
         weights = np.minimum(1, clips[:, None] / (self._lengths * reaches))
         kept, scatter = 1.0, 1.0
         if not self._loss.classes:
@@ -84,7 +82,7 @@ class SimulatedRows:
             scatter = kept - limits * np.exp(-(limits**2) / 2) * math.sqrt(2 / math.pi) + limits**2 * (1 - kept)
         shares = self._row_bends * self._lengths**2
         gains = np.average(weights * kept, axis=1, weights=shares)
-        return Clipping(gains, np.average(weights**2 * scatter, axis=1, weights=shares) / gains**2)
+        return gains, np.average(weights**2 * scatter, axis=1, weights=shares) / gains**2
 
 
 def _pair_shifts(chances: Floats, slopes: Floats) -> Floats:

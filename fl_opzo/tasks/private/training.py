@@ -128,16 +128,16 @@ class Trainer:
     def _take_in(self, request: Slopes, reply: Reply, rows: SimulatedRows) -> _Averaged:
         """Weights and clips make the slopes smaller, by a gain that is divided out."""
         dispersion = self._scatter.dispersion
-        clipping = rows.clipping(request.clips, request.reach, request.event, dispersion)
+        gains, scatters = rows.clipping(request.clips, request.reach, request.event, dispersion)
         directions = np.kron(np.eye(self._asker.table.outputs), request.directions).astype(float)
-        back, gains = np.linalg.pinv(directions), clipping.gains[reply.clients]
+        back, gains = np.linalg.pinv(directions), gains[reply.clients]
         slopes, noise = reply.found[SUMS] @ back / gains[:, None], request.deviations[reply.clients] / gains
         expected = rows.curvatures(self._geometry)
         self._slopes.add(reply.clients, self._models, slopes, noise, back, expected)
 
         hessians = expected + self._slopes.more_curvature
         evidence, of_noise = self._slopes.averaged(hessians, directions, sharp=self._sharp)
-        of_rows = (dispersion * clipping.scatters)[:, None, None] * hessians
+        of_rows = (dispersion * scatters)[:, None, None] * hessians
         noisy, sampled = (np.sum(directions * (part.sum(axis=0) @ directions)) for part in (of_noise, of_rows))
         return _Averaged(evidence, of_rows, of_noise, float(noisy / (noisy + sampled)))
 

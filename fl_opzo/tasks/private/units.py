@@ -282,13 +282,12 @@ def _standardize_target(asker: Asker, target: _Column, rows: float) -> tuple[Flo
     if target.span is None:
         logs = np.log(target.chances)
         start[:, 0] = logs - logs.mean() if outputs > 1 else logs[1] - logs[0]
-        return start.ravel(), doubt
-    shape = target.shape
-    if schema.counts:
+    elif schema.counts:
         asker.use_schema(replace(schema, target_std=_mean_count(target)))
-        return start.ravel(), doubt
-    deviation = target.deviation
-    if target.at_a_bound or (target.narrow and target.noise < _RARE):
-        deviation = max(deviation, target.hidden_deviation(asker.noise(1.0, 1.0) / rows / 2))
-    asker.use_schema(replace(schema, target_mean=shape.mean, target_std=deviation))
-    return start.ravel(), shape.doubt / deviation
+    else:
+        deviation = target.deviation
+        if target.at_a_bound or (target.narrow and target.noise < _RARE):
+            deviation = max(deviation, target.hidden_deviation(asker.noise(1.0, 1.0) / rows / 2))
+        asker.use_schema(replace(schema, target_mean=target.shape.mean, target_std=deviation))
+        doubt = target.shape.doubt / deviation
+    return start.ravel(), doubt
