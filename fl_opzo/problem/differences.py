@@ -25,7 +25,7 @@ def offsets(n: int) -> Iterator[Floats]:
 def derivatives(values: Floats, steps: Floats) -> tuple[Floats, Floats]:
     """From each client's values at the offsets. Along a step of 0 they are 0, and no curvature is negative."""
     n, (slopes, curvatures) = steps.shape[1], _in_steps(values, steps.shape[1])
-    curvatures = map_eigenvalues(lambda values: np.maximum(values, 0), curvatures)
+    curvatures = map_eigenvalues(lambda bends: np.maximum(bends, 0), curvatures)
     per_step = np.divide(1, steps, out=np.zeros((len(steps), n)), where=steps > 0)
     return slopes * per_step, curvatures * per_step[:, :, None] * per_step[:, None]
 

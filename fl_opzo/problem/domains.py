@@ -120,7 +120,7 @@ class Box:
         return np.minimum(np.maximum(u, self.low + extent), self.high - extent), factor
 
     def reach(self, n: int) -> Floats:
-        """A direction spreads its length over n axes."""
+        """It grows as √n, since a random direction spreads its length over n axes."""
         with np.errstate(over="ignore"):
             return np.broadcast_to(_SHARE_OF_WIDTH * math.sqrt(n) * (self.high - self.low), n)
 
@@ -254,7 +254,7 @@ def _nearest_in_ball(x: Floats, metric: Floats, radius: float) -> Floats:
 
 
 def _nearest_in_simplex(x: Floats, weights: Floats) -> Floats:
-    """y = max(x - θ/A, 0) for each row of x and a diagonal A. θ is the largest that some leading set asks for."""
+    """y = max(x - θ/A, 0) for each row of x and a diagonal A. θ makes y sum to 1, and is found by sorting."""
     order = np.argsort(-x * weights, axis=-1)
     thresholds = (np.take_along_axis(x, order, -1).cumsum(-1) - 1) / (1 / weights)[order].cumsum(-1)
     return np.asarray(np.maximum(x - thresholds.max(-1, keepdims=True) / weights, 0))

@@ -58,8 +58,8 @@ class Prior:
     kinds: Floats | None = None  # 1 for each parameter whose τ² is drawn toward those of the others that have 1
     pooling: float = _MOST_POOLING  # the degrees of freedom of that pull
     usual: Floats | None = None  # a guess of each τ², for evidence that may be all noise
-    usual_worth: float = 1.0  # so many clients' worth
-    hunch: float = 0.0  # so many clients' worth of a belief that they differ by as much as one is unsure
+    usual_worth: float = 1.0  # in clients: the weight of that guess
+    hunch: float = 0.0  # in clients: the weight of a guess that τ² is as large as one client's error variance
 
 
 @record
@@ -85,16 +85,17 @@ class Fit:
         self.evidence, self.prior, self.variances, self.dispersion = evidence, prior, variances, dispersion
         self._spread = spread = np.sqrt(variances)
         precisions = evidence.curvatures * (np.outer(spread, spread) / dispersion)
-        self._own = np.linalg.inv(precisions + np.eye(len(spread)))  # a client's covariance, were μ known
-        self._weights = self._own @ precisions
+        self._of_client = np.linalg.inv(precisions + np.eye(len(spread)))  # a client's covariance, were μ known
+        self._weights = self._of_client @ precisions
         votes = each_times(self._weights, (evidence.points - prior.centre) / spread)
-        votes -= each_times(self._own, evidence.slopes * (spread / dispersion))
+        votes -= each_times(self._of_client, evidence.slopes * (spread / dispersion))
         self._of_mean = np.linalg.inv(self._weights.sum(axis=0) + np.diag(variances / prior.deviation**2))
         self._mean = self._of_mean @ votes.sum(axis=0)
         self._offsets = votes - self._weights @ self._mean
 
     @classmethod
     def likeliest(cls, evidence: Evidence, prior: Prior) -> "Fit":
+        """The fit with the τ² and φ of restricted maximum likelihood."""
         dispersion = _dispersion(evidence.values, prior.observations, evidence) if prior.observations else 1.0
         fit = cls(
             evidence, prior, evidence.points.var(axis=0) + _alone(evidence, prior, dispersion), dispersion
@@ -104,7 +105,7 @@ class Fit:
         return cls(evidence, replace(prior, pooling=pooling), fit.variances, fit.dispersion)._settled()
 
     def _pooling(self, kind: Bools) -> float:
-        """As much as the τ² of the kind allow: they vary about their common value by 2/pooling of its square."""
+        """The pooling that fits the τ² of the kind, whose variance about their common value τ̄² is 2τ̄⁴/pooling."""
         squares, freedom = (self.variances * (self._offsets**2).sum(axis=0))[kind], self._freedom[kind]
         known = (np.einsum("mjj->mj", self._weights) ** 2).sum(axis=0)[kind] * (1 - 1 / len(self._offsets))
         misfits = squares * freedom.sum() / (squares.sum() + 1e-300) - freedom
@@ -138,14 +139,14 @@ class Fit:
 
     @property
     def squared_steps(self) -> Floats:
-        """From each client's point to its likeliest model, in its standard errors."""
+        """The squared distance from each client's point to its likeliest model, in its standard errors."""
         steps = self.models - self.evidence.points
         own = (each_times(self.evidence.curvatures, steps) * steps).sum(axis=1) / self.dispersion
         return np.asarray(own + (steps - steps.mean(axis=0)) ** 2 @ (1 / self.variances))
 
     def population(self, units: Floats | None = None, sums: Bools | None = None) -> Population:
-        """For the parameters `units`·x. Of those, the `sums` add up parameters that may vary together."""
-        n, own, weights = len(self._spread), self._own, self._weights
+        """The population of the parameters `units`·x. `sums` marks those that add up correlated entries of x."""
+        n, own, weights = len(self._spread), self._of_client, self._weights
         units = np.eye(n) if units is None else units
         rows, sums = units * self._spread, np.zeros(n, bool) if sums is None else sums
 
@@ -175,12 +176,14 @@ class Fit:
 
     @property
     def _correlations(self) -> Floats:
-        """Between the parameters of the clients' optima, by the method of moments. The penalty knows none."""
+        """The correlations between the parameters of the clients' optima, by moments. The penalty assumes none."""
         weights, kept = self._weights, np.einsum("mjj->mj", self._weights)
         excess = self._offsets.T @ self._offsets - (weights - weights @ self._of_mean @ weights).sum(axis=0)
-        found = np.clip(excess / ((kept.T @ kept + (weights**2).sum(axis=0)) * (1 - 1 / len(kept)) + 1e-300), -1, 1)
-        np.fill_diagonal(found, 1)
-        variances, axes = np.linalg.eigh(found)
+        correlations = np.clip(
+            excess / ((kept.T @ kept + (weights**2).sum(axis=0)) * (1 - 1 / len(kept)) + 1e-300), -1, 1
+        )
+        np.fill_diagonal(correlations, 1)
+        variances, axes = np.linalg.eigh(correlations)
         roots = axes * np.sqrt(np.maximum(variances, 0))
         roots /= np.linalg.norm(roots, axis=1, keepdims=True)
         return np.asarray(roots @ roots.T)
@@ -190,7 +193,7 @@ class Fit:
         """A score test of τ_j = 0 for each parameter, with Satterthwaite's degrees of freedom."""
         from scipy.special import chdtrc
 
-        own = np.maximum(np.einsum("mjj->mj", self._own), 1e-300)
+        own = np.maximum(np.einsum("mjj->mj", self._of_client), 1e-300)
         weights, offsets = np.maximum(np.einsum("mjj->mj", self._weights) / own, 1e-100), self._offsets / own
         shares = weights / (total := weights.sum(axis=0))
         squares = ((offsets - shares * offsets.sum(axis=0)) ** 2).sum(axis=0) / total
@@ -199,6 +202,7 @@ class Fit:
         return np.asarray(chdtrc(expected**2 / variance, squares * expected / variance) < _CHANCE)
 
     def updated(self) -> "Fit":
+        """The fit after one of MacKay's updates of τ², and of φ if that is learned."""
         prior, variances, dispersion = self.prior, self.variances, self.dispersion
         squares, freedom = variances * (self._offsets**2).sum(axis=0), self._freedom
         if prior.usual is not None:

@@ -29,7 +29,7 @@ class Meaning:
 
     @classmethod
     def joined(cls, each: Iterable["Meaning"]) -> "Meaning":
-        """Of several clients, or of several sites."""
+        """The meaning of the losses of several clients or sites together. They must be of one kind."""
         kinds = [(one.likelihood, one.observations) for one in each]
         if len({(likelihood, count > 0) for likelihood, count in kinds}) > 1:
             raise InputError("Only some sites have observations, or likelihood = true. Give it to all or to none.")
@@ -65,7 +65,7 @@ class Problem:
 
     @cached_property
     def penalty_at_start(self) -> float:
-        """Its part of F there."""
+        """The penalty's part of the objective F at the clients' starts."""
         equal = self.starts is None and not self.penalty.own_centres
         return 0.0 if equal else self.penalty.value(self.origins) / self.clients
 
@@ -76,7 +76,8 @@ class Problem:
 def require_room(task: str, clients: int, parameters: int, folds: int = 1) -> None:
     """Refuse models that would fill the memory, before any is made."""
     if clients * parameters * folds > MOST_NUMBERS:
+        times_folds = f" × {folds} folds" if folds > 1 else ""
         raise InputError(
-            f"{clients:,} client(s) × {parameters:,} parameters{f' × {folds} folds' * (folds > 1)} pass the limit of "
+            f"{clients:,} client(s) × {parameters:,} parameters{times_folds} pass the limit of "
             f"{MOST_NUMBERS:,} numbers. Use fewer clients or fewer parameters.{_HOW_TO_SHRINK.get(task, '')}"
         )

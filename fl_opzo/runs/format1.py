@@ -24,7 +24,7 @@ from fl_opzo.records import Columns, MalformedError, pack
 from fl_opzo.runs.checkpoint import Checkpoint, Costs, Identity
 from fl_opzo.runs.format2 import STATE_VERSION, StoredProblem, StoredTraining, migrated
 from fl_opzo.solvers.adaptive.solver import Adaptive
-from fl_opzo.solvers.adaptive.state import Evidence
+from fl_opzo.solvers.adaptive.state import StepSums
 from fl_opzo.solvers.base import Stage
 from fl_opzo.solvers.sphere.fixed import Fixed
 from fl_opzo.solvers.sphere.standardized import Standardized
@@ -102,7 +102,7 @@ def _adaptive(memory: Array, evidence: Array, quiet: bool, hurried: bool, breadt
     if memory.size:
         numbers, vectors = np.hsplit(memory, [len(_MEMORY_NUMBERS)])
         named = dict(zip(_MEMORY_NUMBERS + _MEMORY_VECTORS, (*numbers.T, *np.hsplit(vectors, 4)), strict=True))
-    sums = Evidence(**dict(zip(_EVIDENCE, evidence.tolist(), strict=False)))
+    sums = StepSums(**dict(zip(_EVIDENCE, evidence.tolist(), strict=False)))
     return Adaptive(memory=named, evidence=sums, noiseless=quiet, scarce_rounds=hurried, depth_factor=breadth, **same)
 
 

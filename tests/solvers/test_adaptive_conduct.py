@@ -174,7 +174,7 @@ def test_a_frame_whitens_the_metric_and_leaves_beta_diagonal(full):
     rng = np.random.default_rng(0)
     root, beta = rng.standard_normal((4, 4)) if full else rng.uniform(1, 3, 4), rng.uniform(0, 2, 4)
     matrix = root if full else np.diag(root)
-    frame = metric.Frame(root, beta)
+    frame = metric.WhitenedFrame(root, beta)
     basis = frame.move_out(np.eye(4)).T
     np.testing.assert_allclose(basis @ basis.T, matrix @ matrix.T, atol=1e-12)
     np.testing.assert_allclose(basis.T * beta @ basis, np.diag(frame.beta), atol=1e-12)

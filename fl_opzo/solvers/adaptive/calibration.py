@@ -52,7 +52,7 @@ def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int) -> Fo
     value = statistics.mean(values)
     noise = max(statistics.stdev(values) if len(values) > 1 else 0.0, ROUNDING * abs(value))
     loss.expect(abs(value) + noise)
-    search = _Search(loss, start, units, domain, value, noise)
+    search = _AxisSearch(loss, start, units, domain, value, noise)
     movable = domain.reach(n) > 0 if domain else np.ones(n, bool)
     for j in (*range(first_axis, n), *range(first_axis)):
         if movable[j] and (stencil := search.along(j)):
@@ -69,15 +69,15 @@ def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int) -> Fo
     )
 
 
-def pooled(found: Calibration, units: Floats) -> tuple[Floats, Floats]:
+def pooled(seen: Calibration, units: Floats) -> tuple[Floats, Floats]:
     """From all clients' calibrations: the length along each axis that a diagonal H makes 1, and each client's τ in it.
 
     One measurement is rough, so each axis is drawn toward the median one. One that no client measured gets the median.
     """
-    measured, noise = found.measured > 0, np.asarray(found.noise)
+    measured, noise = seen.measured > 0, np.asarray(seen.noise)
     if not measured.any():
         return units, tuned.NO_NOISE * np.maximum(noise, noise.max() / OUTLYING**2)
-    logs = found.log_curvatures + 2 * np.log(units)
+    logs = seen.log_curvatures + 2 * np.log(units)
     shape = _medians((logs - _medians(logs, measured)[:, None]).T, measured.T)
     shape -= np.clip(shape, -1, 1)
     levels, heard = _medians(logs - shape, measured), measured.any(axis=1)
@@ -90,7 +90,7 @@ def _medians(rows: Floats, known: Bools) -> Floats:
     return np.array([np.median(row[kept]) if kept.any() else 0.0 for row, kept in zip(rows, known, strict=True)])
 
 
-class _Search:
+class _AxisSearch:
     """For each axis, the shortest length at which the loss is clearly no straight line. Lengths are in `units`."""
 
     def __init__(
@@ -98,7 +98,7 @@ class _Search:
     ) -> None:
         self._loss, self._start, self._units, self._domain = loss, start, units, domain
         self._value, self._clear = value, tuned.NO_NOISE * noise
-        self._found: list[float] = []
+        self._log_curvatures: list[float] = []
         self._guess = 1.0
         self.noise = self.quantum = 0.0
         self._exact = noise <= ROUNDING * abs(value)  # and not yet tried for steps
@@ -117,9 +117,9 @@ class _Search:
             best.second_difference < best.slope and not self._is_like_others(best)
         ):
             best = replace(best, second_difference=best.change)
-        if not self._found:
+        if not self._log_curvatures:
             self.noise, self._clear = best.noise, max(self._clear, tuned.NO_NOISE_AT_PROBES * best.noise)
-        self._found.append(best.log_curvature)
+        self._log_curvatures.append(best.log_curvature)
         self._guess = best.length
         return best
 
@@ -164,7 +164,7 @@ class _Search:
         return short + long[-1:]
 
     def _quantum(self, changed: Floats) -> float:
-        """The first change on the way to a point with another value, or 0 if even the slightest move shows one."""
+        """The quantization step: the loss's first change on the way to `changed`, or 0 if the least move shows one."""
         for share in tuned.QUANTUM_TRIALS:
             point = self._start + share * (changed - self._start)
             if change := abs(self._loss(self._domain.mend(point) if self._domain else point) - self._value):
@@ -173,13 +173,15 @@ class _Search:
 
     def _is_like_others(self, stencil: Stencil) -> bool:
         """Whether it clearly curves about as much as the axes before. One pair of evaluations then settles it."""
-        if not self._found or stencil.second_difference <= self._clear:
+        if not self._log_curvatures or stencil.second_difference <= self._clear:
             return False
         return (
-            abs(stencil.log_curvature - statistics.median(self._found[-tuned.RECENT_AXES :])) < tuned.SIMILAR_CURVATURE
+            abs(stencil.log_curvature - statistics.median(self._log_curvatures[-tuned.RECENT_AXES :]))
+            < tuned.SIMILAR_CURVATURE
         )
 
     def _is_long(self, stencil: Stencil, short: list[Stencil]) -> bool:
+        """Whether it is long enough to show that the loss is no straight line."""
         if stencil.second_difference > max(stencil.slope, self._clear, tuned.NO_NOISE_AT_PROBES * stencil.noise):
             return True
         if not short or short[-1].change <= self._clear or not stencil.second_difference:
@@ -200,7 +202,7 @@ class _Search:
         value = self._value if np.array_equal(centre, start) else loss(middle)
         rights, lefts, noise = [loss(right) - value], [loss(left) - value], 0.0
         # A loss on batches can be free of noise at the start alone, so the first change that is seen is checked.
-        doubtful = not self._found and abs(rights[0]) + abs(lefts[0]) > self._clear
+        doubtful = not self._log_curvatures and abs(rights[0]) + abs(lefts[0]) > self._clear
         if doubtful and loss.allowance >= max(tuned.ENOUGH_TO_REPEAT, loss.calls + 4):
             for seen, point in ((rights, right), (lefts, left)):
                 seen += [again - value for again in (loss(point), loss(point)) if not math.isnan(again)]

@@ -35,7 +35,7 @@ def stiffest(root: Floats, weights: Floats) -> float:
     return float(np.linalg.norm(weighted, 2) if root.ndim == 2 else weighted.max()) ** 2
 
 
-class Frame:
+class WhitenedFrame:
     """Coordinates y = T⁻¹x in which H is the identity and β is diagonal, so that PS's step goes axis by axis."""
 
     def __init__(self, root: Floats, beta: Floats) -> None:

@@ -19,12 +19,12 @@ def step_cost(pairs: int) -> int:
 class Pattern:
     """The directions e_i of a step, in the frame's coordinates, with their sizes ℓ_i and weights.
 
-    The path, from x₀ to the model, gets a pair of its own, and the random directions stay square to it. Smoothing a
-    loss in all directions at once mostly moves its optimum along that line, as when it inflates a classifier's weights.
+    The path, from x₀ to the model, gets a pair of its own, and the random directions are orthogonal to it. Smoothing
+    a loss in all directions mostly moves its optimum along that line, as when it inflates a classifier's weights.
     """
 
     def __init__(self, normal: Floats | None, path: Floats, random: int, even: bool) -> None:
-        """`normal` is square to the simplex, if there is one. A path of zeros gets no pair."""
+        """`normal` is orthogonal to the simplex, if there is one. A path of zeros gets no pair."""
         fixed = [] if normal is None else [normal / np.linalg.norm(normal)]
         self._skipped = len(fixed)
         self.freedom = freedom = path.size - len(fixed)
@@ -40,9 +40,8 @@ class Pattern:
         self.shares = self.sizes / self.sizes[paths:].sum()  # of a mean over the random directions
         self.contrast = np.sign(self.sizes - tuned.EVEN) * 2 / random  # the wide ones' mean less the narrow ones'
         self.gains = (freedom - paths) * self.shares  # such that E Σ gain·eeᵀ = I
-        self.metric_weights = (
-            self.shares * random * math.sqrt(random / (random - 1))
-        )  # how much each teaches the metric
+        # How much each direction teaches the metric.
+        self.metric_weights = self.shares * random * math.sqrt(random / (random - 1))
         if paths:  # it comes up in every step, so it teaches little each time
             self.shares[0], self.contrast[0], self.gains[0] = 0, 0, 1
             self.metric_weights[0] = 2 * random / (freedom * (freedom + 2))
@@ -84,7 +83,7 @@ def _transfer(stream: Words, rows: Floats) -> None:
 
 @compiled
 def _complete(stream: Words, rows: Floats, fixed: int) -> None:
-    """Fill the rows after the first `fixed` with random unit vectors, each square to all before it."""
+    """Fill the rows after the first `fixed` with random unit vectors, each orthogonal to all before it."""
     count, n = rows.shape
     for i in range(fixed, count):
         draw_normals(stream, rows[i])

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from fl_opzo.solvers.adaptive import constants as tuned
-from fl_opzo.solvers.adaptive.state import Evidence
+from fl_opzo.solvers.adaptive.state import StepSums
 from fl_opzo.solvers.constants import CLEAR, OUTLYING, SHARE_OF_NOTE
 
 
@@ -12,7 +12,7 @@ from fl_opzo.solvers.constants import CLEAR, OUTLYING, SHARE_OF_NOTE
 class StageStatistics:
     """What a stage showed, as means over clients, in the loss's unit."""
 
-    evidence: Evidence
+    sums: StepSums
     clients: int
     n: int
     depth: float  # δ
@@ -22,8 +22,8 @@ class StageStatistics:
 
     @property
     def capped(self) -> bool:
-        """The domain set the probes' length, and δ didn't."""
-        return 2 * self.evidence.capped > self.evidence.steps
+        """Whether the domain, and not δ, set the probes' length in most steps."""
+        return 2 * self.sums.capped > self.sums.steps
 
     @property
     def bearable(self) -> float:
@@ -33,9 +33,9 @@ class StageStatistics:
     @property
     def roughness(self) -> tuple[float, float]:
         """By how much the second differences miss a parabola's, as at a kink, and the standard error of that."""
-        steps = max(self.evidence.steps, 2)
-        mean = self.evidence.roughness / steps
-        return abs(mean), math.sqrt(max(self.evidence.roughness_squares / steps - mean * mean, 0.0) / (steps - 1))
+        steps = max(self.sums.steps, 2)
+        mean = self.sums.roughness / steps
+        return abs(mean), math.sqrt(max(self.sums.roughness_squares / steps - mean * mean, 0.0) / (steps - 1))
 
     @property
     def skew(self) -> tuple[float, float]:
@@ -43,9 +43,9 @@ class StageStatistics:
 
         The bias grows as ℓ, so the estimate has about that of D, and 1/6.25 of its variance.
         """
-        scale = self.clients / max(self.evidence.steps, 1) ** 2
-        variance = scale * self.evidence.skew_squares
-        sure = scale * self.evidence.skew_products - 2 * variance * math.sqrt(2 / (self.clients * self.n))
+        scale = self.clients / max(self.sums.steps, 1) ** 2
+        variance = scale * self.sums.skew_squares
+        sure = scale * self.sums.skew_products - 2 * variance * math.sqrt(2 / (self.clients * self.n))
         return max(sure, 0.0), variance / tuned.SKEW_TO_VARIANCE
 
     @property
@@ -69,9 +69,9 @@ def focusing(statistics: StageStatistics, effective: float) -> float:
     On an ill-conditioned loss the decrease soon dwarfs what is left. Probes that deep are held by their reach along
     the gentle directions, so they curve less than δ, and the metric stops learning. δ then falls to the last gain.
     """
-    evidence = statistics.evidence
-    expected = effective * statistics.depth * evidence.steps
-    held = SHARE_OF_NOTE * expected < evidence.second_difference_sum < tuned.HELD * expected
+    sums = statistics.sums
+    expected = effective * statistics.depth * sums.steps
+    held = SHARE_OF_NOTE * expected < sums.second_difference_sum < tuned.HELD * expected
     if not held or statistics.gain <= 0 or statistics.capped:
         return 1.0
     useful = max(tuned.DEPTH_IN_GAIN * statistics.gain, tuned.AMPLE_DEPTH * statistics.noise)
@@ -79,6 +79,7 @@ def focusing(statistics: StageStatistics, effective: float) -> float:
 
 
 def for_roughness(statistics: StageStatistics) -> float:
+    """The largest factor for δ at which the loss's misfit to a parabola is bearable."""
     roughness, error = statistics.roughness
     if not roughness:
         return math.inf
@@ -86,22 +87,23 @@ def for_roughness(statistics: StageStatistics) -> float:
 
 
 def for_skew(statistics: StageStatistics) -> float:
+    """The factor for δ at which the gradient's bias costs as much as its variance."""
     bias, variance = statistics.skew
     return math.sqrt(variance / bias) if bias else math.inf
 
 
 def for_shift(statistics: StageStatistics) -> float:
-    """At a boundary the probes' centre moves inward. The parabola corrects most of the bias from that, but not all."""
-    evidence = statistics.evidence
-    return statistics.bearable * evidence.steps / (tuned.SHIFT_BIAS * evidence.shift) if evidence.shift else math.inf
+    """The largest factor for δ at a boundary. The probes' centre moves inward there, which leaves some bias."""
+    sums = statistics.sums
+    return statistics.bearable * sums.steps / (tuned.SHIFT_BIAS * sums.shift) if sums.shift else math.inf
 
 
 def for_far_noise(statistics: StageStatistics) -> float:
-    """Where noise grows away from the model, as a batch's does, probes gain nothing from outrunning it."""
-    evidence = statistics.evidence
-    if not evidence.probe_noise or not evidence.centre_repeats:
+    """The largest factor for δ where noise grows away from the model, as a batch's does. Wider probes gain nothing."""
+    sums = statistics.sums
+    if not sums.probe_noise or not sums.centre_repeats:
         return math.inf
-    calm = (evidence.centre_noise / evidence.centre_repeats) / (evidence.probe_noise / evidence.probe_repeats)
-    error = math.sqrt(1 / evidence.centre_repeats + 1 / evidence.probe_repeats)
+    calm = (sums.centre_noise / sums.centre_repeats) / (sums.probe_noise / sums.probe_repeats)
+    error = math.sqrt(1 / sums.centre_repeats + 1 / sums.probe_repeats)
     calm *= math.exp(error)
     return calm**2 / (1 - calm**2) if calm < 1 else math.inf

@@ -11,9 +11,9 @@ import numpy as np
 from fl_opzo.arrays import Floats, Words
 from fl_opzo.problem.domains import Domain, Simplex
 from fl_opzo.solvers.adaptive import constants as tuned
-from fl_opzo.solvers.adaptive.metric import Frame
+from fl_opzo.solvers.adaptive.metric import WhitenedFrame
 from fl_opzo.solvers.adaptive.probes import Pattern, Transfers
-from fl_opzo.solvers.adaptive.state import Evidence, Memory
+from fl_opzo.solvers.adaptive.state import ClientMemory, StepSums
 from fl_opzo.solvers.base import Found, Oracle
 from fl_opzo.solvers.constants import CLEAR, SMALL, latest_weight
 from fl_opzo.solvers.messages import Solve
@@ -23,7 +23,11 @@ _DEVIATION = math.sqrt(math.pi) / 2  # σ, over the mean |difference| of two eva
 
 
 def solve(loss: Oracle, stream: Words, request: Solve, row: int) -> Found:
-    """A muted client goes where it is pulled, as if its loss were level. Its probes may yet show a signal."""
+    """One client's round.
+
+    A muted client, whose loss looks flat and whose noise dwarfs the others' losses, goes where the penalty pulls it. It
+    still probes, in case a signal shows.
+    """
     found = Slide(loss, stream, request, row).run(request.start[row].copy())
     if not request.own["muted"][row]:
         return found
@@ -39,8 +43,8 @@ class Slide:
         self._loss, self._stream, self._domain = loss, stream, domain
         self._depth, self._room, self._reach = float(request.own["depth"][row]), float(plan["room"]), plan["reach"]
         self._damping = tuned.LAST_DAMPING if plan["finishing"] else tuned.DAMPING
-        self._memory = memory = Memory.of(request.own, row)
-        self._frame = frame = Frame(request.shared["root"], request.beta)
+        self._memory = memory = ClientMemory.of(request.own, row)
+        self._frame = frame = WhitenedFrame(request.shared["root"], request.beta)
         normal = frame.slope_in(np.ones(n)) if isinstance(domain, Simplex) else None
         pattern = Transfers if plan["transfers"] else Pattern
         self._pattern = pattern(
@@ -53,11 +57,11 @@ class Slide:
         )
         self._h, self._gradient = frame.slope_in(request.h[row]), frame.slope_in(memory.gradient)
         self._skew = frame.slope_in(memory.skew)
-        self._evidence, self._misfit = Evidence(), np.zeros_like(frame.metric)
+        self._sums, self._misfit = StepSums(), np.zeros_like(frame.metric)
 
     def run(self, u: Floats) -> Found:
-        """Returns u and its plain mean, the memory, the evidence and the metric's misfit."""
-        memory, evidence, cost = self._memory, self._evidence, self._pattern.cost
+        """Returns u and its plain mean, the memory, the sums and the metric's misfit."""
+        memory, sums, cost = self._memory, self._sums, self._pattern.cost
         average, steps = u.copy(), 0
         while self._loss.calls + cost <= self._loss.allowance:
             u[:] = self._step(u.copy())
@@ -65,9 +69,9 @@ class Slide:
             mix(average, u, 1 / steps)
         memory.gradient, memory.force = self._frame.slope_out(self._gradient), self._geometry.force
         memory.skew = self._frame.slope_out(self._skew)
-        memory.value = evidence.value_sum / evidence.steps if evidence.steps else memory.value
+        memory.value = sums.value_sum / sums.steps if sums.steps else memory.value
         misfit = self._frame.unturned(self._misfit)
-        return {"last": u, "average": average, "misfit": misfit, **vars(memory), **vars(evidence)}
+        return {"last": u, "average": average, "misfit": misfit, **vars(memory), **vars(sums)}
 
     def _step(self, u: Floats) -> Floats:
         memory, pattern, frame, domain, loss = self._memory, self._pattern, self._frame, self._domain, self._loss
@@ -94,16 +98,16 @@ class Slide:
             return u  # retries used up the allowance
 
         slopes, second_differences = self._differences(values, lengths)
-        confirmed = self.confirmed_share() if domain else 1.0
+        confirmed = self._confirmed_share() if domain else 1.0
         if domain:  # carry the slopes and the value from the centre back to u, along the parabola
             shift = frame.move_in(u - centre)
             rise = confirmed * memory.curvature * float(shift @ shift)
             slopes += confirmed * memory.curvature * (directions @ shift)
             value += float(self._gradient @ shift) - rise / 2
-            self._evidence.shift += rise
-        self._evidence.value_sum += value
-        self._evidence.steps += 1
-        self._evidence.capped += factor < 1
+            self._sums.shift += rise
+        self._sums.value_sum += value
+        self._sums.steps += 1
+        self._sums.capped += factor < 1
 
         estimate = self._estimate(directions, lengths, slopes)
         self._follow_curvature(directions, probes, second_differences, self._depth * factor**2)
@@ -120,10 +124,9 @@ class Slide:
         """Each pair's slope and second difference q, NaN where it failed."""
         plus, minus = (values[1:] - values[0]).reshape(2, -1)
         second_differences = plus + minus
-        if np.isnan(
-            second_differences
-        ).all():  # at the edge of where the loss exists, the parabola stands in for the failed side
-            predicted = self.confirmed_share() * self._memory.curvature * lengths**2
+        if np.isnan(second_differences).all():
+            # At the edge of where the loss exists, the parabola stands in for the failed side.
+            predicted = self._confirmed_share() * self._memory.curvature * lengths**2
             plus = np.where(np.isnan(plus), predicted - minus, plus)
             minus = np.where(np.isnan(minus), predicted - plus, minus)
         return (plus - minus) / (2 * lengths), second_differences
@@ -134,15 +137,13 @@ class Slide:
         rise = (value - memory.latest) / tuned.WALL - self._depth - memory.noise
         return rise > slope and not np.array_equal(u, memory.good)
 
-    def confirmed_share(self) -> float:
-        """The share of τ that the loss clearly shows. The rest only restrains the probes: all of it, for a line."""
+    def _confirmed_share(self) -> float:
+        """The share of τ that the loss clearly shows, which is 0 for a linear one. The rest only keeps probes short."""
         memory = self._memory
         error = tuned.CURVATURE_ERRORS * tuned.SECOND_DIFFERENCE_NOISE * memory.noise / math.sqrt(memory.age + 1)
-        return (
-            min((memory.second_difference - error**2 / memory.second_difference) / memory.predicted, 1.0)
-            if memory.second_difference > error
-            else 0.0
-        )
+        if memory.second_difference > error:
+            return min((memory.second_difference - error**2 / memory.second_difference) / memory.predicted, 1.0)
+        return 0.0
 
     def _estimate(self, directions: Floats, lengths: Floats, slopes: Floats) -> Floats:
         """d = g + Σ gain_i·(slope_i - ⟨g, e_i⟩)·e_i, around a running gradient g.
@@ -155,8 +156,8 @@ class Slide:
         surprises = np.minimum(np.maximum(slopes - directions @ self._gradient, -limit), limit)
         surprises[np.isnan(surprises)] = 0
         skew = (pattern.contrast * surprises) @ directions * pattern.freedom
-        self._evidence.skew_products += float(self._skew @ skew) / memory.curvature
-        self._evidence.skew_squares += float(skew @ skew) / (2 * memory.curvature)
+        self._sums.skew_products += float(self._skew @ skew) / memory.curvature
+        self._sums.skew_squares += float(skew @ skew) / (2 * memory.curvature)
         self._skew += skew
         correction = (pattern.gains * surprises) @ directions
         estimate: Floats = self._gradient + correction
@@ -169,14 +170,14 @@ class Slide:
         A probe as long as the reach counts as if it had curved by δ, which restrains parameters that have no effect.
         A failed pair counts as a steep one, so that probes draw back from where the loss fails.
         """
-        memory, pattern, evidence = self._memory, self._pattern, self._evidence
+        memory, pattern, sums = self._memory, self._pattern, self._sums
         variance = tuned.ERROR_VARIANCE * min(memory.noise / depth, 1 / SMALL) ** 2
         limit = tuned.RATIO_LIMIT + CLEAR * math.sqrt(variance) / pattern.sizes
         ratios = np.minimum(np.maximum(second_differences / (depth * pattern.sizes), 2 - limit), limit)
         failed = np.isnan(ratios)
         if failed.any():
             ratios[failed] = tuned.FAILED_RATIO
-            evidence.failed_pairs += int(failed.sum())
+            sums.failed_pairs += int(failed.sum())
         else:
             second_difference, roughness = (
                 depth * float(pattern.shares @ ratios),
@@ -184,21 +185,21 @@ class Slide:
             )
             memory.second_difference += latest_weight(memory.age) * (second_difference - memory.second_difference)
             memory.predicted += latest_weight(memory.age) * (depth - memory.predicted)
-            evidence.second_difference_sum += second_difference
-            evidence.roughness += roughness
-            evidence.roughness_squares += roughness * roughness
+            sums.second_difference_sum += second_difference
+            sums.roughness += roughness
+            sums.roughness_squares += roughness * roughness
         restraint = ((probes / self._reach) ** 2).sum(axis=1) * self._depth / (depth * pattern.sizes)
         errors = ratios + np.minimum(restraint, tuned.MOST_RESTRAINT) - 1
         mean = float(pattern.shares @ errors)
         memory.curvature *= math.exp(tuned.CURVATURE_RATE * mean / max(1.0, tuned.CURVATURE_PATIENCE * variance))
         metric_weights = pattern.metric_weights * (errors - mean)
         self._misfit += self._frame.outer_sum(directions, metric_weights)
-        evidence.scatter += float(metric_weights @ metric_weights) + 2 * variance * pattern.random
-        evidence.pairs += pattern.random
+        sums.scatter += float(metric_weights @ metric_weights) + 2 * variance * pattern.random
+        sums.pairs += pattern.random
 
     def _follow_noise(self, points: Floats, values: Floats) -> None:
         """Every other step evaluates one point twice: the centre and a wide probe in turn."""
-        memory, evidence = self._memory, self._evidence
+        memory, sums = self._memory, self._sums
         if memory.age % 2:
             return
         at = 1 + self._pattern.paths if memory.age % 4 else 0
@@ -208,21 +209,25 @@ class Slide:
         rate = max(tuned.NOISE_RATE, 1 / (2 + memory.age / 2))
         memory.noise += rate * (max(_DEVIATION * difference, memory.quantum) - memory.noise)
         if at:
-            evidence.probe_noise += difference
-            evidence.probe_repeats += 1
+            sums.probe_noise += difference
+            sums.probe_repeats += 1
         else:
-            evidence.centre_noise += difference
-            evidence.centre_repeats += 1
+            sums.centre_noise += difference
+            sums.centre_repeats += 1
 
 
 class Euclidean:
-    """u ← argmin over the domain of ⟨linear, y⟩ + ½ Σ β_j (y_j - centre_j)² + inertia/2·‖y - u‖²_H.
+    """PS's step in the learned metric. Slopes come in the frame's coordinates.
+
+    u ← argmin over the domain of ⟨linear, y⟩ + ½ Σ β_j (y_j - centre_j)² + inertia/2·‖y - u‖²_H.
 
     The projection is lazy: most of the force with which the boundary pushed back is added to the next step's slope.
     Noise then no longer lifts a model off a bound that holds at the optimum.
     """
 
-    def __init__(self, frame: Frame, centre: Floats, beta: Floats, domain: Domain | None, force: Floats) -> None:
+    def __init__(
+        self, frame: WhitenedFrame, centre: Floats, beta: Floats, domain: Domain | None, force: Floats
+    ) -> None:
         self._frame, self._centre, self._domain = frame, centre, domain
         self._beta = np.diag(beta) if frame.metric.ndim == 2 else beta
         self._force = frame.slope_in(force)
@@ -245,9 +250,9 @@ class Euclidean:
 
 
 class Entropy:
-    """The same step on logarithms, then normalized: V is the Kullback–Leibler divergence."""
+    """`Euclidean`'s step on logarithms, then normalized: V is the Kullback–Leibler divergence."""
 
-    def __init__(self, frame: Frame, centre: Floats, beta: Floats, domain: Simplex, force: Floats) -> None:
+    def __init__(self, frame: WhitenedFrame, centre: Floats, beta: Floats, domain: Simplex, force: Floats) -> None:
         self._frame, self._domain, self.force = frame, domain, force
         self._least = tuned.LEAST_WEIGHT / centre.size  # a weight of 0 could never grow again
         self._centre, self._beta = np.log(np.maximum(centre, self._least)), np.full(centre.size, beta.max())

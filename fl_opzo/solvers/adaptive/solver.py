@@ -15,7 +15,7 @@ from fl_opzo.solvers.adaptive import metric, sizing
 from fl_opzo.solvers.adaptive.calibration import calibrate, pooled
 from fl_opzo.solvers.adaptive.probes import step_cost
 from fl_opzo.solvers.adaptive.slide import solve
-from fl_opzo.solvers.adaptive.state import Calibration, Evidence, Memory
+from fl_opzo.solvers.adaptive.state import Calibration, ClientMemory, StepSums
 from fl_opzo.solvers.base import (
     Estimate,
     Orders,
@@ -31,7 +31,7 @@ from fl_opzo.solvers.base import (
 from fl_opzo.solvers.constants import CLEAR, OUTLYING, ROUNDING, SHARE_OF_NOTE, SINGULAR, STAGES, STRIDE
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 
-_EVIDENCE = Evidence.shapes(0)
+_SUMS = StepSums.shapes(0)
 
 
 @record
@@ -54,8 +54,8 @@ class Adaptive(Solver):
     room: float = 1.0  # the share that probes may take of what the domain allows them
     bias: float = 0.0  # the gap that the probes' length costs, as foreseen at the last restart
     paths: Floats = empty()  # from x₀ to each model at the last restart, or zeros where that line gets no probes
-    memory: Arrays = field(default_factory=dict)  # Memory's fields, with a row for each client
-    evidence: Evidence = field(default_factory=Evidence)  # the stage's, summed over clients
+    memory: Arrays = field(default_factory=dict)  # ClientMemory's fields, with a row for each client
+    evidence: StepSums = field(default_factory=StepSums)  # the stage's, summed over clients
 
     def calibration(self, problem: Problem) -> Orders:
         require_budget(problem, tuned.LEAST_BUDGET)
@@ -66,43 +66,43 @@ class Adaptive(Solver):
         return Orders(allowance, {"first_axis": first_axes}, Calibration.shapes(n), {"units": _units(problem)})
 
     def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> tuple[Self, Values] | None:
-        """Noise with no change in it may hide a loss that averaging will show, so only constant losses stop here."""
+        """None if the losses are constant. Ones that showed only noise go on, since averaging may show a change."""
         n = problem.start.size
-        found = Calibration.of(reply.found)
-        values, noise = np.array(found.value), np.maximum(found.noise, found.quantum)
-        if not found.measured.any() and not (noise > 2 * ROUNDING * np.abs(values)).any():
+        seen = Calibration.of(reply.found)
+        values, noise = np.array(seen.value), np.maximum(seen.noise, seen.quantum)
+        if not seen.measured.any() and not (noise > 2 * ROUNDING * np.abs(values)).any():
             return None
-        lengths, curvatures = pooled(found, _units(problem))
-        squares = np.maximum(found.decrease, tuned.NO_NOISE * noise) / curvatures  # r²
+        lengths, curvatures = pooled(seen, _units(problem))
+        squares = np.maximum(seen.decrease, tuned.NO_NOISE * noise) / curvatures  # r²
         usual = float(np.median(squares[squares > 0])) if squares.any() else 1.0
         # A client that starts at its own optimum must still be able to follow the others.
         depths = curvatures * np.maximum(squares, usual / STRIDE)
         lengths = np.minimum(lengths * math.sqrt(usual), _domain_reach(problem))
         negligible = tuned.NOISELESS * depths / max(n, tuned.NOISELESS_LEAST_N)
-        noiseless = bool((np.maximum(noise, found.probe_noise) < negligible).all())
+        noiseless = bool((np.maximum(noise, seen.probe_noise) < negligible).all())
         transfers = isinstance(problem.domain, Simplex) and n >= tuned.LARGE_SIMPLEX and not noiseless
         lengths = np.full(n, np.median(lengths)) if transfers else lengths
-        each = zip(problem.origins, curvatures * usual, noise, np.array(found.quantum), depths, values, strict=True)
-        memory = [vars(Memory.at(*numbers)) for numbers in each]
+        each = zip(problem.origins, curvatures * usual, noise, np.array(seen.quantum), depths, values, strict=True)
+        memory = [vars(ClientMemory.at(*numbers)) for numbers in each]
         calibrated = replace(
             self,
             root=lengths if transfers else metric.root_of(lengths),
             lengths=lengths,
-            measured=found.measured.max(axis=0),
+            measured=seen.measured.max(axis=0),
             reach=np.minimum(STRIDE * lengths, _domain_reach(problem)),
             first_values=values,
-            first_error=math.hypot(*noise / np.sqrt(np.maximum(found.repeats, 1))) / problem.clients,
+            first_error=math.hypot(*noise / np.sqrt(np.maximum(seen.repeats, 1))) / problem.clients,
             first_depths=depths,
             noiseless=noiseless,
             transfers=transfers,
             paths=np.zeros((problem.clients, n)),
-            memory={name: np.array([own[name] for own in memory], float) for name in memory[0]},
+            memory={name: np.array([client[name] for client in memory], float) for name in memory[0]},
         )
         return calibrated, Values.roughly(values, noise)
 
     def carried_over(self, problem: Problem, models: Floats, smoothness: Floats | None) -> Self:
         memory = self.memory | {"skew": np.zeros_like(models)}
-        carried = replace(self, memory=memory, evidence=Evidence(), scarce_rounds=False, focus=1.0)
+        carried = replace(self, memory=memory, evidence=StepSums(), scarce_rounds=False, focus=1.0)
         affordable = max(tuned.LEAST_ROUNDS, tuned.SCARCE_ROUNDS * (problem.budget / carried._step_cost(problem)))
         return replace(carried, scarce_rounds=self._rounds(smoothness) > affordable)
 
@@ -117,7 +117,7 @@ class Adaptive(Solver):
         return self._rounds(smoothness)
 
     def coupling(self, problem: Problem, stage: Stage) -> Floats:
-        """Near λ or the curvature, whichever is less, but enough for a round's steps to solve their subproblem."""
+        """ADMM's ρ: near λ or the curvature, whichever is less, but enough for a round to solve its subproblem."""
         dimension = freedom(problem.domain, problem.start.size)
         ratios = metric.gram(metric.inverse(self.root).T) / metric.gram(self.root)
         curvatures = float(np.mean(self._memory.curvature)) * np.sqrt(ratios)
@@ -130,7 +130,7 @@ class Adaptive(Solver):
         # The last stage has one size of probe and calmer steps.
         plan = {"pairs": self._pairs(problem), "transfers": self.transfers, "finishing": finishing, "room": self.room}
         shared = {"root": self.root, "reach": self.reach} | {name: np.array(x, float) for name, x in plan.items()}
-        wanted = {"last": (n,), "average": (n,), "misfit": self.root.shape} | Memory.shapes(n) | _EVIDENCE
+        wanted = {"last": (n,), "average": (n,), "misfit": self.root.shape} | ClientMemory.shapes(n) | _SUMS
         memory = self._memory
         muted = dwarfing(self.memory["noise"], self.first_depths) & _on_a_plateau(memory, self.first_values, self.root)
         return Orders(
@@ -141,11 +141,11 @@ class Adaptive(Solver):
         found, root = reply.found, self.root
         memory = {name: with_rows(rows, reply.clients, found[name]) for name, rows in self.memory.items()}
         found = found | {"value_sum": found["value_sum"] - found["steps"] * self.first_values[reply.clients]}
-        sums = np.column_stack([found[name] for name in _EVIDENCE]).sum(axis=0).tolist()
-        latest = Evidence(*sums)
+        sums = np.column_stack([found[name] for name in _SUMS]).sum(axis=0).tolist()
+        latest = StepSums(*sums)
         if latest.pairs and len(root) > 1 and not self.transfers:
             root = metric.refined(root, found["misfit"].sum(axis=0), latest.scatter, latest.pairs)
-        evidence = Evidence(*(old + new for old, new in zip(vars(self.evidence).values(), sums, strict=True)))
+        evidence = StepSums(*(old + new for old, new in zip(vars(self.evidence).values(), sums, strict=True)))
         return replace(self, root=root, memory=memory, evidence=evidence), Values.roughly(found["value"])
 
     def checked(
@@ -167,7 +167,7 @@ class Adaptive(Solver):
         # so its reach follows the others'.
         travelled, measured = np.abs(paths).max(axis=0) / self.lengths, self.measured > 0
         travelled[~measured] = np.median(travelled[measured]) if measured.any() else 0.0
-        # The path pays where noise keeps the probes too wide for the loss, unless the boundary holds the model.
+        # Probing along the path helps where noise keeps the probes too wide, unless the boundary holds the model.
         late = progress.stage.count - progress.stage.index - 1 <= tuned.STAGES_WITH_PATH
         wanted = late and depth_factor < 1 and not (self.noiseless or self.transfers or self.scarce_rounds)
         with_path = wanted & ~self._memory.force.any(axis=1, keepdims=True)
@@ -180,11 +180,11 @@ class Adaptive(Solver):
             bias=statistics.bias * min(depth_factor * focus / (self.depth_factor * self.focus), 1.0),
             paths=paths * with_path,
             memory=self.memory | {"skew": np.zeros_like(paths)},
-            evidence=Evidence(),
+            evidence=StepSums(),
         )
 
     def estimate(self, problem: Problem, progress: Progress) -> Estimate:
-        """What is left is what the stage's move was worth, plus the probes' bias and what the noise hides of it."""
+        """The gap to the optimum: the worth of the stage's move, plus the probes' bias and what noise may hide."""
         statistics, memory, evidence = self._statistics(problem, progress), self._memory, self.evidence
         left = _worth(progress.after - progress.before, problem, memory, self.root) + max(
             statistics.bias, self.bias / 2
@@ -205,8 +205,8 @@ class Adaptive(Solver):
         )
 
     @property
-    def _memory(self) -> Memory:
-        return Memory.of(self.memory)
+    def _memory(self) -> ClientMemory:
+        return ClientMemory.of(self.memory)
 
     @property
     def _depths(self) -> Floats:
@@ -249,8 +249,8 @@ def _domain_reach(problem: Problem) -> Floats:
     return np.where(reach > 0, reach, math.inf)
 
 
-def _worth(moves: Floats, problem: Problem, memory: Memory, root: Floats) -> float:
-    """What a change of the models is worth in F, by the parabolas."""
+def _worth(moves: Floats, problem: Problem, memory: ClientMemory, root: Floats) -> float:
+    """The change of the objective F that such moves of the models make near the optimum, by the curvatures."""
     squares = (metric.times(moves, metric.inverse(root).T) ** 2).sum(axis=1)
     curvatures = memory.curvature * np.clip(memory.second_difference / memory.predicted, 1 / STRIDE, 1.0)
     return 0.5 * float(np.mean(curvatures * squares)) + problem.penalty.of_moves(moves) / problem.clients
@@ -258,16 +258,16 @@ def _worth(moves: Floats, problem: Problem, memory: Memory, root: Floats) -> flo
 
 def _has_signal(problem: Problem, progress: Progress, statistics: sizing.StageStatistics, first_error: float) -> bool:
     """Whether the stage's values, taken together, lie below the start's, or curve and lie no higher."""
-    evidence, steps = statistics.evidence, max(statistics.evidence.steps, 1)
+    sums, steps = statistics.sums, max(statistics.sums.steps, 1)
     error, penalty = statistics.noise / math.sqrt(steps), problem.penalty.value(progress.after) / problem.clients
-    decrease = problem.penalty_at_start - evidence.value_sum / steps - penalty
+    decrease = problem.penalty_at_start - sums.value_sum / steps - penalty
     if decrease > CLEAR * math.hypot(first_error, error):
         return True
-    curved = abs(evidence.second_difference_sum) / steps > OUTLYING * error
+    curved = abs(sums.second_difference_sum) / steps > OUTLYING * error
     return curved and max(decrease, progress.decrease) > -first_error
 
 
-def _on_a_plateau(memory: Memory, first_values: Floats, root: Floats) -> Bools:
+def _on_a_plateau(memory: ClientMemory, first_values: Floats, root: Floats) -> Bools:
     """The clients whose loss hasn't fallen, and whose latest probes show neither a slope nor a curvature."""
     faint = tuned.FAINT * memory.predicted
     slopes = np.linalg.norm(metric.times(memory.gradient, root), axis=1) * np.sqrt(memory.predicted / memory.curvature)

@@ -11,7 +11,7 @@ from fl_opzo.solvers.messages import Shapes
 
 @dataclass
 class Fields:
-    """One client's numbers and vectors. Made from all clients' arrays, each field gains a first axis."""
+    """Numbers and vectors that travel as named arrays. Read for all clients at once, each gains a first axis."""
 
     @classmethod
     def shapes(cls, n: int) -> Shapes:
@@ -38,7 +38,7 @@ class Calibration(Fields):
 
 
 @dataclass
-class Memory(Fields):
+class ClientMemory(Fields):
     """What a client carries from step to step. Between rounds the server keeps it."""
 
     curvature: float  # τ, in the shared metric
@@ -61,7 +61,7 @@ class Memory(Fields):
 
 
 @dataclass
-class Evidence(Fields):
+class StepSums(Fields):
     """Sums over steps, from which the server sizes the probes and judges the run."""
 
     steps: float = 0.0

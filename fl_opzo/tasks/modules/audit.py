@@ -15,14 +15,13 @@ from fl_opzo.tasks import verdict
 from fl_opzo.tasks.modules import scores
 from fl_opzo.tasks.modules.records import CHECKING_PASSES, SAMPLE, SCORES
 
-_LEAST, _BUDGET_FOR_A_PASS, _MOST = 2, 100, 16  # passes, for each of the two
+_LEAST, _BUDGET_FOR_A_PASS, _MOST = 2, 100, 16  # passes, for the trained models and again for the start
 _NEXT_TO_NOTHING = 0.01  # of the loss
-# A smaller gain on examples that were trained on must be clear, or it may be a loss on others.
-_CHANCE = 0.05  # of the loss
+_CHANCE = 0.05  # of the loss. A smaller gain must be significant, since it is measured on the training examples.
 
 
 def passes(budget: int, spare: int) -> int:
-    """Those that it takes, of a budget of which so many aren't needed for anything else."""
+    """The passes that the audit takes. `spare` is the part of the budget that nothing else needs."""
     each = min(max(_LEAST, budget // _BUDGET_FOR_A_PASS), _MOST, (spare - CHECKING_PASSES) // 2)
     return 2 * each + CHECKING_PASSES if each > 0 else 0
 
@@ -55,15 +54,14 @@ def audited(training: Training, count: int, replies: list[Reply], *, gradients: 
     seen = "the steps diverged" if np.array_equal(training.models, problem.origins) else f"{seen} to {after.loss:.4g}"
     text = (
         f"Training gained next to nothing, and may have fallen short: {seen}, so the start is returned. Unless that is "
-        f"already the best, raise the budget or the batch size.{_USE_GRADIENTS * (not gradients)}"
+        "already the best, raise the budget or the batch size."
     )
+    if not gradients:
+        text += " For a large model, such as a language model, use gradients=True: forward passes teach it very little."
     start, first = problem.origins.copy(), training.first_objective
     return replace(training, models=start, objective=first, cause=Cause.NO_GAIN, warnings=(text, *others))
 
 
-_USE_GRADIENTS = (
-    " For a large model, such as a language model, use gradients=True: forward passes teach it very little."
-)
 _UNFAITHFUL = (
     "The scores may not be those of the returned models: a fresh copy with the trained weights gives other outputs "
     "than training saw. The model keeps something between calls. Compute that anew in every call."

@@ -1,4 +1,4 @@
-"""Data sets as people have them, as something with an index and a function that makes a batch of its examples."""
+"""Turns the usual kinds of data set into one with an index, and its examples into batches."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -25,11 +25,11 @@ class Form(NamedTuple):
 
 
 def indexed(dataset: Any, form: Form) -> tuple[Any, Collate | None]:
-    """Raises ValueError, with the remedy."""
+    """A data set with an index, and its collate function if it has one. Or raises ValueError, with the remedy."""
     collate = form.collate
     if isinstance(dataset, data.DataLoader):
-        dataset, own = _of_loader(dataset)
-        collate = own or collate
+        dataset, loaders_collate = _of_loader(dataset)
+        collate = loaders_collate or collate
     arrays = isinstance(dataset, tuple) or (isinstance(dataset, list) and len(dataset) == 2)
     if arrays and all(isinstance(part, torch.Tensor | np.ndarray) for part in dataset):
         if len({part.shape[:1] for part in dataset}) != 1 or not dataset[0].ndim:
@@ -66,7 +66,7 @@ def batch_of(examples: list[Any], padding: int) -> Any:
 
 
 def class_names(dataset: Any) -> dict[str, int]:
-    """As torchvision's and Hugging Face's data sets number them, if they do."""
+    """Each class's number by its name, if the data set has them as torchvision's and Hugging Face's do."""
     if isinstance(numbers := getattr(dataset, "class_to_idx", None), Mapping):
         return {str(name): int(number) for name, number in numbers.items()}
     features = dataset.features if hasattr(dataset, "with_format") else {}

@@ -21,8 +21,9 @@ from fl_opzo.tasks.modules.records import NO_AXIS, Body
 
 _MOST_BYTES = 2**30  # that a process keeps beyond a step
 
-# What the bodies made of one example, or of one whole batch: by their name and call, the outputs' form and parts.
-Entry = dict[tuple[str, int], tuple[Any, list[Any]]]
+# The bodies' outputs for one example, or for one whole batch. The key is a body's name and the number of its call
+# within the pass. The value is the output, flattened: its nesting and its parts.
+BodyOutputs = dict[tuple[str, int], tuple[Any, list[Any]]]
 
 _WORTH_REMEMBERING = 1000  # frozen parameters
 _TRAINED = ""  # as a source, beside the submodules' names
@@ -36,20 +37,24 @@ def _axes_of(tree: Any, count: int) -> tuple[int, ...]:
 
 
 class Memory:
-    """Examples are known by their content. Unless it works `by_example`, it only serves a batch that comes again."""
+    """A cache of the bodies' outputs.
+
+    With `by_example` it keeps them for each example, which it recognizes by its content. Otherwise it keeps them for
+    one batch, and serves the further passes on that batch.
+    """
 
     def __init__(self, bodies: Sequence[Body] = (), *, by_example: bool = False) -> None:
         self.bodies, self.by_example = bodies, by_example
-        self._known: dict[bytes, Entry] = {}
+        self._known: dict[bytes, BodyOutputs] = {}
         self._bytes, self._lasting = 0, False
-        self._entries: Sequence[Entry] = ()
+        self._entries: Sequence[BodyOutputs] = ()
         self._calls: Counter[str] = Counter()
 
     def installed(self, module: nn.Module) -> Any:
         return intercepted(module, "_call_impl", {body.name: partial(self._call, body) for body in self.bodies})
 
-    def entries(self, given: Any, count: int, *, lasting: bool) -> list[Entry]:
-        """For a batch. Those of new examples last only as long as their holder, unless they are `lasting`."""
+    def entries(self, given: Any, count: int, *, lasting: bool) -> list[BodyOutputs]:
+        """Where a batch's outputs are kept. Unless they are `lasting`, only the caller holds on to them."""
         if not (self.bodies and self.by_example):
             return [{}] if self.bodies else []
         self._lasting = lasting and self._bytes < _MOST_BYTES
@@ -57,8 +62,8 @@ class Memory:
         return [find(key, {}) for key in _keys(given, count)] if lasting else [{} for _ in range(count)]
 
     @contextmanager
-    def serving(self, entries: Sequence[Entry]) -> Iterator[None]:
-        """One pass."""
+    def serving(self, entries: Sequence[BodyOutputs]) -> Iterator[None]:
+        """Within it, one pass takes the bodies' outputs from these entries, and adds those that are missing."""
         self._entries, self._calls = entries, Counter()
         try:
             yield
@@ -70,17 +75,17 @@ class Memory:
         if not entries:
             return call(*arguments, **keywords)
         self._calls[body.name] += 1
-        found: list[Any] = [entry.get(key) for entry in entries]
-        if missing := [row for row, one in enumerate(found) if one is None]:
+        outputs: list[Any] = [entry.get(key) for entry in entries]
+        if missing := [row for row, known in enumerate(outputs) if known is None]:
             made, rows = self._computed(body, call, (arguments, keywords), missing)
             parts, form = tree_flatten(made)
             each = [_split(x, axis, rows) for x, axis in zip(parts, self._axes(body, parts), strict=True)]
             for row in missing:
-                found[row] = form, [part[row] for part in each]
+                outputs[row] = form, [part[row] for part in each]
                 entries[row][key] = form, [self._kept(part[row], needed=body.needed) for part in each]
             if missing == list(range(len(entries))):
                 return made
-        forms, kept = zip(*found, strict=True)
+        forms, kept = zip(*outputs, strict=True)
         return tree_unflatten(map(_joined, zip(*kept, strict=True), self._axes(body, kept[0])), forms[0])
 
     def _computed(self, body: Body, call: Callable[..., Any], given: Any, missing: list[int]) -> tuple[Any, list[int]]:
@@ -101,7 +106,8 @@ class Memory:
         """Outputs that only other bodies read are replaced by zeros, which take no memory."""
         if not isinstance(x, Tensor):
             return x if isinstance(x, int | float | str) else None
-        self._bytes += x.nbytes * (needed and self._lasting)
+        if needed and self._lasting:
+            self._bytes += x.nbytes
         return x.clone() if needed else x.new_zeros(()).expand(x.shape)
 
 
@@ -120,7 +126,7 @@ def _joined(column: Sequence[Any], axis: int) -> Any:
 
 
 def _keys(given: Any, count: int) -> list[bytes]:
-    """Each part of a batch has a row for each example, as `taken` requires too."""
+    """A digest of each example. Each part of a batch must have a row for each, as `taken` requires too."""
     digests = [hashlib.sha256() for _ in range(count)]
     for part in leaves(given):
         if isinstance(part, Tensor):
@@ -153,7 +159,7 @@ def traced(
 
 
 def _frozen(module: nn.Module, prefix: str, changing: set[int]) -> Iterator[tuple[str, nn.Module]]:
-    """Calls within a scripted or compiled module can't be intercepted."""
+    """The submodules that hold no changing tensor. Those within a scripted or compiled one can't be intercepted."""
     if isinstance(module, torch.jit.ScriptModule) or hasattr(module, "_orig_mod"):
         return
     for name, child in module.named_children():
@@ -171,7 +177,7 @@ class _Flow(Watcher):
 
     def __init__(self, changing: Collection[Tensor], count: int) -> None:
         super().__init__()
-        self.needed: set[str] = set()  # the sources that something else reads than another frozen submodule
+        self.needed: set[str] = set()  # the sources that are read by anything but a frozen submodule
         self._count, self._inside = count, False
         self._sources = {id(x): (x, {_TRAINED}) for x in changing}  # each is kept, so that its id stays its own
         self._feeds: dict[str, set[str]] = defaultdict(set)
@@ -203,7 +209,11 @@ class _Flow(Watcher):
         return made
 
     def bodies(self) -> tuple[Body, ...]:
-        """The others always run, so what they are fed is needed if they are. A loop may run longer on other inputs."""
+        """The frozen submodules whose calls all had one form, with an axis of examples.
+
+        The other submodules always run, so if one's outputs are needed, so are its inputs. If a body is called more
+        than once, all are needed, since a loop may run longer on other inputs.
+        """
         axes = {name: calls[0] for name, calls in self._calls.items() if calls[0] and len(set(calls)) == 1}
         axes = {name: pair for name, pair in axes.items() if set(pair[0]) - {NO_AXIS}}
         needed, loops = set(self.needed), any(len(self._calls[name]) > 1 for name in axes)

@@ -28,7 +28,7 @@ def cautions(sites: Sequence[ModuleDescription]) -> Iterator[str]:
 
 
 def relative_sizes(sites: Sequence[ModuleDescription]) -> dict[str, float]:
-    """Of each data set's real inputs, against the median one's."""
+    """The magnitude of each data set's floating-point inputs, over that of the median data set."""
     sizes = {name: size for site in sites for name, size in site.magnitudes.items() if 0 < size < np.inf}
     usual = float(np.sort([*sizes.values(), np.inf])[(len(sizes) - 1) // 2])
     return {name: size / usual for name, size in sizes.items()}

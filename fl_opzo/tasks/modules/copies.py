@@ -16,7 +16,7 @@ from fl_opzo.tasks.modules.examples import digest_of
 
 
 def unmerged_copy(model: nn.Module) -> nn.Module:
-    """In eval mode, with its adapters apart from the frozen parameters."""
+    """A copy in eval mode, whose adapters are not merged into the frozen parameters."""
     twin = _copied(model, _shared(model, [module for module in _switching(model) if not module.training]))
     for module in _switching(twin):
         if not module.training:
@@ -25,7 +25,7 @@ def unmerged_copy(model: nn.Module) -> nn.Module:
 
 
 def working_copy(model: nn.Module) -> nn.Module:
-    """Of an unmerged copy, whose frozen parameters it shares."""
+    """A copy of an unmerged copy. The two share their frozen parameters."""
     return _copied(model, _shared(model, []))
 
 
@@ -49,7 +49,7 @@ def tensors_of(model: nn.Module) -> dict[str, Tensor]:
 
 
 def digest_without(model: nn.Module, names: Collection[str]) -> str:
-    """Of the values of all its other tensors."""
+    """A digest of the values of its tensors, but for the named ones."""
     tensors = tensors_of(model)
     left_out = {id(tensors[name]) for name in names}
     return digest_of(x for x in model.state_dict(keep_vars=True).values() if id(x) not in left_out)
@@ -66,8 +66,9 @@ def _switching(model: nn.Module) -> list[nn.Module]:
 
 
 def _shared(model: nn.Module, but: list[nn.Module]) -> dict[int, Any]:
-    own = {p for module in but for p in module.parameters()}
-    return {id(p): copy.copy(p) for p in model.parameters() if not p.requires_grad and p not in own}
+    """A memo for `deepcopy`, with which a copy shares the frozen parameters outside the modules in `but`."""
+    unshared = {p for module in but for p in module.parameters()}
+    return {id(p): copy.copy(p) for p in model.parameters() if not p.requires_grad and p not in unshared}
 
 
 def _in_eval_mode(model: nn.Module) -> nn.Module:

@@ -58,7 +58,7 @@ class DiscreetModuleSite(ModuleSite):
         return _logging_errors(lambda: answer(setup, requests, workers))
 
     def _examples_by_class(self) -> Counter[str]:
-        """By the class's name, among the first of each client's training examples, which lie in random order."""
+        """Counts by class name, among each client's first training examples, which are a random sample."""
         uses = Counter[str]()
         for client in map(self._examples, self.clients):
             if not (names := client.class_names):

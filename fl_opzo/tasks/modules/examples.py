@@ -78,7 +78,7 @@ def taken(batch: Any, rows: Ints) -> Any:
 
 
 class Examples:
-    """One client's. Which are held out follows from the seed and the client's name."""
+    """One client's data set. Which examples are held out follows from the seed and the client's name."""
 
     def __init__(self, name: str, dataset: Any, holdout: float, seed: int, form: Form | None = None) -> None:
         """A test set has a `holdout` of 1."""
@@ -101,7 +101,7 @@ class Examples:
 
     @property
     def class_names(self) -> tuple[str, ...]:
-        """By their numbers. One that the data set doesn't name is empty."""
+        """In the order of the classes' numbers. A class that the data set doesn't name has an empty name."""
         names = {number: name for name, number in class_names(self._unwrapped(self.held_out[:0])[0]).items()}
         return tuple(names.get(number, "") for number in range(max(names, default=-1) + 1))
 
@@ -119,6 +119,7 @@ class Examples:
 
     @property
     def is_steady(self) -> bool:
+        """Whether reading an example twice gives the same inputs and targets, unlike with random augmentation."""
         return len(self._steady_parts) == 2
 
     @cached_property
@@ -182,6 +183,6 @@ def _is_text(part: object) -> bool:
 
 
 def leaves(batch: Any) -> list[Any]:
-    found: list[Any] = []
-    mapped(found.append, batch)
-    return found
+    parts: list[Any] = []
+    mapped(parts.append, batch)
+    return parts

@@ -16,14 +16,16 @@ from fl_opzo.tasks.modules.losses import part_of
 from fl_opzo.tasks.modules.network import Network
 from fl_opzo.tasks.modules.statistics import buffers_of
 
-_TRACED, _COMPARED = np.arange(7), np.arange(4, 10)  # examples: a rare length for an axis, and then known and new ones
+# Places of examples. Few axes have the length 7 by chance, and the second batch has both known and new examples.
+_TRACED, _COMPARED = np.arange(7), np.arange(4, 10)
 _JIGGLE = 0.05  # of the weights' magnitude
 
 
 def trusted_memory(network: Network, client: Examples, *, independent: bool) -> Memory:
-    """The most that can be remembered of a frozen body. The network has had a pass at its start, and ends there too.
+    """The memory of frozen bodies that keeps the most and still gives the right outputs. It may be an empty one.
 
-    Refuses a model whose passes are wrong even without any. `independent` is False if examples are known to mix.
+    Refuses a model whose passes are wrong even without a memory. The network must have had a pass at its starting
+    weights, and is left at those. `independent` is False if examples are known to mix.
     """
     batch, start = network.placed(*client.batch(np.resize(client.training, _COMPARED[-1] + 1))), _values(network)
     tensors = tensors_of(network.module)
@@ -32,17 +34,19 @@ def trusted_memory(network: Network, client: Examples, *, independent: bool) -> 
     bodies, random = traced(
         network.module, changing, len(_TRACED), lambda: network.outputs(client, *taken(batch, _TRACED))
     )
-    memories = [Memory(bodies, by_example=True)] * (independent and not random) + [Memory(bodies)]
+    memories = [Memory(bodies)] if bodies else []
+    if bodies and independent and not random:
+        memories.insert(0, Memory(bodies, by_example=True))
     rng = np.random.default_rng(0)
     moved = {name: x + _JIGGLE * (np.abs(x).mean() or 1.0) * rng.normal(size=x.shape) for name, x in start.items()}
     wanted = _outputs(network.delivered(moved), client, batch)
     try:
-        for memory in memories if bodies else ():
+        for memory in memories:
             if _agree(network, _from_memory(network, client, memory, batch, (start, moved)), wanted):
                 return memory
         network.set(moved)
-        found = _outputs(network, client, batch)
-        if not _agree(network, found, wanted) and _agree(network, found, _outputs(network, client, batch)):
+        outputs = _outputs(network, client, batch)
+        if not _agree(network, outputs, wanted) and _agree(network, outputs, _outputs(network, client, batch)):
             raise InputError(
                 "The model can't be trained: a pass gives other outputs than a fresh copy of the model with the same "
                 "weights, so the model keeps something between calls, such as a weight that it computed once. Compute "
@@ -53,15 +57,15 @@ def trusted_memory(network: Network, client: Examples, *, independent: bool) -> 
     return Memory()
 
 
-def is_faithful(network: Network, client: Examples, values: Arrays, rows: Ints, found: Any) -> bool:
-    """Whether outputs that were `found` with these weights are right. A noisy model gets the benefit of the doubt."""
+def is_faithful(network: Network, client: Examples, values: Arrays, rows: Ints, outputs: Any) -> bool:
+    """Whether a pass with these weights gave the right outputs. A noisy model gets the benefit of the doubt."""
     delivered = network.delivered(values)
 
     def wanted() -> Any:
         network.reseed(0)
         return delivered.outputs(client, *network.placed(*client.batch(rows)))
 
-    return _agree(network, found, first := wanted()) or not _agree(network, first, wanted())
+    return _agree(network, outputs, first := wanted()) or not _agree(network, first, wanted())
 
 
 def _from_memory(network: Network, client: Examples, memory: Memory, batch: Any, weights: tuple[Arrays, ...]) -> Any:
@@ -90,7 +94,7 @@ def _outputs(network: Network, client: Examples, batch: Any, rows: Ints = _COMPA
 
 
 def _agree(network: Network, one: Any, other: Any) -> bool:
-    """Up to rounding, which a merged adapter or another batch size changes."""
+    """Whether two outputs are equal up to rounding, which a merged adapter or another batch size changes."""
     ours, theirs = (
         [x for x in tree_leaves([outputs, part_of(outputs, "logits"), part_of(outputs, "loss")]) if _is_real(x)]
         for outputs in (one, other)

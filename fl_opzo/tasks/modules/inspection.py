@@ -19,7 +19,7 @@ from fl_opzo.tasks.modules.losses import IGNORED_LABEL, classes_of
 from fl_opzo.tasks.modules.network import Network, Watcher, shape_of
 from fl_opzo.tasks.modules.records import Layer
 
-_BATCHES = (5, 3)  # another axis may have the first one's length by chance
+_BATCHES = (5, 3)  # sizes. The second is tried if examples seem to mix, as another axis may have the length 5.
 _CHECKED_LABELS, _AT_ONCE = 1024, 64  # of a data set that isn't in memory; the others are checked as they are drawn
 _ROUNDING = 200  # machine epsilons by which the order of a batch may change a loss
 
@@ -27,18 +27,18 @@ _OUTPUTS, _TARGETS = frozenset({"outputs"}), frozenset({"targets"})
 
 
 @dataclass(frozen=True)
-class Findings:
+class Inspection:
     layers: tuple[Layer, ...]
-    obstacle: str
-    each_example: bool
+    obstacle: str  # why no layer can be probed, if none can
+    each_example: bool  # the loss gives a value for each
     classes: int  # 0 unless the outputs are scores for whole-number labels
     mixing: bool = False  # it is known that an example's loss depends on more than that example
-    reads_original: bool = False
+    reads_original: bool = False  # a pass read trainable parameters of the user's module, and not of its copy
 
 
-def inspected(network: Network, client: Examples) -> Findings:
+def inspected(network: Network, client: Examples) -> Inspection:
     for count in _BATCHES:
-        with _Reads(network.callers) as reads:
+        with _Reads(network.users_parameters) as reads:
             inspection = _inspected(network, client, count)
         if not inspection.mixing:
             break
@@ -62,7 +62,7 @@ def _check_labels(client: Examples, rows: Any, targets: Any, classes: int) -> No
         )
 
 
-def _inspected(network: Network, client: Examples, count: int) -> Findings:
+def _inspected(network: Network, client: Examples, count: int) -> Inspection:
     rows = np.resize(client.training, count)
     batch = network.placed(*client.batch(rows))
     inputs, targets = taken(batch, np.arange(count))
@@ -76,15 +76,15 @@ def _inspected(network: Network, client: Examples, count: int) -> Findings:
         _check_distributions(client, *paired)
     losses = _checked_losses(network, client, outputs, targets, count)
     if len(losses) == 1:
-        return Findings((), "the loss gives one value for the whole batch", False, classes)
-    found = tuple(uses.layers(count))
-    if not found:
-        return Findings((), "no trainable layer is linear, a convolution, a norm or an embedding", True, classes)
-    if _mixing(network, client, batch, found, losses):
-        return Findings(
+        return Inspection((), "the loss gives one value for the whole batch", False, classes)
+    probed = tuple(uses.layers(count))
+    if not probed:
+        return Inspection((), "no trainable layer is linear, a convolution, a norm or an embedding", True, classes)
+    if _mixing(network, client, batch, probed, losses):
+        return Inspection(
             (), "an example's loss depends on the others in its batch, or is random", True, classes, mixing=True
         )
-    return Findings(found, "", True, classes)
+    return Inspection(probed, "", True, classes)
 
 
 def _checked_losses(network: Network, client: Examples, outputs: Any, targets: Any, count: int) -> Floats:
@@ -93,8 +93,8 @@ def _checked_losses(network: Network, client: Examples, outputs: Any, targets: A
         with broadcasts:
             return network.losses(client, outputs, targets, count)
     finally:
-        if broadcasts.found:
-            ours, theirs = broadcasts.found
+        if broadcasts.shapes:
+            ours, theirs = broadcasts.shapes
             raise client.refusal(
                 f"the loss pairs outputs of the shape {ours} with targets of the shape {theirs}, and so every output "
                 f"with every target. Take {'outputs' if len(ours) > 1 else 'targets'}[:, 0] in the loss."
@@ -117,8 +117,12 @@ def _check_distributions(client: Examples, logits: Any, targets: Any) -> None:
         )
 
 
-def _mixing(network: Network, client: Examples, batch: Any, found: tuple[Layer, ...], losses: Any) -> bool:
-    """Move the examples on by one, behind another first one that is shaken in every layer. None's loss may change."""
+def _mixing(network: Network, client: Examples, batch: Any, probed: tuple[Layer, ...], losses: Any) -> bool:
+    """Whether an example's loss depends on the others in its batch.
+
+    The examples move back by one place, and the one put in front is perturbed in every layer. That must change no other
+    example's loss.
+    """
     count, order = len(losses), np.maximum(np.arange(len(losses)) - 1, 0)
 
     def shake(layer: Layer, module: nn.Module, given: Any, outputs: Tensor) -> Tensor:
@@ -128,7 +132,7 @@ def _mixing(network: Network, client: Examples, batch: Any, found: tuple[Layer, 
         return shaken.movedim(0, layer.axis)
 
     with ExitStack() as hooks:
-        for layer in found:
+        for layer in probed:
             hooks.enter_context(network.module.get_submodule(layer.name).register_forward_hook(partial(shake, layer)))
         inputs, targets = taken(batch, order)
         network.reseed(0)
@@ -172,19 +176,20 @@ class _Uses(Watcher):
             mapped(lambda part: self._readers.setdefault(id(part), set()).add(self._inside), [arguments, keywords])
 
     def layers(self, examples: int) -> Iterator[Layer]:
-        """In the order in which they ran."""
+        """Those that can be probed, in the order in which they ran."""
         for name in self._calls:
             module = self._modules[name]
-            own = [module.get_parameter(part) for part in layers.trainable(module)]
+            parameters = [module.get_parameter(part) for part in layers.trainable(module)]
             plain = layers.trainable(module) in (["weight"], ["bias"], ["weight", "bias"])
-            if not plain or self._calls[name] != 1 or any(self._readers.get(id(p)) != {name} for p in own):
+            if not plain or self._calls[name] != 1 or any(self._readers.get(id(p)) != {name} for p in parameters):
                 continue
             rule, shape = layers.rule_for(module), self._shapes[name]
             assert rule is not None
             axes = [axis for axis, length in enumerate(shape[: 1 if rule.channels else -1]) if length == examples]
             flattened = len(shape) == 2 and shape[0] % examples == 0 and rule.kind != Kind.EMBEDDING
-            if (axes or flattened) and all(id(p) in self._names for p in own):
-                yield Layer(name, int(rule.kind), (*axes, 0)[0], len(own[0]), tuple(self._names[id(p)] for p in own))
+            if (axes or flattened) and all(id(p) in self._names for p in parameters):
+                names = tuple(self._names[id(p)] for p in parameters)
+                yield Layer(name, int(rule.kind), axes[0] if axes else 0, len(parameters[0]), names)
 
     def _enter(self, name: str, module: nn.Module, given: Any) -> None:
         self._inside = name
@@ -195,11 +200,14 @@ class _Uses(Watcher):
 
 
 class _Broadcasts(Watcher):
-    """Watches a call of the loss, and follows which tensors come from the outputs alone, or the targets alone."""
+    """Finds a loss that pairs each example's output with every example's target, as shapes (n, 1) and (n,) do.
+
+    It follows which tensors come from the outputs alone, or from the targets alone.
+    """
 
     def __init__(self, outputs: Any, targets: Any, examples: int) -> None:
         super().__init__()
-        self.found: tuple[tuple[int, ...], ...] = ()  # the two shapes
+        self.shapes: tuple[tuple[int, ...], ...] = ()  # of the outputs and the targets, if they were paired so
         self._examples = examples
         given = ((outputs, _OUTPUTS), (targets, _TARGETS))
         # Each tensor is kept, so that its id stays its own.
@@ -213,4 +221,4 @@ class _Broadcasts(Watcher):
         self._sources[id(result)] = result, frozenset[str]().union(*shapes)
         pair, n = tuple(shapes.get(source, ()) for source in (_OUTPUTS, _TARGETS)), self._examples
         if set(pair) == {(n, 1), (n,)} and (result.shape == (n, n) or name.endswith("_loss")):
-            self.found = self.found or pair
+            self.shapes = self.shapes or pair

@@ -61,14 +61,16 @@ def inputs_of(layer: nn.Module, rule: Rule, x: Tensor, axis: int, examples: int)
     x = rule.multiplied(layer, x).movedim(axis, 0) if axis else rule.multiplied(layer, x)
     if rule.kind == Kind.EMBEDDING:
         return x.reshape(examples, -1).clone()
-    x = x.reshape(examples, -1, x.shape[-1], *[1] * (rule.kind == Kind.SCALE))
+    x = x.reshape(examples, -1, x.shape[-1])
+    if rule.kind == Kind.SCALE:  # each unit has an input of its own
+        x = x[..., None]
     if not _trains(layer, "weight"):
         return x.new_ones(*x.shape[:-1], 1)
     return functional.pad(x, (0, 1), value=1.0) if _trains(layer, "bias") else x.clone()
 
 
 def of_examples(outputs: Tensor, axis: int, examples: Tensor) -> Tensor:
-    """For as many examples as the outputs have. Their positions may share the axis with them."""
+    """A layer's outputs for the given examples, which are as many as in its batch. `axis` may also hold positions."""
     index = examples.to(outputs.device)
     if outputs.shape[axis] == len(index):
         return outputs.index_select(axis, index)

@@ -83,7 +83,7 @@ def own_loss(outputs: Any, targets: Any) -> Any:
 
 
 def pairing_of(outputs: Any, targets: Tensor) -> Pairing | None:
-    """The one whose cross-entropy is the model's own loss. A tie, as of scores that start equal, is no match."""
+    """The pairing whose cross-entropy equals the model's own loss. None if both do, as when all scores are equal."""
     own, logits = own_loss(outputs, targets), as_given(outputs, targets)[0]
     if not isinstance(logits, Tensor) or own.numel() != 1:
         return None

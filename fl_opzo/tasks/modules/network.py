@@ -27,14 +27,14 @@ from fl_opzo.tasks.modules.losses import (
     pairing_of,
 )
 
-Loss = Callable[[Any, Any], Any]
+ModuleLoss = Callable[[Any, Any], Any]
 
 _SETTLING_BATCH = 5
 _WORTH_THREADS = 10**6  # parameters. Smaller modules run faster on one thread, and then give the same bits everywhere.
 
 
 class Network:
-    def __init__(self, model: nn.Module, loss: Loss | None) -> None:
+    def __init__(self, model: nn.Module, loss: ModuleLoss | None) -> None:
         if not isinstance(model, nn.Module):
             raise InputError(f"The model is a {type(model).__name__}. Give a torch.nn.Module.")
         if loss is not None and (isinstance(loss, type) or not callable(loss)):
@@ -43,11 +43,11 @@ class Network:
             raise InputError("The model has lazy parameters without a shape. Call it once on a batch first.")
         try:
             self.original = unmerged_copy(model)  # which no pass runs on
-            self.module, self.loss = working_copy(self.original), loss  # without one, cross-entropy
+            self.module, self.loss = working_copy(self.original), loss  # a loss of None is cross-entropy
         except Exception as error:
             raise InputError(f"The model can't be copied: {error}. It must work with copy.deepcopy.") from error
         self.given_loss, self.passes = loss, 0
-        self.callers = {id(p) for p in model.parameters() if p.requires_grad}
+        self.users_parameters = {id(p) for p in model.parameters() if p.requires_grad}  # which no pass should read
         self.pairing: Pairing = as_given if loss else as_labels
         self._labels: bool | None = None  # whether `forward` gets the targets
         self.parameters = {name: p for name, p in self.module.named_parameters() if p.requires_grad and p.numel()}
@@ -69,11 +69,11 @@ class Network:
         return vars(self) | {"module": None, "parameters": list(self.parameters)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, module=working_copy(state["original"]), callers=set())
+        vars(self).update(state, module=working_copy(state["original"]), users_parameters=set())
         self.parameters = {name: p for name, p in self.module.named_parameters() if name in state["parameters"]}
 
     def delivered(self, values: Arrays) -> Self:
-        """With the module that the user would get for these values."""
+        """A twin, with the module that the user would get for these values. Its passes count as this one's."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), module=trained_copy(self.original, values, whole=False), _counted=self)
         return twin
@@ -98,7 +98,7 @@ class Network:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """For all passes. It puts torch's settings and random state back."""
+        """The context in which all passes run. It puts torch's settings and random state back."""
         threads, fused = torch.get_num_threads(), torch.backends.mha.get_fastpath_enabled()
         cached = torch.is_autocast_cache_enabled()
         devices = [] if self.device.type == "cpu" else [self.device]
@@ -138,9 +138,10 @@ class Network:
         return token if isinstance(token, int) else 0
 
     def settle(self, client: Examples) -> None:
-        """A `forward` that takes labels gets them if it then has a loss of its own, unless the user's loss needs none.
+        """Decide, once, whether a `forward` that takes `labels` is given them.
 
-        Only one of the calls here can give a loss, and the optimizer doesn't see it.
+        It is if it then returns a loss of its own, unless the user's loss works without. Only one of the calls here can
+        give a loss, and the optimizer doesn't see it.
         """
         if self._labels is not None or "labels" not in self.arguments:
             return
@@ -191,7 +192,7 @@ class Network:
         return self.loss(outputs, targets) if self.loss else cross_entropy(*self.pairing(outputs, targets))
 
     def losses(self, client: Examples, outputs: Any, targets: Any, count: int) -> Floats:
-        """One for each of so many examples, or one for all."""
+        """A loss for each of `count` examples, or one for the whole batch."""
         try:
             value = self.value(outputs, targets)
             if value is None:
@@ -214,7 +215,7 @@ class Network:
 
     @cached_property
     def _has_cache(self) -> bool:
-        """As transformers' decoders have, for generating. Its blocks would be handed an object that they change."""
+        """Whether it has the key-value cache of transformers' decoders. That is switched off, as blocks change it."""
         return "use_cache" in self._signature.parameters and hasattr(self.module, "config")
 
     @cached_property

@@ -14,13 +14,13 @@ from fl_opzo.arrays import Floats, Ints
 from fl_opzo.errors import InputError
 from fl_opzo.solvers.descent.blocks import Seen
 from fl_opzo.tasks.modules import layers
-from fl_opzo.tasks.modules.bodies import Entry, Memory
+from fl_opzo.tasks.modules.bodies import BodyOutputs, Memory
 from fl_opzo.tasks.modules.examples import Examples, mapped, taken
 from fl_opzo.tasks.modules.network import Network, intercepted
 from fl_opzo.tasks.modules.records import ModuleSetup
 from fl_opzo.tasks.modules.statistics import blended, measured
 
-# Is given a layer's place, its input and a function that computes its outputs, and returns the outputs to go on with.
+# Stands in for each layer of a pass. From the layer's place, its input and its `forward`, it gives the outputs.
 Listener = Callable[[int, Tensor, Callable[[], Tensor]], Tensor]
 
 _MOST_KEPT = 2**26  # bytes of layers' outputs, which spare a step's probes computing them again
@@ -60,11 +60,11 @@ class Wired:
         self._statistics = np.zeros(0)
         return blended(x[len(self._x) :], measured(self.network.module, self.setup.norms, passes), share)
 
-    def entries(self, client: Examples, batch: Any, count: int) -> list[Entry]:
+    def entries(self, client: Examples, batch: Any, count: int) -> list[BodyOutputs]:
         lasting = self.memory.by_example and client.is_steady
         return self.memory.entries(self.network.given(*batch), count, lasting=lasting)
 
-    def outputs(self, client: Examples, batch: Any, entries: Sequence[Entry]) -> Any:
+    def outputs(self, client: Examples, batch: Any, entries: Sequence[BodyOutputs]) -> Any:
         """If the module fails on remembered outputs, as it may if their form varies, it goes on without any."""
         if entries and self.memory.bodies:
             try:
@@ -84,7 +84,7 @@ class Passes:
     """A `LayerOracle`. Whatever is random in the module or the data set is the same in all passes on one batch."""
 
     def __init__(self, wired: Wired, client: Examples, allowance: int, key: int = 0, drawn: int = 0) -> None:
-        """The key settles the order of the examples, of which so many batches were drawn in earlier rounds."""
+        """`key` seeds the order of the examples, and `drawn` is the number of batches in earlier rounds."""
         self._wired, self._network, self._client = wired, wired.network, client
         self._size = min(wired.setup.batch, len(client.training))
         self._key, self._drawn, self._epoch = key, drawn, -1
@@ -112,7 +112,7 @@ class Passes:
         return self._wired.restated(x, share, passes)
 
     def expect(self, size: float, *, strictly: bool = False) -> None:
-        """A module's loss reports no failure by a huge number."""
+        """Does nothing, since a module's loss doesn't signal a failure by a huge number."""
 
     def __call__(self, x: Floats) -> float:
         losses = self.look(x, ())[0]
@@ -135,9 +135,8 @@ class Passes:
             return outputs
 
         wired.load(x)
-        fresh = mapped(
-            lambda part: part.clone() if isinstance(part, Tensor) else part, self._batch
-        )  # it may be changed
+        # The module may change its inputs in place.
+        fresh = mapped(lambda part: part.clone() if isinstance(part, Tensor) else part, self._batch)
         if blocks and wired.setup.gradients:
             return self._backpropagated(fresh)
         return self._pass(fresh, self._entries, note if blocks else None), seen
@@ -189,7 +188,7 @@ class Passes:
         return np.full(1, math.nan), {}
 
     def _next(self) -> Ints:
-        """No example comes twice until all have come, except for the few that don't fill a batch."""
+        """The next batch's rows. Each epoch shuffles the examples, and leaves out the few that don't fill a batch."""
         epoch, place = divmod(self._drawn, len(self._client.training) // self._size)
         if epoch != self._epoch:
             order = np.random.default_rng([self._key, epoch]).permutation(self._client.training)
@@ -197,7 +196,7 @@ class Passes:
         self._drawn += 1
         return self._order[place * self._size : (place + 1) * self._size]
 
-    def _pass(self, batch: Any, entries: Sequence[Entry], listener: Listener | None) -> Floats:
+    def _pass(self, batch: Any, entries: Sequence[BodyOutputs], listener: Listener | None) -> Floats:
         if self.calls >= self.allowance:
             return np.full(self._size, math.nan)
         self.calls += 1

@@ -22,7 +22,7 @@ from fl_opzo.tasks.modules.copies import digest_without
 from fl_opzo.tasks.modules.examples import TARGET_KEYS, Examples, Opener, digest_of, natural_ids, openers, own_ids
 from fl_opzo.tasks.modules.fidelity import trusted_memory
 from fl_opzo.tasks.modules.inspection import check_labels, inspected
-from fl_opzo.tasks.modules.network import Loss, Network
+from fl_opzo.tasks.modules.network import ModuleLoss, Network
 from fl_opzo.tasks.modules.oracle import Passes, Wired
 from fl_opzo.tasks.modules.records import TASK, TEST_SET, ModuleDescription, ModuleSetup
 from fl_opzo.tasks.modules.statistics import buffers_of, unset_norms
@@ -36,7 +36,7 @@ class Given(NamedTuple):
 
     model: torch.nn.Module
     datasets: Any
-    loss: Loss | None = None
+    loss: ModuleLoss | None = None
     test: Any = None
     collate: Collate | None = None
 

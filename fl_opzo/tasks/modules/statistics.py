@@ -1,4 +1,7 @@
-"""The statistics of norms that have none yet. Each client estimates its own, from passes in which only they train."""
+"""The running means and variances of norm layers that have none yet.
+
+Each client estimates its own, from passes in which those layers alone are in training mode.
+"""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -13,9 +16,9 @@ def unset_norms(module: nn.Module) -> dict[str, int]:
     """Those whose statistics are still the initial ones, with their numbers of features."""
     return {
         name: len(variances)
-        for name, one in module.named_modules()
-        if isinstance(variances := getattr(one, "running_var", None), Tensor)
-        and hasattr(one, "momentum")
+        for name, part in module.named_modules()
+        if isinstance(variances := getattr(part, "running_var", None), Tensor)
+        and hasattr(part, "momentum")
         and (variances == 1).all()
     }
 
@@ -36,16 +39,19 @@ def measured(module: nn.Module, names: Collection[str], passes: Callable[[], obj
         norm.training = True
     try:
         passes()
-        found = np.hstack([_averages(norm, int(count)) for norm, count in zip(norms, counts, strict=True)])
+        averages = np.hstack([_averages(norm, int(count)) for norm, count in zip(norms, counts, strict=True)])
     finally:
         for norm, count, earlier in zip(norms, counts, before, strict=True):
             norm.training = False
             count.copy_(earlier)
-    return np.where(np.isfinite(found).all(axis=0), found, 0)
+    return np.where(np.isfinite(averages).all(axis=0), averages, 0)
 
 
 def blended(stored: Floats, new: Floats, share: float) -> Floats:
-    """`stored` has the means, and then the logarithms of the variances. A constant feature keeps its variance."""
+    """The stored statistics, moved by a share toward the new ones. A constant feature keeps its variance.
+
+    `stored` has the means, and then the logarithms of the variances.
+    """
     (means, logs), (new_means, variances) = stored.reshape(2, -1), new
     varied = variances > np.finfo(np.float32).eps ** 1.5 * new_means**2
     variances = variances + (share < 1) * (new_means - means) ** 2  # shared means lie between the clients'
@@ -54,6 +60,6 @@ def blended(stored: Floats, new: Floats, share: float) -> Floats:
 
 
 def _averages(norm: Any, calls: int) -> Floats:
-    """Its running averages began at zero."""
+    """A norm's running mean and variance, corrected for having begun at zero."""
     weight = 1 - (1 - norm.momentum) ** max(calls, 1) if norm.momentum else 1.0
     return np.array([x.cpu().double().numpy() / weight for x in (norm.running_mean, norm.running_var)])

@@ -22,7 +22,7 @@ class Asker:
     setup: PrivateSetup  # as the sites get it now
     clients: int
     cost: float  # of the whole run
-    left: float = 1.0  # the share of it that training hasn't spent
+    left: float = 1.0  # the share of that cost which isn't spent yet
     step: int = 0
 
     @property
@@ -37,7 +37,7 @@ class Asker:
         self.setup = replace(self.setup, table=replace(self.table, schema=schema))
 
     def noise(self, clip: float, share: float) -> float:
-        """Of a sum over all clients."""
+        """The deviation of the noise in a sum over all clients, for a release with this share of the cost."""
         return float(clip * np.sqrt(self.clients / (self.cost * share)))
 
     def share_for(self, clip: float, noise: float) -> float:
@@ -45,15 +45,18 @@ class Asker:
         return (self.noise(clip, 1.0) / noise) ** 2
 
     def release(
-        self, kind: type[R], share: float, clips: float | Floats, models: Floats | None = None, **own: Any
+        self, kind: type[R], share: float, clips: float | Floats, models: Floats | None = None, **fields: Any
     ) -> R:
-        """`own` has the fields of the kind. Held-out rows are in no other release, so their share is their own."""
+        """A request that spends this share of the cost. `fields` are those that its kind adds.
+
+        Held-out rows are in no other release, so one that reads them takes nothing from what is left.
+        """
         self.step += 1
         cost, sizes = max(self.cost * share, LEAST_COST), sizes_of(self.layout, self.table)
         if not kind.held_out:
             self.left -= cost / self.cost
         start = np.zeros((self.clients, self.table.parameters)) if models is None else models
         everyone, each_clip = np.arange(self.clients), np.broadcast_to(clips, self.clients).astype(float)
-        request = kind(everyone, everyone, start, {}, ALL_ROWS, self.step, cost, each_clip, **own)
+        request = kind(everyone, everyone, start, {}, ALL_ROWS, self.step, cost, each_clip, **fields)
         allowance = np.full(self.clients, request.evaluations(sizes))
         return replace(request, allowance=allowance, wanted={SUMS: (request.length(sizes),)})

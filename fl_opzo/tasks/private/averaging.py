@@ -6,13 +6,14 @@ from fl_opzo.arrays import Floats, Ints, each_times, with_rows
 from fl_opzo.problem.population import Evidence
 
 _CURVATURE_ERROR = 0.3  # as a share: it limits what a slope says of a model far from where it was taken
-# A change of slope is too large by a share of the expected one, and by so many deviations of noise. From a share of 1,
-# Newton's steps diverge. A loss that isn't quadratic is allowed more, since its curvature changes along a step.
+# A slope has changed too much if it passes the expected change by a share of that, plus _CLEAR deviations of noise.
+# From a share of 1, Newton's steps diverge. A loss that isn't quadratic is allowed more, since its curvature changes
+# along a step.
 _SURPLUS, _SURPLUS_IF_BENT, _CLEAR = 0.7, 2.0, 4.5
 
 
 class SlopesSoFar:
-    """For each step, a row for each client. One that was absent has infinite noise there."""
+    """Each list has an array for each step, with a row for each client. An absent client has infinite noise."""
 
     def __init__(self, clients: int, parameters: int, *, quadratic: bool) -> None:
         self._surplus = _SURPLUS if quadratic else _SURPLUS_IF_BENT
@@ -35,9 +36,10 @@ class SlopesSoFar:
             self._correct(expected, back)
 
     def averaged(self, curvatures: Floats, directions: Floats, *, sharp: bool) -> tuple[Evidence, Floats]:
-        """And the covariance of its noise. A step counts less the noisier it was, and the further from the last.
+        """A weighted mean of the steps' points and slopes, and the covariance of its noise.
 
-        Unless the curvatures are `sharp`, steps may overshoot, and the earlier ones must stay to hold them back.
+        A step counts less the noisier it was, and the further from the last. Unless the curvatures are `sharp`, steps
+        may overshoot, and the earlier ones must stay to hold them back.
         """
         points, noises = np.array(self._points), np.array(self._noises)
         moves = (points - points[-1]).transpose(1, 2, 0)

@@ -17,9 +17,9 @@ from fl_opzo.tasks.private.asking import Asker
 from fl_opzo.tasks.private.histograms import Histogram, Shape, knots_about, skew_by_bounds
 from fl_opzo.tasks.private.requests import SUMS, Residuals
 from fl_opzo.tasks.private.simulated import SimulatedRows
-from fl_opzo.tasks.private.units import Units
+from fl_opzo.tasks.private.units import MeasuredUnits
 
-_LENGTH = 0.8  # where the noise is as large as the sampling error
+_LENGTH = 0.8  # the clip, where the noise is as large as the sampling error
 _WIDE = 1.7  # few rows are longer than 2.5, so from there on the width grows slowly
 _FREE = 0.04  # noise of this share of the sampling error costs nothing
 _LEAST_SKEW = 0.1  # as a coefficient of variation: a few noisy sums can't rule that much out
@@ -33,9 +33,9 @@ _COUNTS_REACH = 2.4  # deviations that a count keeps at least, since counts are 
 
 _SKEW_SHOWS = 0.02  # the noise of a histogram's shares, below which its asymmetry is believed
 _TAIL_SHOWS = 0.003  # and below which the long tail of overdispersed counts would show
-_GUESS_FADES = (0.03, 0.07)  # between these noises; see `_of_counts`
-_SKEWED = 0.5  # a coefficient of variation, from which a look may miss the tail that holds the variance
-_FAR = 20  # deviations of the residuals, at which such a group is feared
+_GUESS_FADES = (0.03, 0.07)  # the noises between which `_of_counts` stops guessing at overdispersion
+_SKEWED = 0.5  # a coefficient of variation, from which a histogram may miss the tail that holds the variance
+_FAR = 20  # deviations of the residuals, at which `hidden_shift` assumes an unseen group of rows
 _OVERDISPERSED = 1.25  # counts have a Poisson distribution's variance, unless they have this many times as much
 
 
@@ -48,7 +48,10 @@ class Clips:
 
     @classmethod
     def of(cls, asker: Asker, rows: Floats, skew: float | None, farthest: float) -> Self:
-        """`skew` is None for a target that has no tail. No residual lies beyond `farthest`, in their deviations."""
+        """The clips for clients of so many rows.
+
+        `skew` is None for a target that has no tail. `farthest` is the largest possible residual, in deviations.
+        """
         parameters = asker.table.parameters
         signal = max(float(rows.mean()) * asker.cost / parameters, 1.0)  # sampling variance over that of unit noise
         length = max(_LENGTH * signal**0.25, _FREE * signal**0.5)
@@ -93,9 +96,12 @@ def _clipped_off(reaches: Floats, skew: float) -> tuple[Floats, Floats]:
 
 
 class Scatter:
-    """Classes have no residuals to look at: their dispersion stays 1."""
+    """The residuals' variance and skew, as known from a few looks: noisy histograms of them during training.
 
-    def __init__(self, asker: Asker, units: Units) -> None:
+    Classes have no residuals to look at, so their dispersion stays 1.
+    """
+
+    def __init__(self, asker: Asker, units: MeasuredUnits) -> None:
         self._asker, self._units, self._schema = asker, units, asker.schema
         self._bounds = asker.layout.outcome.span or (0.0, 1.0)
         self._poisson = 1 / self._schema.target_std
@@ -140,7 +146,7 @@ class Scatter:
         )
 
     def see(self, request: Residuals, reply: Reply, rows: SimulatedRows, spreads: Floats) -> None:
-        """`spreads` are the parameters' variances between the clients."""
+        """Update the estimates from a look. `spreads` are the parameters' variances between the clients."""
         among = float(self._units.rows[reply.clients].sum())
         self._noise = float(request.deviations[0]) * math.sqrt(len(reply.clients)) / among
         shares = reply.found[SUMS].sum(axis=0) / among
@@ -162,8 +168,9 @@ class Scatter:
         self._target_variance = min(self.dispersion + rows.scores_variance, 1.0)
 
     def _of_counts(self, seen: float, explained: float) -> float:
-        """Their dispersion. Unless a look was sharp enough to show its tail, it is all that the models leave open.
+        """The dispersion of counts, from the one that was seen and the variance that the models explain.
 
+        If the look was too noisy to show a tail, it is guessed to be all of the variance that the models don't explain.
         That guess fades with much noise, where wider clips would cost more than a clipped tail.
         """
         target = self._units.target
@@ -175,7 +182,7 @@ class Scatter:
         return seen if seen > _OVERDISPERSED * self._poisson else self._poisson
 
     def _mean_prediction(self, rows: SimulatedRows) -> float:
-        """In the target's units, and no nearer to a bound than noise can tell."""
+        """The models' mean prediction in the target's units, kept a deviation of the noise away from the bounds."""
         schema, sizes, (low, high) = self._schema, self._units.rows, self._bounds
         mean = np.average(schema.predicted(rows.scores[:, :, 0]).mean(axis=1), weights=sizes)
         margin = min(schema.target_std * self._asker.noise(1.0, 1.0) / sizes.sum(), (high - low) / 2)

@@ -15,7 +15,7 @@ from fl_opzo.arrays import Bools, Floats, map_eigenvalues
 from fl_opzo.tasks.base import Steps
 from fl_opzo.tasks.private.asking import Asker
 from fl_opzo.tasks.private.requests import SUMS, Curvatures
-from fl_opzo.tasks.private.units import Units
+from fl_opzo.tasks.private.units import MeasuredUnits
 from fl_opzo.tasks.private.vectors import triangle
 
 _MEANS_SHARE = 0.03  # of the run's cost, at most, where only the means are measured
@@ -34,7 +34,10 @@ _SURE = 0.05  # the most noise at which a direction is given up altogether
 
 @dataclass(frozen=True)
 class Geometry:
-    """Of the features, in coordinates in which their pooled covariance was last thought to be the identity."""
+    """The features' means and covariances at each client, as last measured.
+
+    They are in whitened coordinates: those in which the pooled covariance was last thought to be the identity.
+    """
 
     axes: Floats  # standardized features × coordinates. No coordinate runs where the features don't vary.
     sizes: Floats  # each client's rows, with those that weigh more counted as more
@@ -47,8 +50,8 @@ class Geometry:
     confusion: float = 0.5  # from 0 to 1: how far it is in doubt that the features can be told apart
 
     @classmethod
-    def assumed(cls, units: Units, noise: float) -> Self:
-        """`noise` is that of a mean slope. Where it leaves little to learn, the releases serve the intercept."""
+    def assumed(cls, units: MeasuredUnits, noise: float) -> Self:
+        """Before any measurement. The more `noise` a mean slope has, the more of a release serves the intercept."""
         rows, axes = units.rows, units.axes
         shape = (len(rows), axes.shape[1])
         within = np.broadcast_to(np.eye(shape[1]), (*shape, shape[1]))
@@ -58,13 +61,13 @@ class Geometry:
 
     @cached_property
     def scales(self) -> Floats:
-        """Of the intercept and the coordinates, so that a usual row has the length 1."""
+        """Factors for the intercept and the coordinates, with which a usual row has the length 1."""
         count, part = self.axes.shape[1], self.intercepts_part
         return np.sqrt([part, *[(1 - part) / max(count, 1)] * count])
 
     @cached_property
     def forth(self) -> Floats:
-        """From a design's row to its intercept and coordinates."""
+        """The matrix from a design's row to its intercept and coordinates. `back` is its pseudo-inverse."""
         features, count = self.axes.shape
         forth = np.zeros((1 + features, 1 + count))
         forth[0, 0], forth[1:, 1:] = 1, self.axes
@@ -76,7 +79,7 @@ class Geometry:
 
     @property
     def directions(self) -> Floats:
-        """As columns, for a release. The last ones are zero where there are fewer coordinates than features."""
+        """A release's directions, as columns. The last are zero if there are fewer coordinates than features."""
         return np.pad(self.forth * self.scales, ((0, 0), (0, len(self.forth) - len(self.scales))))
 
     @cached_property
@@ -88,7 +91,7 @@ class Geometry:
         return np.asarray(self.back.T @ products @ self.back)
 
     def doubted(self) -> Self:
-        """As little variation within the clients as the evidence allows, for errors that count its own noise.
+        """The geometry with the least variation within clients that the releases allow, for cautious standard errors.
 
         Means that are in doubt get as much spread as they may have, by fixed pseudo-random draws.
         """
@@ -113,8 +116,9 @@ def noise_of(asker: Asker, geometry: Geometry, share: float) -> float:
 def measured(
     asker: Asker, geometry: Geometry, models: Floats, bends: Floats, width: float, share: float, *, last: bool
 ) -> Steps[Geometry]:
-    """`bends` has each client's usual second difference at its model, and `width` is that of `Clips`.
+    """The geometry after one more release.
 
+    `bends` has each client's usual second difference at its model, and `width` is that of `Clips`.
     Each measurement magnifies the flat directions for the next. The `last` gives up those that are still flat.
     """
     count, scales = geometry.axes.shape[1], geometry.scales
@@ -148,6 +152,7 @@ def measured(
 
 
 def _sizes(expected: Floats, seen: Floats, noise: float) -> Floats:
+    """Each client's size: the one that was seen, drawn toward the expected one by as much as the noise explains."""
     doubt = (_SIZE_DOUBT * expected.sum()) ** 2
     common = 1 + (seen.sum() / expected.sum() - 1) * doubt / (doubt + len(seen) * noise**2)
     expected = expected * max(common, 0.2)
@@ -158,15 +163,15 @@ def _sizes(expected: Floats, seen: Floats, noise: float) -> Floats:
 
 
 def _means(sizes: Floats, sums: Floats, noise: float) -> tuple[Floats, Floats]:
-    """Each client's, and the variances of their errors if the clients differ by as much as they may."""
+    """Each client's means, and the variances of their errors if the clients differ by as much as they may."""
     total, squares = sizes.sum(), np.sum(sizes**2)
     common = sums.sum(axis=0) / total / (1 + len(sizes) * (noise / total / _UNMEASURED) ** 2)
     offsets = sums - sizes[:, None] * common
     spread = np.maximum(((offsets**2).sum(axis=0) - (len(sizes) - 1) * noise**2) / squares, 0)
     error = noise**2 * math.sqrt(2 * len(sizes)) / squares
     likely, most = spread / (1 + error), np.minimum(spread + error, np.maximum(spread / (1 + error), 1))
-    own = (noise / sizes[:, None]) ** 2
-    return common + offsets / sizes[:, None] * likely / (likely + own), most * own / (most + own)
+    of_noise = (noise / sizes[:, None]) ** 2
+    return common + offsets / sizes[:, None] * likely / (likely + of_noise), most * of_noise / (most + of_noise)
 
 
 def _with_within(geometry: Geometry, between: Floats) -> Geometry:
@@ -177,6 +182,7 @@ def _with_within(geometry: Geometry, between: Floats) -> Geometry:
 
 
 def _with_products(geometry: Geometry, sums: Floats, between: Floats, noise: float, *, last: bool) -> Geometry:
+    """Where the products of the features were measured too: the covariances, in newly whitened coordinates."""
     sizes, means, count = geometry.sizes, geometry.means, len(between)
     total, clients = sizes.sum(), len(sizes)
     doubt = noise * math.sqrt(clients * count / 2) / total
@@ -222,4 +228,5 @@ def _with_products(geometry: Geometry, sums: Floats, between: Floats, noise: flo
 
 
 def _unseen(variances: Floats, doubt: float) -> Bools:
+    """Which variances count as 0."""
     return np.asarray((variances < _CLEAR * doubt) & (variances + doubt < _SMALL))

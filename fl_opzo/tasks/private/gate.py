@@ -24,7 +24,7 @@ import scipy  # it loads a subpackage at first use
 from fl_opzo.arrays import Bools, Floats, Ints, Words
 from fl_opzo.problem.names import GOLDEN, mixed
 
-_UNITS = 2**24  # in the longest vector that a row may have
+_UNITS = 2**24  # whole-number units in a clip
 _WITHIN = 1 - 1e-9  # so that no rounding takes a vector past that length
 
 Noise = Callable[[int, tuple[int, int]], Ints]  # from the deviation, and the numbers of clients and of sums
@@ -45,7 +45,7 @@ def release(rows: Iterable[tuple[Floats, Ints]], clips: Floats, length: int, cos
 
 
 def _clipped(vectors: Floats) -> Ints:
-    """In units, and no longer than _UNITS. A vector with a NaN or an infinity counts as zero."""
+    """The vectors in whole units, and no longer than _UNITS. One with a NaN or an infinity counts as zero."""
     lengths = np.sqrt((vectors * vectors).sum(axis=1, keepdims=True))
     return np.where(np.isfinite(lengths), vectors * (_WITHIN * _UNITS / np.maximum(lengths, 1)), 0).astype(np.int64)
 
@@ -57,7 +57,7 @@ def delta_of(cost: float, epsilon: float) -> float:
 
 
 def cost_of(epsilon: float, delta: float) -> float:
-    """The most that may be spent."""
+    """The largest total cost μ² that is (ε, δ)-private."""
     return math.exp(scipy.optimize.brentq(lambda log: delta_of(math.exp(log), epsilon) - delta, -25, 12, xtol=1e-13))
 
 
@@ -69,10 +69,10 @@ def epsilon_of(cost: float, delta: float) -> float:
 
 def exact_noise(deviation: int, shape: tuple[int, int]) -> Ints:
     """Each whole number z has a chance proportional to exp(-z²/2σ²), where σ is the deviation."""
-    wanted, found = shape[0] * shape[1], np.zeros(0, np.int64)
-    while len(found) < wanted:
-        found = np.append(found, _accepted(deviation, min(16 + 3 * (wanted - len(found)), 2**20)))
-    return found[:wanted].reshape(shape)
+    wanted, draws = shape[0] * shape[1], np.zeros(0, np.int64)
+    while len(draws) < wanted:
+        draws = np.append(draws, _accepted(deviation, min(16 + 3 * (wanted - len(draws)), 2**20)))
+    return draws[:wanted].reshape(shape)
 
 
 def seeded_noise(keys: Words) -> Noise:
@@ -87,7 +87,7 @@ def seeded_noise(keys: Words) -> Noise:
 
 
 def _accepted(deviation: int, proposals: int) -> Ints:
-    """The draws that so many proposals leave, about half as many.
+    """Rejection sampling: the draws that are accepted, which are about half of the proposals.
 
     A size is σ·(k + x), with k whole and x below 1. It needs the chance exp(-k/2)·exp(-k(k-1)/2)·exp(-k·x)·exp(-x²/2).
     """

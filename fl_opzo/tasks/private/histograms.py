@@ -31,7 +31,7 @@ class Histogram:
     missing: float = 0.0  # the share of the rows that have no value
 
     def joined(self, other: Self) -> Self:
-        """With another look at the same knots."""
+        """The mean of this and another histogram on the same knots, weighted by their precisions."""
         weight = self.noise**2 / (self.noise**2 + other.noise**2)
         shares = self.shares + weight * (other.shares - self.shares)
         missing = self.missing + weight * (other.missing - self.missing)
@@ -44,7 +44,7 @@ class Histogram:
 
 
 def knots_about(centre: float, step: float, low: float, high: float) -> Floats:
-    """At 1, 2, 4 and so on steps to either side of the centre, up to the bounds."""
+    """Knots at 1, 2, 4 and so on steps to either side of the centre, up to the bounds."""
     distances = step * 2.0 ** np.arange(math.ceil(math.log2(max((high - low) / step, 1))) + 1)
     knots = centre + np.concatenate([-distances[::-1], [0], distances])
     clearance = np.maximum(np.abs(knots - centre), step) / 4
@@ -53,6 +53,8 @@ def knots_about(centre: float, step: float, low: float, high: float) -> Floats:
 
 @dataclass(frozen=True)
 class Shape:
+    """A column's distribution: a normal bulk, and tails."""
+
     centre: float  # of the bulk
     doubt: float  # the centre's standard error
     width: float  # the bulk's deviation
@@ -60,7 +62,7 @@ class Shape:
     one_value: bool  # the bulk may have no width at all
     mean: float  # with the tails that were seen
     tails: float  # what they add to the variance
-    hint: float  # of more rows outside the bulk, in deviations of noise
+    hint: float  # the evidence for more rows outside the bulk, in deviations of noise
 
     @property
     def deviation(self) -> float:
@@ -82,7 +84,7 @@ class Shape:
         edges = np.interp(np.arange(0, len(last.knots) - 0.99, 0.1), np.arange(len(last.knots)), last.knots)
         centres, finest = (edges[1:] + edges[:-1])[:, None] / 2, float(np.diff(last.knots).min())
         widths = np.exp(np.arange(math.log(widest), math.log(min(finest, widest) / 40), -0.2))
-        fits = np.sum([_fit(one, _normal_shares(one.knots, centres, widths))[0] for one in histograms], axis=0)
+        fits = np.sum([_fit(look, _normal_shares(look.knots, centres, widths))[0] for look in histograms], axis=0)
         logs = fits + np.log(np.diff(edges))[:, None] + _WIDE * np.log(widths) - (_NARROW * widths / widest) ** 2
         one_value = bool(fits.max() - fits[:, -1].max() < _CLEAR**2 / 2)
         chances = np.exp(logs - logs.max())
@@ -135,7 +137,8 @@ def _surplus(histogram: Histogram, bulk: Floats, distances: Floats) -> tuple[Flo
     clear = np.abs(left) > needed * noise
     surplus = np.where(clear, left, 0)
 
-    # A run of knots outside the bulk can hold rows although no one of them shows it, above all if some are missed.
+    # Neighbouring knots outside the bulk can together hold rows that none shows alone. That needs less evidence if the
+    # other knots fall short of all the rows.
     rest = (distances > _CLEAR) & ~clear
     doubt = math.hypot(noise * math.sqrt(1 + np.sum(~rest)), histogram.scale_doubt)
     are_missed = histogram.present - np.where(rest, bulk, histogram.shares).sum() > 2 * doubt + _MISFIT

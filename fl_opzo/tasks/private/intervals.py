@@ -8,7 +8,7 @@ from fl_opzo.arrays import Floats, map_eigenvalues
 from fl_opzo.data import Schema
 from fl_opzo.problem.population import Fit, Population
 from fl_opzo.tasks.private.training import Trained
-from fl_opzo.tasks.private.units import Units
+from fl_opzo.tasks.private.units import MeasuredUnits
 from fl_opzo.tasks.tables.learning import VAGUE, in_user_units, user_units
 from fl_opzo.tasks.tables.site import TableSetup
 
@@ -16,8 +16,8 @@ _CONFUSED = 0.4  # the share of the other slopes that one may hold
 _MOST_AT_HOME = 0.25  # the variance of the mean, along any axis. With more, rounding would choose a site's slope there.
 
 
-def population_of(trained: Trained, units: Units, schema: Schema, table: TableSetup) -> Population:
-    """Its errors are those without the priors, and with the least curvature that was seen."""
+def population_of(trained: Trained, units: MeasuredUnits, schema: Schema, table: TableSetup) -> Population:
+    """The population in the user's units. Its errors assume no priors, and the least curvature that was seen."""
     fit, clients = trained.fit, len(trained.fit.models)
     vague = replace(fit.prior, deviation=np.full(len(fit.mean), float(VAGUE)))
     widened = fit.variances * (clients + 1) / max(clients - 1.5, 1)  # few clients may understate their spread
@@ -27,17 +27,17 @@ def population_of(trained: Trained, units: Units, schema: Schema, table: TableSe
     allowances = np.hypot(_by_clipping(trained), _by_the_unseen(trained, units, table.outputs))
     shifts = np.vstack([by_priors, np.diag(allowances)]) @ user_units(schema, table).T
     shift = np.linalg.norm(shifts, axis=0)
-    found = in_user_units(fit, schema, table)
-    return replace(found, error=np.hypot(doubted.error, shift), errors=np.hypot(doubted.errors, shift))
+    population = in_user_units(fit, schema, table)
+    return replace(population, error=np.hypot(doubted.error, shift), errors=np.hypot(doubted.errors, shift))
 
 
 def covariance_at_home(trained: Trained) -> Floats:
-    """Of a client's own optimum about the released mean."""
+    """The covariance of a client's optimum about the released mean, as the prior of the model that a site keeps."""
     of_mean = map_eigenvalues(lambda variances: np.minimum(variances, _MOST_AT_HOME), trained.fit.mean_covariance)
     return np.asarray(of_mean + np.diag(trained.fit.variances + (2 * _by_clipping(trained)) ** 2))
 
 
-def _by_the_unseen(trained: Trained, units: Units, outputs: int) -> Floats:
+def _by_the_unseen(trained: Trained, units: MeasuredUnits, outputs: int) -> Floats:
     """How far each mean may be off through what noise has hidden.
 
     Rows that were clipped unseen move the intercept. A slope may hold part of another's, if their features' correlation

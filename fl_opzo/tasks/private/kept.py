@@ -24,15 +24,14 @@ from fl_opzo.tasks.tables.site import EncodedClients, TableSetup
 _MOST_PASSES, _SETTLED = 30, 1e-3
 _WIDENINGS = 4.0 ** np.arange(14)  # of the run's covariance
 _WIDER = 0.25  # the chance of each, over that of the one before
-_LOG_FACTORS = np.concatenate(
-    [np.arange(-20, -2, 1.5), np.arange(-2, 2, 0.25), np.arange(2, 40, 1.5)]
-)  # of its dispersion
+# The logarithms of a client's possible dispersions, over the run's.
+_LOG_FACTORS = np.concatenate([np.arange(-20, -2, 1.5), np.arange(-2, 2, 0.25), np.arange(2, 40, 1.5)])
 _DISPERSION_DOUBT = 0.4
 _WRONG_UNITS = 100  # a dispersion so many times the run's shows that its covariance is in the wrong units too
 
 
 def require_valid(site: PrivateSite, released: TableModel) -> None:
-    """Of what a server delivers. It reads no row."""
+    """Refuse delivered models that don't fit the site. This reads no row."""
     home, n = released.home, site.table(released.setup).parameters
     if not (
         home is not None
@@ -47,7 +46,7 @@ def require_valid(site: PrivateSite, released: TableModel) -> None:
 
 
 def kept_model(site: PrivateSite, released: TableModel) -> TableModel:
-    """Newton's steps on differences of each client's loss. `released` has the site's clients."""
+    """Fit the site's models by Newton's steps on differences of each client's loss. `released` has its clients."""
     declared = site.rows.layout.columns  # no row is hidden here, so the bounds needn't be any narrower
     setup = replace(released.setup, schema=replace(released.setup.schema, columns=declared))
     released = replace(released, setup=setup, schema=replace(released.schema, columns=declared))
@@ -70,7 +69,7 @@ def kept_model(site: PrivateSite, released: TableModel) -> TableModel:
 
 
 def _dispersions(home: Home, table: TableSetup) -> tuple[Floats, Floats]:
-    """Those that a client may have, and the logarithms of their chances. Counts have at least Poisson's."""
+    """A client's possible dispersions, and the logarithms of their chances. Counts have at least Poisson's."""
     if not home.learned or table.formula.classes:
         return np.array([home.dispersion]), np.zeros(1)
     logs = np.log(np.gradient(_LOG_FACTORS) / (1 + (_LOG_FACTORS / _DISPERSION_DOUBT) ** 2))  # a Cauchy distribution
@@ -102,7 +101,7 @@ def _likeliest(evidence: Evidence, home: Home, table: TableSetup, rows: Floats) 
 
 
 def kept_for_all(settings: Settings, released: TableModel) -> TableModel:
-    """On one machine, which has every site's rows."""
+    """All clients' kept models, on one machine that has every site's rows."""
     site = open_table(settings)
     assert isinstance(site, PrivateSite)
     return kept_model(site, released)

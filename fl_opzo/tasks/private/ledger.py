@@ -67,7 +67,7 @@ class Ledger:
             self._require_room(lines, purpose)
             now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
             line = {"time": now, "run": purpose.run, **details, "split": purpose.split, "request": request}
-            if spent(one for one in (*lines, line) if one["run"] == purpose.run) > _ROUNDING * purpose.cost:
+            if spent(entry for entry in (*lines, line) if entry["run"] == purpose.run) > _ROUNDING * purpose.cost:
                 raise InputError(f"A site refuses a release that would take the run past ε = {purpose.epsilon:g}.")
             line |= {"site_epsilon": epsilon_of(spent([*lines, line]), self.delta), "site_delta": self.delta}
             reply = answer()
@@ -95,6 +95,7 @@ class Ledger:
 
     @contextmanager
     def _held(self) -> Iterator[list[Line]]:
+        """The lines, checked and sealed, under a lock against other processes."""
         if not self.path.parent.is_dir():  # a disk that isn't mounted would look like a new ledger
             raise InputError("The folder of a site's ledger is missing. Put it back, or make it for a first ledger.")
         try:
@@ -145,7 +146,7 @@ class Ledger:
 
 
 def spent(lines: Iterable[Line]) -> float:
-    """Within one split a row is for training or held out, so only the dearer of the two counts."""
+    """The total cost. Within one run and split, a row is for training or held out, so only the dearer part counts."""
     costs = defaultdict[tuple[str, str], Counter[str]](Counter)
     for line in lines:
         costs[line["run"], line["split"]][line["rows"]] += line["cost"]

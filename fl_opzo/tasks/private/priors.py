@@ -10,19 +10,20 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.problem.population import Evidence, Fit, Prior
-from fl_opzo.tasks.private.units import Units
+from fl_opzo.tasks.private.units import MeasuredUnits
 from fl_opzo.tasks.tables.learning import VAGUE
 
 _QUIET, _NOISY = 0.05, 0.2  # the noise's part of the slopes' variance, where the priors begin, and count in full
 _USUAL_SPREAD, _USUAL_SLOPES_SPREAD = 0.25, 0.02  # squared: the intercept's, and that of all slopes together
-_GUESS_WORTH = 6  # so many slopes' worth has the guess that all together fill half of the room
-_UPDATES, _POOLING = 3, 4.0  # of the spreads in a step; see `Prior`
+_GUESS_WORTH = 6  # in slopes: the weight of the guess that the slopes together fill half of the room
+_UPDATES = 3  # of the spreads, in each step
+_POOLING = 4.0  # see `Prior.pooling`
 
 
 class Priors:
     """`room` is the variance that the scores may have. The guesses are shares of it."""
 
-    def __init__(self, units: Units, columns: int, room: float) -> None:
+    def __init__(self, units: MeasuredUnits, columns: int, room: float) -> None:
         self._units, self._columns = units, columns
         self._is_slope = np.arange(len(units.start)) % columns > 0
         self._usual = np.where(self._is_slope, _USUAL_SLOPES_SPREAD / max(columns - 1, 1), _USUAL_SPREAD)

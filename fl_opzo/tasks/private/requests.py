@@ -50,15 +50,15 @@ class Release(Request):
 
     @property
     def deviations(self) -> Floats:
-        """Of each client's noise."""
+        """The standard deviation of each client's noise."""
         return np.asarray(self.clips / self.cost**0.5)
 
     def length(self, sizes: Sizes) -> int:
-        """Of a row's vector."""
+        """The number of entries in a row's vector."""
         return 1
 
     def evaluations(self, sizes: Sizes) -> int:
-        """Of each client's loss."""
+        """How often each client's loss is evaluated."""
         return 0
 
     def require_valid(self, sizes: Sizes) -> None:
@@ -72,7 +72,7 @@ class Release(Request):
         self._require(0 < clients * length <= _MOST_NUMBERS, f"1 to {_MOST_NUMBERS:,} sums in all")
 
     def _require_own(self, sizes: Sizes) -> None:
-        """Of the fields that a kind of release adds."""
+        """Check the fields that a kind of release adds."""
 
     def _require_knots(self, knots: Floats) -> None:
         fits = 2 <= knots.size <= _MOST_KNOTS and _finite(knots, (knots.size,))
@@ -99,9 +99,10 @@ class Counts(Release):
 
 @record
 class Histograms(Release):
-    """Of some declared columns. A cell is shared between the two knots around it, so that its value is their mean.
+    """Histograms of some declared columns.
 
-    After each column's knots comes a place for its missing cells.
+    A cell is shared between the two knots around it, so that its value is their weighted mean. After each column's
+    knots comes a place for its missing cells.
     """
 
     kind = "histograms"

@@ -24,18 +24,18 @@ _Z = 1.96
 
 
 def score(asker: Asker, trained: Trained, rows: Floats) -> Steps[dict[str, Any] | None]:
-    """None if its noise is as large as a usual score. `rows` has each client's held-out rows, as estimated."""
+    """The score and its interval, or None if the noise drowns it. `rows` estimates each client's held-out rows."""
     usual, worst = _usual_and_worst(asker, trained)
     inner = usual * _RATIO ** np.arange(math.ceil(math.log(worst / usual, _RATIO) - 0.3))
     knots = np.concatenate([[0.0], inner, [worst]])
     [reply] = yield [request := asker.release(Losses, 1.0, 1.0, trained.fit.models, knots=knots)]
     counts, noise = reply.found[SUMS].sum(axis=0), float(request.deviations[0]) * math.sqrt(len(reply.clients))
 
-    # The number of rows, from this histogram and from the count of training rows.
+    # The number of rows: the histogram's total and the expected number, weighted by their inverse variances.
     expected = float(rows[reply.clients].sum())
-    own, earlier = len(knots) * noise**2, expected + (2 * noise) ** 2
-    among = max((counts.sum() * earlier + expected * own) / (own + earlier), 1.0)
-    doubt = math.sqrt(own * earlier / (own + earlier)) / among
+    of_total, of_expected = len(knots) * noise**2, expected + (2 * noise) ** 2
+    among = max((counts.sum() * of_expected + expected * of_total) / (of_total + of_expected), 1.0)
+    doubt = math.sqrt(of_total * of_expected / (of_total + of_expected)) / among
 
     affordable = usual * max(math.sqrt(among / noise) * 2, _RATIO)
     most = knots[(knots <= affordable) | (counts > _CLEAR * noise)].max()
@@ -60,7 +60,7 @@ def score(asker: Asker, trained: Trained, rows: Floats) -> Steps[dict[str, Any] 
 
 
 def _expected_shares(asker: Asker, trained: Trained, knots: Floats) -> Floats:
-    """Of the rows at each knot, if the models are right."""
+    """The share of the rows at each knot, if the models are right."""
     loss, scores = asker.table.formula, trained.rows.pooled_scores
     if loss.classes:
         chances = np.maximum(loss.probabilities(scores), 1e-300).ravel()

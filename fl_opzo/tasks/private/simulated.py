@@ -45,7 +45,7 @@ class SimulatedRows:
         outputs = self.scores.shape[2]
         self.pooled_scores = self.scores.reshape(-1, outputs)  # all clients' rows × outputs
         if loss.classes:
-            # Of every class. Two classes have one score, and the first has the slopes 0.
+            # Chances and slopes for every class. Two classes have one score, so the first gets slopes of 0.
             self._chances = loss.probabilities(self.pooled_scores).reshape(clients, 2 * _PAIRS, -1)
             self._slopes = np.pad(turned[:, :, 1:], ((0, 0), (int(outputs == 1), 0), (0, 0)))
             self._shifts = _pair_shifts(self._chances, self._slopes @ root) @ root
@@ -59,7 +59,7 @@ class SimulatedRows:
         self.bends: Floats = self._row_bends.mean(axis=1)  # each client's usual second difference, over all outputs
 
     def curvatures(self, geometry: Geometry) -> Floats:
-        """Of the sum of each client's losses, were its features like these."""
+        """The Hessian of the sum of each client's losses, if its features have this geometry."""
         blocks = np.einsum("mab,mij->maibj", self._by_output, geometry.products)
         outputs, parameters = blocks.shape[1], blocks.shape[1] * blocks.shape[2]
         if self._loss.classes:
@@ -101,7 +101,7 @@ def _pair_shifts(chances: Floats, slopes: Floats) -> Floats:
 
 
 def _pair_corrections(chances: Floats, slopes: Floats, shifts: Floats, geometry: Geometry) -> Floats:
-    """To a usual row's curvature: clients × classes × columns × classes × columns."""
+    """What the pairs of classes add to a usual row's curvature: clients × classes × columns × classes × columns."""
     weights = chances.swapaxes(1, 2) @ chances / chances.shape[1]
     to_columns = geometry.back[1:]
 
@@ -116,7 +116,7 @@ def _pair_corrections(chances: Floats, slopes: Floats, shifts: Floats, geometry:
     products = half + half.swapaxes(2, 4)
     products += np.einsum("mab,mij->maibj", weights, to_columns.T @ (within - geometry.within) @ to_columns)
 
-    # And in a band, which is the narrower the steeper the slope across it is.
+    # They also lie in a band along the boundary. The steeper the slope across it, the narrower the band.
     normals = slopes[:, :, None] - slopes[:, None]
     across = normals @ within[:, None]
     variances = np.maximum((across * normals).sum(axis=3), 1e-12)

@@ -12,7 +12,7 @@ from fl_opzo.errors import listing
 from fl_opzo.problem.population import Fit
 from fl_opzo.settings.lams import Lams
 from fl_opzo.tasks.private.training import Trained
-from fl_opzo.tasks.private.units import Units
+from fl_opzo.tasks.private.units import MeasuredUnits
 from fl_opzo.tasks.tables.site import TableSetup
 from fl_opzo.tasks.verdict import plain
 
@@ -53,7 +53,9 @@ def verdict(privacy: dict[str, Any], lams: Lams, learned: bool, score: dict[str,
     )
 
 
-def warnings(privacy: dict[str, Any], share: float, units: Units, trained: Trained, table: TableSetup) -> Iterator[str]:
+def warnings(
+    privacy: dict[str, Any], share: float, units: MeasuredUnits, trained: Trained, table: TableSetup
+) -> Iterator[str]:
     """`share` is that of the run's cost that these releases had."""
     if privacy["seeded"]:
         yield _SEEDED
@@ -96,7 +98,7 @@ def _is_mean_unknown(trained: Trained, table: TableSetup) -> bool:
     return bool(trained.noise_part > _MOSTLY and cost / precision > _COSTLY)
 
 
-def notices(units: Units, schema: Schema) -> list[str]:
+def notices(units: MeasuredUnits, schema: Schema) -> list[str]:
     found = ["All counts of rows here are estimates from noisy releases."]
     if unused := [name for name, least in zip(schema.features, units.least_variances, strict=True) if not least]:
         found.append(f"Too few rows vary in {listing(unused)} to show through the noise. Such a slope is left at 0.")

@@ -104,7 +104,7 @@ class PrivateTask(Task):
             scored = yield from score(asker, trained, measured.rows * settings.holdout / (1 - settings.holdout))
         return self._outcome(measured, trained, scored)
 
-    def _outcome(self, measured: units.Units, trained: Trained, scored: dict[str, Any] | None) -> Outcome:
+    def _outcome(self, measured: units.MeasuredUnits, trained: Trained, scored: dict[str, Any] | None) -> Outcome:
         settings, fit, learned, rows = self.settings, trained.fit, self._given is None, measured.rows
         table = replace(self.setup.table, rows_for_weight_one=float(rows.mean()))
         training_rows, held_out = (

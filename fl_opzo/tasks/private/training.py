@@ -21,12 +21,12 @@ from fl_opzo.tasks.private.curvatures import Geometry
 from fl_opzo.tasks.private.priors import Priors
 from fl_opzo.tasks.private.requests import SUMS, Slopes
 from fl_opzo.tasks.private.simulated import SimulatedRows
-from fl_opzo.tasks.private.units import Units
+from fl_opzo.tasks.private.units import MeasuredUnits
 from fl_opzo.tasks.tables.learning import shortened
 
 _LEAST_STEPS, MOST_STEPS = 12, 30  # clients whose features differ need more, which only low noise allows
 _RESIDUALS_SHARE, _LOOKS = 0.012, 3  # of the run's cost, for each of so many looks at the residuals
-_FIRST_SHARE, _AGAIN_SHARE = 0.12, 0.04  # at most, for the curvatures: before the first step, and twice more
+_FIRST_SHARE, _AGAIN_SHARE = 0.12, 0.04  # at most, to measure the curvatures: at first, and up to twice again
 _SHARP = 0.1  # they are measured again only if that leaves less noise than this
 
 
@@ -61,9 +61,9 @@ class _Averaged:
 
 
 class Trainer:
-    """With `lams`, in the objective's units, the spreads aren't learned."""
+    """It learns the clients' spreads, unless it is given `lams`, in the objective's units."""
 
-    def __init__(self, asker: Asker, units: Units, lams: Floats | None) -> None:
+    def __init__(self, asker: Asker, units: MeasuredUnits, lams: Floats | None) -> None:
         self._asker, self._units, self._lams, self._loss = asker, units, lams, asker.table.formula
         self._models = np.tile(units.start, (asker.clients, 1))
         self._geometry = Geometry.assumed(units, _noise_of_a_slope(asker, units))
@@ -126,7 +126,7 @@ class Trainer:
         )
 
     def _take_in(self, request: Slopes, reply: Reply, rows: SimulatedRows) -> _Averaged:
-        """Weights and clips make the slopes smaller, by a gain that is divided out."""
+        """Add a step's slopes to the average. Weights and clips made them smaller, by a gain that is divided out."""
         dispersion = self._scatter.dispersion
         gains, scatters = rows.clipping(request.clips, request.reach, request.event, dispersion)
         directions = np.kron(np.eye(self._asker.table.outputs), request.directions).astype(float)
@@ -160,8 +160,11 @@ class Trainer:
         self._models = self._models + shortened(moves, lengths[:, None])
 
 
-def _noise_of_a_slope(asker: Asker, units: Units) -> float:
-    """Roughly, in standardized units. A rare event is a residual of many deviations, which no clip may cut."""
+def _noise_of_a_slope(asker: Asker, units: MeasuredUnits) -> float:
+    """Roughly the noise that a mean slope will have, in standardized units.
+
+    A rare event is a residual of many deviations, which no clip may cut, so it raises the noise.
+    """
     schema, residual = asker.schema, 1.0
     if schema.classes:
         intercepts = units.start[None, :: 1 + len(schema.features)]

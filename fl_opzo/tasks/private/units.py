@@ -1,4 +1,7 @@
-"""A private run's first releases: the clients' sizes, and the means and deviations that standardize the columns."""
+"""A private run's first releases: the clients' sizes, and the means and deviations that standardize the columns.
+
+A look is one noisy histogram of a column. A doubt is a standard error.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -33,12 +36,12 @@ _CLEAR, _RARE = 2.5, 0.02  # a level counts as absent if it is within so many de
 
 
 @dataclass(frozen=True)
-class Units:
-    rows: Floats  # each client's for training, as estimated
+class MeasuredUnits:
+    rows: Floats  # each client's number of training rows, as estimated
     rows_doubt: float  # the relative error of their sum
     start: Floats  # the model that predicts the target's mean for every row
     doubt: float  # the error of that mean, in the target's deviations
-    target: Shape | None  # in its standardized units, unless it is a class
+    target: Shape | None  # its distribution in standardized units, or None for classes
     unseen: float  # the share of the rows that noise may have hidden among its values
     narrowings: Floats  # of each feature whose spread wasn't found: at most this much of its scale is used; else 1
     least_variances: Floats  # of the standardized features, which would be 1 without noise; 0 if none was seen
@@ -46,7 +49,7 @@ class Units:
     lost: tuple[str, ...]  # the numeric columns whose spreads were too narrow to find
 
 
-class _Column:
+class _MeasuredColumn:
     """What is known of one declared column so far. Levels need one look, and numbers more if they lie close."""
 
     def __init__(self, place: int, name: str, span: tuple[float, float] | None, levels: int, finest: float) -> None:
@@ -98,13 +101,13 @@ class _Column:
         return self.span is not None and self.shape.one_value and max(shares[0], shares[-1]) > _MOST_ROWS
 
     def hidden_deviation(self, share: float) -> float:
-        """Of a column that has one value in all rows but this share, which could lie anywhere within the bounds."""
+        """Its deviation, if all rows have one value but for this share, which could lie anywhere within the bounds."""
         assert self.span is not None
         return math.sqrt(share) * max(abs(end - self.shape.mean) for end in self.span) / 2
 
     @property
     def chances(self) -> Floats:
-        """Of each level."""
+        """The estimated share of the rows at each level."""
         shares = _share_of(self.histograms[-1].shares, self.noise)
         return np.asarray(shares / shares.sum())
 
@@ -113,14 +116,14 @@ class _Column:
         return np.asarray((self.histograms[-1].shares < _CLEAR * self.noise) & (self.noise < _RARE))
 
 
-def measure(asker: Asker) -> Steps[Units]:
-    """It leaves the asker's schema standardized."""
+def measure(asker: Asker) -> Steps[MeasuredUnits]:
+    """Count the rows and look at each column. The asker's schema gets the means and deviations that were found."""
     layout, schema = asker.layout, asker.schema
     rows, rows_doubt = yield from _sizes(asker)
     total = float(rows.sum())
-    features = [_column(place, one) for place, one in enumerate(layout.columns)]
+    features = [_column(place, encoding) for place, encoding in enumerate(layout.columns)]
     span = None if schema.classes else layout.outcome.span
-    target = _Column(len(features), schema.target, span, len(schema.classes), float(schema.counts))
+    target = _MeasuredColumn(len(features), schema.target, span, len(schema.classes), float(schema.counts))
     exposures = [_column(len(features) + 1, layout.exposure)] if layout.exposure else []
 
     yield from _find_target(asker, target, total, rows_doubt)
@@ -147,12 +150,12 @@ def measure(asker: Asker) -> Steps[Units]:
         lost += (target.name,)
     axes = scipy.linalg.block_diag(np.zeros((0, 0)), *map(_axes, features))
     shape = target.shape.in_units(asker.schema.target_mean, asker.schema.target_std) if span else None
-    narrowings = np.array([one for column in features for one in _narrowings(column)])
-    return Units(rows, rows_doubt, start, doubt, shape, target.noise, narrowings, scales[:, 2], axes, lost)
+    narrowings = np.array([share for column in features for share in _narrowings(column)])
+    return MeasuredUnits(rows, rows_doubt, start, doubt, shape, target.noise, narrowings, scales[:, 2], axes, lost)
 
 
-def _column(place: int, encoding: Encoding) -> _Column:
-    return _Column(place, encoding.name, encoding.span, len(encoding.levels), 0.0)
+def _column(place: int, encoding: Encoding) -> _MeasuredColumn:
+    return _MeasuredColumn(place, encoding.name, encoding.span, len(encoding.levels), 0.0)
 
 
 def _sizes(asker: Asker) -> Steps[tuple[Floats, float]]:
@@ -169,8 +172,8 @@ def _sizes(asker: Asker) -> Steps[tuple[Floats, float]]:
     return rows * mean / rows.mean(), math.sqrt(noise / len(counts)) / mean
 
 
-def _find_target(asker: Asker, target: _Column, rows: float, rows_doubt: float) -> Steps[None]:
-    """Nothing can be learned unless the target is found, so it gets what that takes.
+def _find_target(asker: Asker, target: _MeasuredColumn, rows: float, rows_doubt: float) -> Steps[None]:
+    """Look at the target until its mean is sure. Nothing can be learned without it, so that may cost much.
 
     A second group of values that the steps would clip as outliers matters too, so a hint of one is looked into.
     """
@@ -192,7 +195,7 @@ def _find_target(asker: Asker, target: _Column, rows: float, rows_doubt: float) 
             return
 
 
-def _look(asker: Asker, columns: list[_Column], rows: float, rows_doubt: float, share: float) -> Steps[None]:
+def _look(asker: Asker, columns: list[_MeasuredColumn], rows: float, rows_doubt: float, share: float) -> Steps[None]:
     clip = math.sqrt(len(columns))
     share = min(share, asker.share_for(clip, _FRACTION_OF_A_ROW))
     knots = {str(column.place): column.knots for column in columns}
@@ -202,8 +205,8 @@ def _look(asker: Asker, columns: list[_Column], rows: float, rows_doubt: float, 
         column.see(Histogram(column.knots, shares[:-1], asker.noise(clip, share) / rows, rows_doubt, shares[-1]))
 
 
-def _doubt(target: _Column, *, counts: bool) -> float:
-    """Of the score that predicts the target's mean: in its deviations, or in the logarithm of a rate."""
+def _doubt(target: _MeasuredColumn, *, counts: bool) -> float:
+    """The error of the score that predicts the target's mean: in its deviations, or in the logarithm of a rate."""
     if target.span is None:
         return target.noise / float(target.chances.min())
     shape = target.shape
@@ -212,8 +215,8 @@ def _doubt(target: _Column, *, counts: bool) -> float:
     return max(shape.doubt, shape.width_doubt * shape.width) / math.hypot(shape.deviation, shape.doubt)
 
 
-def _mean_count(target: _Column) -> float:
-    """Rare events show at the knot of one event, which needs no clear evidence."""
+def _mean_count(target: _MeasuredColumn) -> float:
+    """The mean of a target of counts. For rare events it is the share at the knot of 1, even if that isn't clear."""
     last = target.histograms[-1]
     if last.knots[1] != 1 or target.shape.mean > _RARE_EVENTS:
         return max(target.shape.mean, last.noise / 2)
@@ -228,7 +231,7 @@ def _share_of(seen: Floats, noise: float) -> Floats:
     return np.asarray(np.where(seen > 6 * noise, seen, weights @ grid / weights.sum(axis=1)))
 
 
-def _scales(column: _Column) -> list[tuple[float, float, float]]:
+def _scales(column: _MeasuredColumn) -> list[tuple[float, float, float]]:
     """For each of a column's features: its mean, its deviation, and the least share of that variance that it may have.
 
     The last is 0 for a feature that was not seen to vary. It keeps the scale of its bounds, so that nothing is made of
@@ -250,23 +253,26 @@ def _scales(column: _Column) -> list[tuple[float, float, float]]:
     return [(shape.mean, column.deviation * math.sqrt(present), max(variance / column.deviation**2, _UNKNOWN))]
 
 
-def _narrowings(column: _Column) -> list[float]:
+def _narrowings(column: _MeasuredColumn) -> list[float]:
     return [
         max(column.shape.width / deviation / 3, _UNKNOWN**3) if column.narrow else 1.0
         for _, deviation, _ in _scales(column)
     ]
 
 
-def _narrowed(encoding: Encoding, column: _Column) -> Encoding:
-    """With bounds so near that the rows which noise may hide can't be predicted far worse than by the mean."""
+def _narrowed(encoding: Encoding, column: _MeasuredColumn) -> Encoding:
+    """The column with narrower bounds, so that outliers which the noise hid can't get far-off predictions."""
     if encoding.span is None or column.narrow:
         return encoding
     (low, high), reach = encoding.span, column.deviation * max(column.noise**-0.5, _LEAST_REACH)
     return replace(encoding, span=(max(low, column.shape.mean - reach), min(high, column.shape.mean + reach)))
 
 
-def _axes(column: _Column) -> Floats:
-    """Of its standardized features. Where no row has the first level, the other levels' features always sum to 1."""
+def _axes(column: _MeasuredColumn) -> Floats:
+    """The directions in which a column's standardized features vary.
+
+    Where no row has the first level, the other levels' features always sum to 1, which takes one direction away.
+    """
     _, deviations, least_variances = np.transpose(_scales(column))
     axes = np.eye(len(deviations))[:, least_variances > 0]
     if column.span is None and column.absent[0] and axes.size:
@@ -274,7 +280,7 @@ def _axes(column: _Column) -> Floats:
     return np.asarray(axes)
 
 
-def _standardize_target(asker: Asker, target: _Column, rows: float) -> tuple[Floats, float]:
+def _standardize_target(asker: Asker, target: _MeasuredColumn, rows: float) -> tuple[Floats, float]:
     """Returns the model that predicts its mean, and the error of that mean in its deviations."""
     schema, outputs = asker.schema, asker.table.outputs
     doubt = min(_doubt(target, counts=schema.counts), 1.0)

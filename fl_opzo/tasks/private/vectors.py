@@ -13,7 +13,7 @@ _STEP = 1e-4  # of a difference, in units of the score
 
 
 def histogram_vectors(request: Histograms, cells: Sequence[Floats]) -> Floats:
-    """`cells` has each declared column's values in some rows."""
+    """Each row's shares of all the request's knots. `cells` has each declared column's values in those rows."""
     parts = []
     for place, knots in request.knots.items():
         parts += [shares_at(cells[int(place)], knots), np.isnan(cells[int(place)])[:, None]]
@@ -76,7 +76,7 @@ def shares_at(values: Floats, knots: Floats) -> Floats:
 
 
 def _first_differences(loss: type[Loss], scores: Floats, y: Floats) -> Floats:
-    """Of each row's loss, in each of its scores. A step along a direction moves a score by a known multiple."""
+    """The slope of each row's loss in each of its scores, by central differences."""
     steps = _STEP * np.eye(scores.shape[1])
     rises = [loss.by_row(scores + step, y, 0.5) - loss.by_row(scores - step, y, 0.5) for step in steps]
     return np.asarray(np.column_stack(rises) / (2 * _STEP))
