@@ -91,10 +91,7 @@ class Counts(Release):
     """1 for each row."""
 
     kind = "counts"
-
-    @property
-    def needs_everyone(self) -> bool:
-        return True
+    needs_everyone = True
 
 
 @record
@@ -106,12 +103,9 @@ class Histograms(Release):
     """
 
     kind = "histograms"
+    needs_everyone = True
 
     knots: Arrays  # by the column's place: the features' columns come first, then the target and the exposure
-
-    @property
-    def needs_everyone(self) -> bool:
-        return True
 
     def length(self, sizes: Sizes) -> int:
         return sum(len(knots) + 1 for knots in self.knots.values())
@@ -127,14 +121,11 @@ class Slopes(Release):
     """First differences of a row's loss, weighted so that a residual within its reach needs no clipping."""
 
     kind = "slopes"
+    is_round = True
 
     directions: Floats  # as columns
     reach: float  # in units of the square root of the loss's second difference
     event: float  # for counts: one event in the target's units, which the reach has besides
-
-    @property
-    def is_round(self) -> bool:
-        return True
 
     def length(self, sizes: Sizes) -> int:
         return sizes.outputs * sizes.columns
@@ -152,14 +143,11 @@ class Curvatures(Release):
     """The products of a row's features along the directions, times its loss's second difference in the score."""
 
     kind = "curvatures"
+    needs_everyone = True
 
     directions: Floats
     whole: bool  # the upper triangle of the products; or else only its first row, which is the intercept's
     longest: float  # a row's squared length, from which its weight falls
-
-    @property
-    def needs_everyone(self) -> bool:
-        return True
 
     def length(self, sizes: Sizes) -> int:
         return sizes.columns * (sizes.columns + 1) // 2 if self.whole else sizes.columns
