@@ -32,7 +32,7 @@ from fl_opzo.problem.problem import Problem
 from fl_opzo.records import Columns, Kinds, MalformedError, pack, record, unpack
 from fl_opzo.runs.checkpoint import Checkpoint, Costs, Identity
 from fl_opzo.settings.options import PS
-from fl_opzo.tasks.private.accounts import cost_of
+from fl_opzo.tasks.private.gate import cost_of
 from fl_opzo.tasks.scores import Candidate, Scores
 
 T = TypeVar("T")

@@ -1,7 +1,7 @@
 """What a few passes show of a module and its loss: whether they fit the data, and which layers can be probed."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,39 +10,39 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from fl_opzo.arrays import Floats
 from fl_opzo.solvers.descent.blocks import Kind
 from fl_opzo.tasks.modules import layers
-from fl_opzo.tasks.modules.broadcasts import Broadcasts
 from fl_opzo.tasks.modules.examples import Examples, leaves, mapped, taken
 from fl_opzo.tasks.modules.losses import IGNORED_LABEL, classes_of
-from fl_opzo.tasks.modules.network import Network, shape_of
+from fl_opzo.tasks.modules.network import Network, Watcher, shape_of
 from fl_opzo.tasks.modules.records import Layer
 
-_BATCHES = (5, 3)  # another axis may have the first one's length by chance
+_BATCHES = (5, 3)  # sizes. The second is tried if examples seem to mix, as another axis may have the length 5.
 _CHECKED_LABELS, _AT_ONCE = 1024, 64  # of a data set that isn't in memory; the others are checked as they are drawn
 _ROUNDING = 200  # machine epsilons by which the order of a batch may change a loss
 
+_OUTPUTS, _TARGETS = frozenset({"outputs"}), frozenset({"targets"})
+
 
 @dataclass(frozen=True)
-class Findings:
+class Inspection:
     layers: tuple[Layer, ...]
-    obstacle: str
-    each_example: bool
+    obstacle: str  # why no layer can be probed, if none can
+    each_example: bool  # the loss gives a value for each
     classes: int  # 0 unless the outputs are scores for whole-number labels
     mixing: bool = False  # it is known that an example's loss depends on more than that example
-    reads_original: bool = False
+    reads_original: bool = False  # a pass read trainable parameters of the user's module, and not of its copy
 
 
-def inspected(network: Network, client: Examples) -> Findings:
+def inspected(network: Network, client: Examples) -> Inspection:
     for count in _BATCHES:
-        with _Reads(network.callers) as reads:
-            findings, mixing = _inspected(network, client, count)
-        if not mixing:
+        with _Reads(network.users_parameters) as reads:
+            inspection = _inspected(network, client, count)
+        if not inspection.mixing:
             break
-    return replace(findings, mixing=mixing, reads_original=reads.seen)
+    return replace(inspection, reads_original=reads.seen)
 
 
 def check_labels(client: Examples, classes: int) -> None:
@@ -62,7 +62,7 @@ def _check_labels(client: Examples, rows: Any, targets: Any, classes: int) -> No
         )
 
 
-def _inspected(network: Network, client: Examples, count: int) -> tuple[Findings, bool]:
+def _inspected(network: Network, client: Examples, count: int) -> Inspection:
     rows = np.resize(client.training, count)
     batch = network.placed(*client.batch(rows))
     inputs, targets = taken(batch, np.arange(count))
@@ -76,23 +76,25 @@ def _inspected(network: Network, client: Examples, count: int) -> tuple[Findings
         _check_distributions(client, *paired)
     losses = _checked_losses(network, client, outputs, targets, count)
     if len(losses) == 1:
-        return Findings((), "the loss gives one value for the whole batch", False, classes), False
-    found = tuple(uses.layers(count))
-    if not found:
-        return Findings((), "no trainable layer is linear, a convolution, a norm or an embedding", True, classes), False
-    if _mixing(network, client, batch, found, losses):
-        return Findings((), "an example's loss depends on the others in its batch, or is random", True, classes), True
-    return Findings(found, "", True, classes), False
+        return Inspection((), "the loss gives one value for the whole batch", False, classes)
+    probed = tuple(uses.layers(count))
+    if not probed:
+        return Inspection((), "no trainable layer is linear, a convolution, a norm or an embedding", True, classes)
+    if _mixing(network, client, batch, probed, losses):
+        return Inspection(
+            (), "an example's loss depends on the others in its batch, or is random", True, classes, mixing=True
+        )
+    return Inspection(probed, "", True, classes)
 
 
 def _checked_losses(network: Network, client: Examples, outputs: Any, targets: Any, count: int) -> Floats:
-    broadcasts = Broadcasts(outputs, targets, count)
+    broadcasts = _Broadcasts(outputs, targets, count)
     try:
         with broadcasts:
             return network.losses(client, outputs, targets, count)
     finally:
-        if broadcasts.found:
-            ours, theirs = broadcasts.found
+        if broadcasts.shapes:
+            ours, theirs = broadcasts.shapes
             raise client.refusal(
                 f"the loss pairs outputs of the shape {ours} with targets of the shape {theirs}, and so every output "
                 f"with every target. Take {'outputs' if len(ours) > 1 else 'targets'}[:, 0] in the loss."
@@ -115,8 +117,12 @@ def _check_distributions(client: Examples, logits: Any, targets: Any) -> None:
         )
 
 
-def _mixing(network: Network, client: Examples, batch: Any, found: tuple[Layer, ...], losses: Any) -> bool:
-    """Move the examples on by one, behind another first one that is shaken in every layer. None's loss may change."""
+def _mixing(network: Network, client: Examples, batch: Any, probed: tuple[Layer, ...], losses: Any) -> bool:
+    """Whether an example's loss depends on the others in its batch.
+
+    The examples move back by one place, and the one put in front is perturbed in every layer. That must change no other
+    example's loss.
+    """
     count, order = len(losses), np.maximum(np.arange(len(losses)) - 1, 0)
 
     def shake(layer: Layer, module: nn.Module, given: Any, outputs: Tensor) -> Tensor:
@@ -126,7 +132,7 @@ def _mixing(network: Network, client: Examples, batch: Any, found: tuple[Layer, 
         return shaken.movedim(0, layer.axis)
 
     with ExitStack() as hooks:
-        for layer in found:
+        for layer in probed:
             hooks.enter_context(network.module.get_submodule(layer.name).register_forward_hook(partial(shake, layer)))
         inputs, targets = taken(batch, order)
         network.reseed(0)
@@ -136,22 +142,18 @@ def _mixing(network: Network, client: Examples, batch: Any, found: tuple[Layer, 
     return bool((np.abs(again - losses[order])[1:] > tolerance).any())
 
 
-class _Reads(TorchFunctionMode):
+class _Reads(Watcher):
     """Watches for a use of some tensors, which are known by their ids."""
 
     def __init__(self, tensors: set[int]) -> None:
         super().__init__()
         self._tensors, self.seen = tensors, False
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        self.seen |= isinstance(result, Tensor) and not self._tensors.isdisjoint(map(id, leaves([args, kwargs or {}])))
-        return result
+    def see(self, name: str, arguments: Any, keywords: Mapping[str, Any], result: Any) -> None:
+        self.seen |= isinstance(result, Tensor) and not self._tensors.isdisjoint(map(id, leaves([arguments, keywords])))
 
 
-class _Uses(TorchFunctionMode):
+class _Uses(Watcher):
     """Watches one pass. A layer's outputs stand for its parameters if it runs once, and nothing else reads them."""
 
     def __init__(self, network: Network, hooks: ExitStack) -> None:
@@ -169,28 +171,25 @@ class _Uses(TorchFunctionMode):
             hooks.enter_context(module.register_forward_pre_hook(partial(self._enter, name)))
             hooks.enter_context(module.register_forward_hook(partial(self._leave, name), prepend=True))
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
+    def see(self, name: str, arguments: Any, keywords: Mapping[str, Any], result: Any) -> None:
         if isinstance(result, Tensor) or (isinstance(result, tuple) and any(isinstance(x, Tensor) for x in result)):
-            mapped(lambda part: self._readers.setdefault(id(part), set()).add(self._inside), [args, kwargs or {}])
-        return result
+            mapped(lambda part: self._readers.setdefault(id(part), set()).add(self._inside), [arguments, keywords])
 
     def layers(self, examples: int) -> Iterator[Layer]:
-        """In the order in which they ran."""
+        """Those that can be probed, in the order in which they ran."""
         for name in self._calls:
             module = self._modules[name]
-            own = [module.get_parameter(part) for part in layers.trainable(module)]
+            parameters = [module.get_parameter(part) for part in layers.trainable(module)]
             plain = layers.trainable(module) in (["weight"], ["bias"], ["weight", "bias"])
-            if not plain or self._calls[name] != 1 or any(self._readers.get(id(p)) != {name} for p in own):
+            if not plain or self._calls[name] != 1 or any(self._readers.get(id(p)) != {name} for p in parameters):
                 continue
             rule, shape = layers.rule_for(module), self._shapes[name]
             assert rule is not None
             axes = [axis for axis, length in enumerate(shape[: 1 if rule.channels else -1]) if length == examples]
             flattened = len(shape) == 2 and shape[0] % examples == 0 and rule.kind != Kind.EMBEDDING
-            if (axes or flattened) and all(id(p) in self._names for p in own):
-                yield Layer(name, int(rule.kind), (*axes, 0)[0], len(own[0]), tuple(self._names[id(p)] for p in own))
+            if (axes or flattened) and all(id(p) in self._names for p in parameters):
+                names = tuple(self._names[id(p)] for p in parameters)
+                yield Layer(name, int(rule.kind), axes[0] if axes else 0, len(parameters[0]), names)
 
     def _enter(self, name: str, module: nn.Module, given: Any) -> None:
         self._inside = name
@@ -198,3 +197,28 @@ class _Uses(TorchFunctionMode):
     def _leave(self, name: str, module: nn.Module, given: Any, outputs: Tensor) -> None:
         self._inside, self._shapes[name] = None, outputs.shape
         self._calls[name] += 1
+
+
+class _Broadcasts(Watcher):
+    """Finds a loss that pairs each example's output with every example's target, as shapes (n, 1) and (n,) do.
+
+    It follows which tensors come from the outputs alone, or from the targets alone.
+    """
+
+    def __init__(self, outputs: Any, targets: Any, examples: int) -> None:
+        super().__init__()
+        self.shapes: tuple[tuple[int, ...], ...] = ()  # of the outputs and the targets, if they were paired so
+        self._examples = examples
+        given = ((outputs, _OUTPUTS), (targets, _TARGETS))
+        # Each tensor is kept, so that its id stays its own.
+        self._sources = {id(x): (x, source) for part, source in given for x in leaves(part)}
+
+    def see(self, name: str, arguments: Any, keywords: Mapping[str, Any], result: Any) -> None:
+        known = [self._sources[id(x)] for x in leaves([arguments, keywords]) if id(x) in self._sources]
+        shapes = {source: tuple(x.shape) for x, source in known if isinstance(x, Tensor)}
+        if not isinstance(result, Tensor) or not shapes:
+            return
+        self._sources[id(result)] = result, frozenset[str]().union(*shapes)
+        pair, n = tuple(shapes.get(source, ()) for source in (_OUTPUTS, _TARGETS)), self._examples
+        if set(pair) == {(n, 1), (n,)} and (result.shape == (n, n) or name.endswith("_loss")):
+            self.shapes = self.shapes or pair

@@ -50,15 +50,15 @@ class Release(Request):
 
     @property
     def deviations(self) -> Floats:
-        """Of each client's noise."""
+        """The standard deviation of each client's noise."""
         return np.asarray(self.clips / self.cost**0.5)
 
     def length(self, sizes: Sizes) -> int:
-        """Of a row's vector."""
+        """The number of entries in a row's vector."""
         return 1
 
     def evaluations(self, sizes: Sizes) -> int:
-        """Of each client's loss."""
+        """How often each client's loss is evaluated."""
         return 0
 
     def require_valid(self, sizes: Sizes) -> None:
@@ -72,7 +72,7 @@ class Release(Request):
         self._require(0 < clients * length <= _MOST_NUMBERS, f"1 to {_MOST_NUMBERS:,} sums in all")
 
     def _require_own(self, sizes: Sizes) -> None:
-        """Of the fields that a kind of release adds."""
+        """Check the fields that a kind of release adds."""
 
     def _require_knots(self, knots: Floats) -> None:
         fits = 2 <= knots.size <= _MOST_KNOTS and _finite(knots, (knots.size,))
@@ -91,26 +91,21 @@ class Counts(Release):
     """1 for each row."""
 
     kind = "counts"
-
-    @property
-    def needs_everyone(self) -> bool:
-        return True
+    needs_everyone = True
 
 
 @record
 class Histograms(Release):
-    """Of some declared columns. A cell is shared between the two knots around it, so that its value is their mean.
+    """Histograms of some declared columns.
 
-    After each column's knots comes a place for its missing cells.
+    A cell is shared between the two knots around it, so that its value is their weighted mean. After each column's
+    knots comes a place for its missing cells.
     """
 
     kind = "histograms"
+    needs_everyone = True
 
     knots: Arrays  # by the column's place: the features' columns come first, then the target and the exposure
-
-    @property
-    def needs_everyone(self) -> bool:
-        return True
 
     def length(self, sizes: Sizes) -> int:
         return sum(len(knots) + 1 for knots in self.knots.values())
@@ -126,14 +121,11 @@ class Slopes(Release):
     """First differences of a row's loss, weighted so that a residual within its reach needs no clipping."""
 
     kind = "slopes"
+    is_round = True
 
     directions: Floats  # as columns
     reach: float  # in units of the square root of the loss's second difference
     event: float  # for counts: one event in the target's units, which the reach has besides
-
-    @property
-    def is_round(self) -> bool:
-        return True
 
     def length(self, sizes: Sizes) -> int:
         return sizes.outputs * sizes.columns
@@ -151,14 +143,11 @@ class Curvatures(Release):
     """The products of a row's features along the directions, times its loss's second difference in the score."""
 
     kind = "curvatures"
+    needs_everyone = True
 
     directions: Floats
     whole: bool  # the upper triangle of the products; or else only its first row, which is the intercept's
     longest: float  # a row's squared length, from which its weight falls
-
-    @property
-    def needs_everyone(self) -> bool:
-        return True
 
     def length(self, sizes: Sizes) -> int:
         return sizes.columns * (sizes.columns + 1) // 2 if self.whole else sizes.columns
@@ -172,40 +161,37 @@ class Curvatures(Release):
 
 
 @record
-class Residuals(Release):
-    """A histogram of the rows' residuals, each in units of the square root of its loss's second difference."""
-
-    kind = "residuals"
+class _OneHistogram(Release):
+    """A histogram of one number for each row, which is shared between the two knots around it."""
 
     knots: Floats
 
     def length(self, sizes: Sizes) -> int:
         return len(self.knots)
-
-    def evaluations(self, sizes: Sizes) -> int:
-        return 2 * sizes.outputs + 1
 
     def _require_own(self, sizes: Sizes) -> None:
         self._require_knots(self.knots)
 
 
 @record
-class Losses(Release):
+class Residuals(_OneHistogram):
+    """A histogram of the rows' residuals, each in units of the square root of its loss's second difference."""
+
+    kind = "residuals"
+
+    def evaluations(self, sizes: Sizes) -> int:
+        return 2 * sizes.outputs + 1
+
+
+@record
+class Losses(_OneHistogram):
     """A histogram of the held-out rows' losses."""
 
     kind = "losses"
     held_out = True
 
-    knots: Floats
-
-    def length(self, sizes: Sizes) -> int:
-        return len(self.knots)
-
     def evaluations(self, sizes: Sizes) -> int:
         return 1
-
-    def _require_own(self, sizes: Sizes) -> None:
-        self._require_knots(self.knots)
 
 
 PRIVATE_REQUESTS = (Admission, Counts, Histograms, Slopes, Curvatures, Residuals, Losses)

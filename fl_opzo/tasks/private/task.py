@@ -22,8 +22,8 @@ from fl_opzo.settings.options import USUAL_DELTA, Settings
 from fl_opzo.tasks import population
 from fl_opzo.tasks.base import Outcome, Roster, Steps, Task
 from fl_opzo.tasks.private import intervals, statement, units
-from fl_opzo.tasks.private.accounts import cost_of
 from fl_opzo.tasks.private.asking import Asker
+from fl_opzo.tasks.private.gate import cost_of
 from fl_opzo.tasks.private.kept import kept_for_all
 from fl_opzo.tasks.private.requests import Admission
 from fl_opzo.tasks.private.score import score
@@ -108,7 +108,7 @@ class PrivateTask(Task):
             scored = yield from score(asker, trained, measured.rows * settings.holdout / (1 - settings.holdout))
         return self._outcome(measured, trained, scored)
 
-    def _outcome(self, measured: units.Units, trained: Trained, scored: dict[str, Any] | None) -> Outcome:
+    def _outcome(self, measured: units.MeasuredUnits, trained: Trained, scored: dict[str, Any] | None) -> Outcome:
         settings, fit, learned, rows = self.settings, trained.fit, self._given is None, measured.rows
         table = replace(self.setup.table, rows_for_weight_one=float(rows.mean()))
         training_rows, held_out = (
