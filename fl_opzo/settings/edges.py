@@ -1,7 +1,6 @@
 """Edge lists: two clients and an optional weight for each edge."""
 
 import csv
-import io
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ def read_edges(path: Path, clients: Collection[str]) -> list[tuple[str, str, flo
     if not path.is_file():
         raise InputError(f"The graph {str(path)!r} is no file. Name an edge list, or one of {_SHAPES}.")
     known, edges, first = set(clients), [], True
-    lines = [(number, line.strip(" \r\n")) for number, line in enumerate(io.StringIO(read_text(path), None), 1)]
+    lines = [(number, line.strip(" ")) for number, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(",;|\t") and not line.startswith(("#", "sep="))]
     separator = next((mark for mark in "\t;|," if lines and all(mark in line for _, line in lines)), " ")
     for number, line in lines:

@@ -9,6 +9,7 @@ import pytest
 
 from fl_opzo.data import limits
 from fl_opzo.errors import InputError
+from fl_opzo.settings.text import read_toml
 from tests.data.tables import HEADER, clean_rows, clean_table, edited, load, said, text, values, write
 
 T = clean_table()
@@ -35,7 +36,6 @@ CASES = {
     "broken workbook": (b"\xd0\xcf\x11\xe0" + bytes(600), {}, "workbook"),
     "broken parquet": (b"PAR1\x15" + bytes(60), {}, "Parquet"),
     "broken json": ('{"site": "A", "y": 1}\n{"site": \n', {}, "line 2: not valid JSON"),
-    "two encodings": (text(T[:20]).encode() + text(T[20:]).encode("cp1252"), {}, r"row 2\d.*--encoding"),
     "wrong encoding": (text(T).encode("cp1252"), {"encoding": ("utf-8",)}, "--encoding"),
     "no header": (T[1:], {}, "--names"),
     "too few names": (T[1:], {"names": ("site", "y")}, "8 columns, but --names gives 2"),
@@ -182,3 +182,11 @@ def test_a_cell_in_a_far_corner_is_refused_before_the_sheet_is_held(tmp_path):
     book.save(stream)
     with pytest.raises(InputError, match="1,048,576 rows of 16,384 columns"):
         load(write(tmp_path / "t.xlsx", stream.getvalue()))
+
+
+def test_settings_files_are_utf8(tmp_path):
+    path, content = tmp_path / "config.toml", 'target = "größe"\r\n'
+    assert read_toml(write(path, content.encode("utf-8-sig"))) == {"target": "größe"}
+    for encoding in ("cp1252", "utf-16"):
+        with pytest.raises(InputError, match=r"config\.toml: isn't UTF-8 text\. Save it again"):
+            read_toml(write(path, content.encode(encoding)))

@@ -18,7 +18,6 @@ from fl_opzo.data.read.header import Header
 from fl_opzo.data.read.tidying import tidy_columns, tidy_rows
 from fl_opzo.errors import InputError
 from fl_opzo.problem.names import in_order
-from fl_opzo.settings.text import encoding_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,8 +27,14 @@ Source: TypeAlias = "str | Path | pd.DataFrame"
 _JSON = re.compile(r'[\s\ufeff]*((//|```).*\s*)?(\[\s*)?\{\s*"[^"\n]*"\s*:')
 _MARKUP = re.compile(r"[\s\ufeff]*<(\?xml|!doctype|html|table)", re.IGNORECASE)
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
-_GARBLED = "[ÂÃ][\xa0-\xbf]"
-_START = 4096  # bytes
+_START = 4096  # bytes that show a file's format
+_MOST_EXAMINED = 2**26  # bytes that show its encoding
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "gb18030"),
+)
+# The confidence that chardet reaches with almost no words to go by, as when it takes one µg among numbers for Thai.
+_MERE_CHANCE = 0.012
 _FORMATS = "Save it as CSV, Excel, Parquet or JSON Lines."
 
 
@@ -102,7 +107,7 @@ def _read_typed(file: str, stream: IO[bytes], request: Request) -> Sequence[tupl
 def _read_text(path: Path, start: bytes, request: Request, lines: int) -> tuple[Grid, Header | None]:
     file = sources.name_of(path)
     given = request.given("encoding", file)
-    encoding = given or encoding_of(sources.sample(path), file)
+    encoding = given or _guess_encoding(path)
     opening = start.decode(encoding, errors="ignore")
     if len(_CONTROL.findall(opening)) > 2 or opening.count("\0") > len(opening) / 2 or start.startswith(b"%PDF"):
         raise InputError(f"{file} is not a table in a format that can be read. {_FORMATS}")
@@ -115,26 +120,20 @@ def _read_text(path: Path, start: bytes, request: Request, lines: int) -> tuple[
     except UnicodeError as error:
         raise InputError(f"{file} is not valid {encoding} text. Name its encoding with --encoding.") from error
     grid.form["encoding"] = encoding
-    if not given and not encoding.startswith("utf"):
-        _check_garbling(grid)
-        if encoding != "cp1252":
-            grid.warnings.append(
-                f"{file} is not UTF-8, and was read as {encoding}. If labels look wrong, give --encoding."
-            )
+    if not given and not encoding.startswith(("utf", "cp1252")):
+        grid.warnings.append(f"{file} is not UTF-8, and was read as {encoding}. If labels look wrong, give --encoding.")
     return grid, header
 
 
-def _check_garbling(grid: Grid) -> None:
-    """Files that were joined from two encodings would make two clients of Süd and SÃ¼d."""
-    for text in (cells.text for cells in grid.columns if cells.text is not None):
-        garbled = pc.match_substring_regex(text, _GARBLED)
-        if pc.any(garbled).as_py():
-            other = pc.and_not(pc.invert(pc.string_is_ascii(text)), garbled)
-            place = grid.where(first) if (first := pc.index(other, True).as_py()) >= 0 else grid.file
-            raise InputError(
-                f"{place}: this text is not UTF-8, although other rows are. "
-                "Save the whole file in one encoding, or name it with --encoding."
-            )
+def _guess_encoding(path: Path) -> str:
+    import chardet
+
+    with sources.unpacked(path) as stream:
+        content = stream.read(_MOST_EXAMINED + 1)  # one byte more tells chardet that the last character may be cut
+    guess = chardet.detect(content, max_bytes=_MOST_EXAMINED, include_encodings=_ENCODINGS, compat_names=False)
+    if guess["encoding"] is None or guess["encoding"] == "ascii":
+        return "utf-8"
+    return guess["encoding"] if guess["confidence"] > _MERE_CHANCE else "cp1252"
 
 
 def _check_cells(grid: Grid) -> None:

@@ -25,7 +25,6 @@ _TABLE = re.compile(
     re.IGNORECASE,
 )
 _HIDDEN = re.compile(r"[.]|~\$|__MACOSX|.*~$|(thumbs\.db|desktop\.ini|icon\r|_SUCCESS)$", re.IGNORECASE)
-_PIECE, _PIECES = 2**10, 2**8
 
 
 def name_of(path: Path) -> str:
@@ -116,16 +115,6 @@ def unpacked(path: Path) -> Iterator[IO[bytes]]:
                 yield stack.enter_context(archive.open(members[0]))
             case _:
                 yield stack.enter_context(path.open("rb"))
-
-
-def sample(path: Path) -> bytes:
-    """A file's start, and its first pieces that aren't plain ASCII, with no character cut in two."""
-    with unpacked(path) as stream:
-        pieces = [stream.read(_PIECE)]
-        while (len(pieces) < _PIECES or not pieces[-1][-4:].isascii()) and (piece := stream.read(_PIECE)):
-            if not (piece.isascii() and pieces[-1][-1:].isascii()):
-                pieces.append(piece)
-    return b"".join(pieces)
 
 
 def count_unpacked_lines(path: Path) -> int:
