@@ -78,10 +78,8 @@ def test_dates_that_a_spreadsheet_converted_in_part_are_refused(style, tmp_path)
             load(path)
 
 
-def test_few_such_dates_or_an_earlier_run_get_a_warning():
+def test_few_such_dates_get_a_warning():
     assert "day and month swapped" in said(load(FRAME.assign(day=cycled(*half_converted("%m/%d/%Y", DAYS[:6])))))
-    old = replace(load(FRAME.assign(day=DAYS))[0], edition=2)
-    assert "day and month swapped" in new_rows(FRAME.assign(day=half_converted("%m/%d/%Y")), old).warnings[0]
 
 
 @pytest.mark.parametrize("as_text", [lambda day: day.month == 2, lambda day: day.day > 20, lambda day: day.day > 8])

@@ -22,9 +22,9 @@ from fl_opzo.data.spelling.words import clean, count, fold, number_label
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.settings.data import DataOptions, file_and_value
 
-# The edition of the rules by which cells and rows get their meaning. A stored run reads files by its own.
-# The second brought subtotals, titled blocks, stacked headers, number formats, centuries, durations and lists.
-# The third brought all date formats of Stata and SPSS, and refuses dates that a spreadsheet converted in part.
+# The edition of the rules by which cells get their values. A stored run reads new files by its own edition.
+# The second reads a workbook's 10% as 10, and chooses the century of two-digit years from their column.
+# The third reads all date formats of Stata and SPSS as dates.
 EDITION = 3
 ALL_SHEETS = "all"
 

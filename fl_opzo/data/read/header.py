@@ -57,7 +57,7 @@ def find_header(file: str, sample: Sequence[Sequence[str]], request: Request) ->
         known = {fold(name) for name in (*names, *request.expected)}
         cells = _uncommented(cells, known, shape.length)
         renamed = len(names) == len(cells) and not request.verbatim and not known & set(map(fold, cells))
-        if not renamed and request.edition > 1 and (stacked := _stacked(rows, row, shape, known)):
+        if not renamed and (stacked := _stacked(rows, row, shape, known)):
             return stacked
         above = next((list(filter(None, cells)) for cells in reversed(rows[: row - 1]) if any(cells)), [])
         title = " ".join(above) if len(above) <= 2 else ""

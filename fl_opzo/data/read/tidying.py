@@ -33,7 +33,7 @@ def tidy_rows(grid: Grid, header: Header, request: Request) -> None:
     reasons["holding a rule"] = _all_match(grid, re.compile(r"(:?[-=+]{3,}:?)?"), filled > 1)
     unwanted = np.logical_or.reduce(list(reasons.values()))
     data = np.flatnonzero(~unwanted)
-    for place in range(min(_MORE_HEADERS if request.edition > 1 else 1, len(data) - 1) if header.row else 0):
+    for place in range(min(_MORE_HEADERS, len(data) - 1) if header.row else 0):
         later = data[place + 1 : place + 20].tolist()
         if not _holds_units(grid, int(data[place]), later[min(_MORE_HEADERS - 1, len(later) // 2) :]):
             break
@@ -48,7 +48,7 @@ def tidy_rows(grid: Grid, header: Header, request: Request) -> None:
         grid.count_dropped(1, reason)
         if reason == "of totals":
             grid.warnings.append(f"{grid.where(position)} was left out: it holds totals.")
-    if request.edition > 1 and len(grid.columns) > 1:
+    if len(grid.columns) > 1:
         lone = ~unwanted & (filled == 1) & leading.filled()
         titles = _titles(grid, leading, lone, ~unwanted, reasons["blank"], request)
         titles[_above_headers(grid, reasons["repeating the header"], ~unwanted, filled)] = True

@@ -73,7 +73,7 @@ class Interpreter:
             if values := self._dates(position, cells, live, uses, middle):
                 unit = DATE
             else:
-                values = dates.durations(live, uses) if self.edition > 1 else {}
+                values = dates.durations(live, uses)
                 unit = DAYS if values else ""
         rest = {index: word for index, word in live.items() if index not in values}
         if (values or stored or expect == "numbers") and all(
@@ -87,7 +87,7 @@ class Interpreter:
             table = np.full(len(words), np.nan)
             table[list(values)] = list(values.values())
             numbers = table[codes] if numbers is None else np.where(np.isnan(numbers), table[codes], numbers)
-        numbers = _without_codes(numbers, na, unit, mark, self.edition > 1)
+        numbers = _without_codes(numbers, na, unit, mark)
         if not rest:
             return Column(numbers), unit
         places = np.full(len(words), -1, np.int32)
@@ -100,7 +100,7 @@ class Interpreter:
         if not cells.labels or cells.numbers is None:
             return cells
         named = [number_label(code) for code, label in cells.labels.items() if fold(label) in map(fold, na)]
-        cells = replace(cells, numbers=_without_codes(cells.numbers, [*na, *named], "", None, True))
+        cells = replace(cells, numbers=_without_codes(cells.numbers, [*na, *named], "", None))
         if known:
             return cells.spelled(not set(map(fold, known)).isdisjoint(map(fold, cells.labels.values())))
         if expect == "numbers":
@@ -116,7 +116,7 @@ class Interpreter:
 
     def _lists(self, position: int, cells: Cells, expect: Expect, known: Collection[str]) -> bool:
         """Whether 1,2 is two answers to one question, and not 1.2."""
-        if known or expect == "numbers" or self.edition < 2:
+        if known or expect == "numbers":
             return any(map(_LIST.fullmatch, known))
         if cells.text is None or self.given["decimal"] == "comma" or not cells.any_match(f"^ *{_LIST.pattern} *$"):
             return False
@@ -308,7 +308,7 @@ class Interpreter:
                 "one way."
             )
             days = {math.floor(readings[order]) for readings in parsed.values()}
-            if len(days) >= _BEYOND_CHANCE and self.edition > 2:
+            if len(days) >= _BEYOND_CHANCE:
                 raise InputError(message)
             self.grid.warnings.append(message)
 
@@ -330,16 +330,16 @@ class Interpreter:
         return best[0]
 
 
-def _without_codes(numbers: Floats, na: Sequence[str], unit: str, mark: str | None, loosely: bool) -> Floats:
-    """Codes match by value, and `loosely` also as dates and as single precision stores a fraction."""
+def _without_codes(numbers: Floats, na: Sequence[str], unit: str, mark: str | None) -> Floats:
+    """NaN for the `na` codes. They match by value, as dates, and after rounding to single precision."""
     for text in na:
-        codes = list(dates.parse(text).values()) if loosely and unit == DATE else []
+        codes = list(dates.parse(text).values()) if unit == DATE else []
         if numeral := numerals.parse(text):
             comma = numeral.mark == "comma" or (numeral.ambiguous and mark == "comma")
             codes.append(numeral.comma if comma else numeral.point)
         for code in codes:
             with np.errstate(over="ignore"):
-                rounded = loosely and unit != DATE and (code % 1 or 2**53 < abs(code) < 3.5e38)
+                rounded = unit != DATE and (code % 1 or 2**53 < abs(code) < 3.5e38)
                 same = numbers.astype(np.float32) == np.float32(code) if rounded else numbers == code
             numbers = np.where(same, np.nan, numbers)
     return numbers

@@ -94,7 +94,7 @@ def read_table(sources: Sequence[Source], options: DataOptions) -> Table:
     sizes = [size for part in parts for size in np.bincount(part.places, minlength=len(part.clients)).tolist()]
     # 1 and 1.0 are one client unless some file tells them apart.
     keys = ({(fold(name), client_key(name, "ignore")) for name in part.clients} for part in parts)
-    alike = edition > 1 and all(len({key for _, key in pairs}) == len(pairs) for pairs in keys)
+    alike = all(len({key for _, key in pairs}) == len(pairs) for pairs in keys)
     spelling = partial(client_key if alike else fold, case=options.case)
     names = usual_names(written, sizes, spelling) if options.client else written
     if not options.client and len(set(names)) < len(names):
