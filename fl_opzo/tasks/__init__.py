@@ -30,12 +30,6 @@ def _tables() -> type[Task]:
     return TableTask
 
 
-def _declared() -> type[Task]:
-    from fl_opzo.tasks.tables.declared import DeclaredTask
-
-    return DeclaredTask
-
-
 def _private() -> type[Task]:
     from fl_opzo.tasks.private.task import PrivateTask
 
@@ -52,7 +46,6 @@ TASKS = {
     "functions": Entry("problem", _functions),
     "modules": Entry("task", _modules, FOR_MODULES),
     "tables": Entry("data", _tables),
-    "declared": Entry("data", _declared),
     "private": Entry("data", _private),
 }
 INPUTS = tuple(dict.fromkeys(entry.option for entry in TASKS.values()))
@@ -67,7 +60,7 @@ def open_site(settings: Settings) -> Site:
 
 def open_table(settings: Settings, sources: Sequence[Any] = ()) -> Site:
     """`sources` take the place of the settings' data, and may be DataFrames."""
-    task: Any = TASKS["private" if settings.epsilon else "declared" if settings.columns else "tables"].load()
+    task: Any = TASKS["private" if settings.epsilon else "tables"].load()
     site: Site = task.open(settings, sources)
     return site
 

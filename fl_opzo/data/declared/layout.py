@@ -1,17 +1,21 @@
 """The schema that declared columns give before any row is read."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from fl_opzo.arrays import Floats, Ints
+from fl_opzo.arrays import Ints
 from fl_opzo.data import limits
 from fl_opzo.data.declared.clients import client_entry
 from fl_opzo.data.read.grid import EDITION
+from fl_opzo.data.schema.description import Description
 from fl_opzo.data.schema.merging import feature_names
+from fl_opzo.data.schema.pooling import Pooled, PooledSites, level_moments
 from fl_opzo.data.schema.schema import Encoding, Schema
 from fl_opzo.data.spelling.words import TRUTH, are_yes_no, fold, label_order
+from fl_opzo.data.values.parts import EXPOSURE, TARGET
 from fl_opzo.data.values.target import Target, comparison_of, readings
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.problem.names import in_order
@@ -50,7 +54,7 @@ class Layout:
     def schema(self, clients: Sequence[str], training: Ints, held_out: Ints) -> Schema:
         """Numbers are measured from the middle of their range, over half of it. So no feature exceeds 1 in size."""
         (loss, classes), outcome = self._loss(), self.outcome
-        means, stds = ([x for one in self.columns for x in _unit(one, side)] for side in (0, 1))
+        spans = [encoding.span or (-1, 1) for encoding in self.columns for _ in range(encoding.width)]
         (low, high), counts = outcome.span or (0, 1), LOSSES[loss] == COUNT
         return Schema(
             loss=loss,
@@ -61,8 +65,8 @@ class Layout:
             target_std=1.0 if classes else high if counts else (high - low) / 2,
             columns=self.columns,
             features=feature_names(self.columns),
-            means=np.array(means, float),
-            stds=np.array(stds, float),
+            means=np.array([(high + low) / 2 for low, high in spans], float),
+            stds=np.array([(high - low) / 2 for low, high in spans], float),
             clients=tuple(clients),
             training_rows=training,
             held_out_rows=held_out,
@@ -96,18 +100,36 @@ class Layout:
         return loss, classes
 
 
-def rescaled(schema: Schema, means: Floats, stds: Floats) -> Schema:
-    """With those of the columns of `declared.rows.measured`, which are in the schema's own units."""
-    n, (target, exposure) = len(schema.features), means[-2:]
-    scaled = replace(schema, means=schema.means + schema.stds * means[:n], stds=schema.stds * stds[:n])
+def merge_declared(descriptions: Sequence[Description], settings: Settings) -> Schema:
+    """The declared schema, standardized by the training rows. A constant feature stays, at its declared scale."""
+    sites = PooledSites(descriptions)
+    schema = Layout(settings).schema(sites.clients, sites.training_rows, sites.held_out_rows)
+    moments = [_moments(Pooled(encoding.key, sites), encoding, settings.case) for encoding in schema.columns]
+    means = np.array([mean for of_column, _ in moments for mean in of_column], float)
+    variances = np.array([squares for _, of_column in moments for squares in of_column]) / sites.training_rows.sum()
+    schema = replace(schema, means=means, stds=np.where(variances > 0, np.sqrt(variances), schema.stds))
+
+    target = Pooled(TARGET, sites)
+    mean, squares = target.moments()
+    if not squares and len(target.word_levels or ()) < 2:
+        raise InputError(
+            f"The target {schema.target!r} has only one value in the training rows. Check its declaration."
+        )
     if schema.counts:
-        mean = schema.exposure_mean * (exposure if schema.exposure else 1.0)
-        return replace(scaled, target_std=schema.target_std * target, exposure_mean=mean)
+        exposure_mean = Pooled(EXPOSURE, sites).moments()[0] if schema.exposure else 1.0
+        return replace(schema, target_std=mean, exposure_mean=exposure_mean)
     if schema.classes:
-        return scaled
-    return replace(
-        scaled, target_mean=schema.target_mean + schema.target_std * target, target_std=schema.target_std * stds[n]
-    )
+        return schema
+    return replace(schema, target_mean=mean, target_std=math.sqrt(squares / sites.training_rows.sum()))
+
+
+def _moments(column: Pooled, encoding: Encoding, case: str) -> tuple[list[float], list[float]]:
+    """The mean and the sum of squared deviations of each of a column's features."""
+    if encoding.span is None:
+        rows = {fold(level, case): uses for level, uses in column.levels(case).items()}
+        return level_moments([rows.get(fold(level, case), 0) for level in encoding.levels])
+    mean, squares = column.moments() if column.counts.any() else (sum(encoding.span) / 2, 0.0)
+    return [mean], [squares]
 
 
 def _encoding(name: str, column: dict[str, object], case: str) -> Encoding:
@@ -118,8 +140,3 @@ def _encoding(name: str, column: dict[str, object], case: str) -> Encoding:
         raise InputError(f"Some levels of {name!r} differ only in letter case. Keep one, or give --case keep.")
     ordered = sorted(levels, key=lambda level: TRUTH[fold(level)]) if are_yes_no(levels) else label_order(levels)
     return Encoding(name, fold(name), "category", tuple(ordered))
-
-
-def _unit(encoding: Encoding, side: int) -> list[float]:
-    low, high = encoding.span or (-1, 1)
-    return [(high - low) / 2 if side else (high + low) / 2] * encoding.width

@@ -17,15 +17,15 @@ from fl_opzo.data.read.sources import by_name
 from fl_opzo.data.read.tidying import TOTAL
 from fl_opzo.data.schema.design import Design, encode_features
 from fl_opzo.data.schema.schema import Encoding, Schema
-from fl_opzo.data.schema.split import split
 from fl_opzo.data.spelling import dates, numerals
 from fl_opzo.data.spelling.words import TRUTH, are_yes_no, count, fold, is_blank, number_label
 from fl_opzo.data.values.clients import client_key, read_clients, usual_names
 from fl_opzo.data.values.columns import Column
-from fl_opzo.data.values.parts import TIME
+from fl_opzo.data.values.parts import EXPOSURE, TARGET, TIME
 from fl_opzo.data.values.table import Table
 from fl_opzo.errors import InputError
 from fl_opzo.problem.names import GOLDEN, in_order, mixed, random_keys
+from fl_opzo.settings.options import Settings
 
 _UNKNOWN = math.inf  # a cell that is filled, and is no value of its column
 _LACKING = {
@@ -64,11 +64,19 @@ class DeclaredRows:
         shifts = schema.shifts(self.values[layout.exposure.key][rows]) if layout.exposure else None
         return Design.of_one(encode_features(columns, schema, layout.settings.case, np.arange(len(rows))), y, shifts)
 
-    def split(self) -> tuple[Ints, Ints]:
-        """As for any table: see `schema.split`."""
-        time, rows = self.layout.time, np.bincount(self.owners, minlength=len(self.clients))
-        table = Table(self.clients, rows, {TIME: Column(self.values[time.key])} if time else {}, ())
-        return split(table, self.layout.settings, self.layout.settings.seed)
+    def as_table(self) -> Table:
+        """For a run that isn't private. Unlike other tables, it may have clients without a row."""
+        layout = self.layout
+        columns = {encoding.key: _as_column(encoding, self.values[encoding.key]) for encoding in layout.columns}
+        target = self.values[layout.outcome.key]
+        columns[TARGET] = Column(layout.holds(target)) if layout.holds else _as_column(layout.outcome, target)
+        if layout.exposure:
+            columns[EXPOSURE] = Column(self.values[layout.exposure.key])
+        if layout.time:  # rows are sorted by its numbers, so a time with levels has their places as numbers too
+            times = self.values[layout.time.key]
+            columns[TIME] = replace(_as_column(layout.time, times), numbers=times)
+        rows = np.bincount(self.owners, minlength=len(self.clients))
+        return Table(self.clients, rows, columns, self.fingerprints, notices=self.notices)
 
     def split_by_content(self) -> tuple[Ints, Ints]:
         """A row is held out by a hash of its values, so one more row moves no other, wherever it stands.
@@ -88,10 +96,12 @@ class DeclaredRows:
         return order[np.lexsort((held_out, self.owners))], training
 
 
-def measured(design: Design) -> Floats:
-    """For each row: the features, the target and the exposure, whose means and spreads standardize a table."""
-    exposures = np.zeros(len(design.y)) if design.shifts is None else np.exp(design.shifts)
-    return np.column_stack([design.x[:, 1:], design.y, exposures])
+def read_declared_table(sources: Sequence[Source], settings: Settings) -> Table:
+    """The table of a run that isn't private. Clients without a row take no part."""
+    table = read_declared(sources, Layout(settings)).as_table()
+    if not table.rows.any():
+        raise InputError(" ".join(["No rows are left.", *table.notices[:8]]))
+    return table.without_empty_clients()
 
 
 def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[str] = ()) -> DeclaredRows:

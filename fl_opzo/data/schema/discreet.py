@@ -25,11 +25,13 @@ def describe_discreetly(shared: Shared, settings: Settings, limits: Limits) -> D
     table = shared.table
     full = describe(table, settings, settings.seed)
     files = [_reading(table.files[place], table, table.origins == place) for place in np.unique(table.origins)]
+    # A column that only withheld files have isn't named.
+    keys = [key for file in files for key in file.columns] if table.files else list(full.columns)
     columns = {}
-    for key in dict.fromkeys(key for file in files for key in file.columns):
+    for key in dict.fromkeys(keys):
         least = 0 if key in shared.labelled else limits.min_alike
         columns[key] = _summary(full.columns[key], full.columns.get(TARGET), least, key == TARGET)
-    if shared.notices:
+    if shared.notices and files:
         notice = f"{files[0].name}: its site leaves out some cells or rows that are too rare. Its log says which."
         files[0] = replace(files[0], warnings=(*files[0].warnings, notice))
     return Description(
@@ -46,9 +48,10 @@ def describe_discreetly(shared: Shared, settings: Settings, limits: Limits) -> D
     )
 
 
-def kept_back(table: Table) -> list[str]:
+def kept_back(shared: Shared) -> list[str]:
     """The remarks on a table that a description leaves out, for the site's own log."""
-    remarks = []
+    table = shared.table
+    remarks = list(table.notices)
     for file in table.files:
         remarks += [*file.notices, *file.warnings, *file.problems.values()]
         if file.lost:
@@ -60,12 +63,10 @@ def kept_back(table: Table) -> list[str]:
             remarks.append(f"{file.where(row)}, column {file.columns[key]!r}: {word!r} stands among numbers.")
     if table.skipped:
         remarks.append(f"Passed over {listing(table.skipped)} in the folder. To read such a file, name it.")
+    remarks += shared.notices
+    if shared.withheld:
+        remarks.append(f"Too few training rows to take part: {listing(shared.withheld, most=100)}.")
     return remarks
-
-
-def too_few(counts: Ints | Floats) -> bool:
-    """Whether some client's mean and variance would give its numbers away."""
-    return bool(np.any((counts > 0) & (counts < FEWEST_NUMBERS)))
 
 
 def _summary(full: ColumnSummary, target: ColumnSummary | None, least: int, is_target: bool) -> ColumnSummary:
@@ -94,7 +95,7 @@ def _summary(full: ColumnSummary, target: ColumnSummary | None, least: int, is_t
 
 def _moments(full: ColumnSummary) -> tuple[Floats, Floats]:
     """Each client's mean and squares, or else its share of the site's, which add up to the same."""
-    if not too_few(full.counts):
+    if not np.any((full.counts > 0) & (full.counts < FEWEST_NUMBERS)):  # so few would give their numbers away
         return full.means, full.squares
     shares = full.counts / full.counts.sum()
     mean = float(shares @ full.means)

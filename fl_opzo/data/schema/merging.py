@@ -14,7 +14,7 @@ from fl_opzo.data.read.grid import EDITION, split_code, workbook_of
 from fl_opzo.data.read.sources import by_name
 from fl_opzo.data.schema import remarks
 from fl_opzo.data.schema.description import MOST_CLASSES, Description, declared_keys
-from fl_opzo.data.schema.pooling import Pooled
+from fl_opzo.data.schema.pooling import Pooled, PooledSites, level_moments
 from fl_opzo.data.schema.schema import Encoding, Schema
 from fl_opzo.data.spelling.words import count, fold
 from fl_opzo.data.values.columns import DAYS
@@ -69,33 +69,28 @@ def survey(
 class _Merger:
     def __init__(self, descriptions: Sequence[Description], options: DataOptions) -> None:
         self.options = options
-        self.sites = [site for site in descriptions if site.clients]
         files = {(file.name, file.fingerprint): file for site in descriptions for file in site.files}
         rank = {name: place for place, name in enumerate(in_order({name for name, _ in files}))}
         self.files = [files[key] for key in sorted(files, key=lambda key: (rank[key[0]], key[1]))]
         _check_names(self.files, options)
-        if not self.sites:
+        names = [name for site in descriptions for name in site.clients]
+        if not names:
             reasons = remarks.dropped_rows((file.name, file.dropped) for file in self.files)
             raise InputError(" ".join(["No rows are left.", *reasons[:8]]))
-        names = [name for site in self.sites for name in site.clients]
         _check_clients(names, options)
-        places = {name: place for place, name in enumerate(names)}
-        self.clients = tuple(in_order(names))
-        self.order = np.array([places[name] for name in self.clients], dtype=np.int64)
-        self.training = np.concatenate([site.training_rows for site in self.sites])[self.order]
-        self.held_out = np.concatenate([site.held_out_rows for site in self.sites])[self.order]
-        self.trained = int(self.training.sum())
-        self.rows = self.trained + int(self.held_out.sum())
+        self.sites = PooledSites(descriptions)
+        self.trained = int(self.sites.training_rows.sum())
+        self.rows = self.trained + int(self.sites.held_out_rows.sum())
         self.dropped = sum(sum(file.dropped.values()) for file in self.files)
         self.declared = declared_keys(self.files, options.categorical)
-        self.notices, self.warnings = remarks.on_files(descriptions, self.files, self.clients, options)
+        self.notices, self.warnings = remarks.on_files(descriptions, self.files, self.sites.clients, options)
         self.verdicts: list[Verdict] = []
         self.problems: list[str] = []
         self.mixed: list[str] = []
         self.target = self._pool(TARGET) if options.target is not None else None
 
     def _pool(self, key: str) -> Pooled:
-        return Pooled(key, self.sites, self.order, self.files, key in self.declared)
+        return Pooled(key, self.sites, self.files, key in self.declared)
 
     @contextlib.contextmanager
     def _noting_problems(self, column: Pooled | None = None) -> Iterator[None]:
@@ -143,9 +138,9 @@ class _Merger:
             features=feature_names(encodings),
             means=np.array(means, dtype=np.float64),
             stds=np.array(stds, dtype=np.float64),
-            clients=self.clients,
-            training_rows=self.training,
-            held_out_rows=self.held_out,
+            clients=self.sites.clients,
+            training_rows=self.sites.training_rows,
+            held_out_rows=self.sites.held_out_rows,
             notices=tuple(self.notices),
             warnings=tuple(self.warnings),
             settled=self._settled(outcome.loss),
@@ -171,7 +166,7 @@ class _Merger:
             loss = "logistic" if len(classes or ()) == 2 else "softmax" if kind == "category" else "squared"
         self.verdicts.append(Verdict(target.name, kind, 0))
         self.warnings += remarks.on_units(target)
-        if self.rows > len(self.clients) > 1 and not any(site.varied for site in self.sites):
+        if self.rows > len(self.sites.clients) > 1 and not any(site.varied for site in self.sites.descriptions):
             self.warnings.append(
                 f"The target {name!r} is constant within every client, so a personal model only has to remember its "
                 "client's value, and the held-out score says nothing about the features."
@@ -249,11 +244,9 @@ class _Merger:
         else:
             missing -= column.words
             levels = column.levels(self.options.case) if kind == "category" else {}
-            rows = list(levels.values() if kind == "category" else column.yes_no())
-            total = max(sum(rows), 1)
-            means, sums = [part / total for part in rows[1:]], [part * (total - part) / total for part in rows[1:]]
+            means, sums = level_moments(list(levels.values() if kind == "category" else column.yes_no()))
         if not any(sums):
-            reason = "constant in the training rows" if self.held_out.any() else "constant"
+            reason = "constant in the training rows" if self.rows > self.trained else "constant"
             self._leave_out(Verdict(column.name, kind, missing, reason))
             return None
         self.verdicts.append(Verdict(column.name, kind, missing))

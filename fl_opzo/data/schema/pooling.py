@@ -8,10 +8,11 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fl_opzo.arrays import Ints
 from fl_opzo.data import limits
 from fl_opzo.data.schema.description import Description, may_be_levels
 from fl_opzo.data.spelling.words import TRUTH, are_yes_no, fold, is_blank, label_order, number_label, usual_spellings
@@ -19,25 +20,42 @@ from fl_opzo.data.values.columns import DATE, stray_message
 from fl_opzo.data.values.identifiers import nearly_all_differ, sounds_like_identifier
 from fl_opzo.data.values.parts import TARGET, FileReading
 from fl_opzo.errors import InputError
+from fl_opzo.problem.names import in_order
 
 # Labels that belong with a few whole numbers: 3+, >5, 2-4, 5 or more.
 _RANGE = re.compile(r"\d+ ?\+|[<>≤≥]=? ?\d+|\d+ ?(-|to) ?\d+|\d+ ?(or )?(more|less|fewer|plus)|(over|under) \d+")
 _ROUGHLY = 1.2  # the factor by which held-out and withheld rows may put off a range that is estimated
 
 
+class PooledSites:
+    """The descriptions of all sites that have clients, with those clients in one order."""
+
+    def __init__(self, descriptions: Sequence[Description]) -> None:
+        self.descriptions = [site for site in descriptions if site.clients]
+        places = {name: place for place, name in enumerate(name for site in descriptions for name in site.clients)}
+        self.clients = tuple(in_order(places))
+        self._order = np.array([places[name] for name in self.clients], np.int64)
+        self.training_rows = self.by_client([site.training_rows for site in self.descriptions])
+        self.held_out_rows = self.by_client([site.held_out_rows for site in self.descriptions])
+
+    def by_client(self, by_site: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        return np.concatenate(by_site)[self._order]
+
+
 class Pooled:
-    def __init__(
-        self, key: str, sites: Sequence[Description], order: Ints, files: Sequence[FileReading], declared: bool
-    ) -> None:
+    def __init__(self, key: str, sites: PooledSites, files: Sequence[FileReading] = (), declared: bool = False) -> None:
         self.key = key
         self.declared = declared
         self.files = [file for file in files if key in file.columns]
-        self.name = self.files[0].columns[key]
-        summaries = [site.columns[key] for site in sites if key in site.columns]
+        self.name = self.files[0].columns[key] if self.files else key
+        summaries = [site.columns[key] for site in sites.descriptions if key in site.columns]
         self.counts, self.means, self.squares, self.products = (
-            np.concatenate(
-                [getattr(s.columns[key], part) if key in s.columns else np.zeros(len(s.clients)) for s in sites]
-            )[order]
+            sites.by_client(
+                [
+                    getattr(site.columns[key], part) if key in site.columns else np.zeros(len(site.clients))
+                    for site in sites.descriptions
+                ]
+            )
             for part in ("counts", "means", "squares", "products")
         )
         self.numbers = sum(summary.numbers for summary in summaries)
@@ -169,6 +187,12 @@ class Pooled:
             return False
         span = max(span[1] for span in spans if span) - min(span[0] for span in spans if span) + 1
         return rows <= span <= rows + dropped
+
+
+def level_moments(rows: Sequence[int]) -> tuple[list[float], list[float]]:
+    """From each level's rows, the mean and the sum of squared deviations of each 0/1 feature. The first has none."""
+    total = max(sum(rows), 1)
+    return [part / total for part in rows[1:]], [part * (total - part) / total for part in rows[1:]]
 
 
 def check_units(name: str, units: dict[str, str]) -> None:

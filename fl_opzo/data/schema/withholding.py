@@ -27,7 +27,6 @@ class Shared:
     """What is left of a table."""
 
     table: Table  # its files, `skipped` and `respelled` still speak of all rows
-    rows: Ints  # their places in the whole table
     training: Bools  # for each row
     labelled: frozenset[str]  # the keys of the columns whose numbers are labels
     withheld: tuple[str, ...]  # clients
@@ -36,7 +35,7 @@ class Shared:
 
 def withhold(whole: Table, settings: Settings, limits: Limits) -> Shared:
     declared = declared_keys(whole.files, settings.categorical)
-    table, rows, training, notices = _shared_rows(whole, settings, limits, declared)
+    table, training, notices = _shared_rows(whole.without_empty_clients(), settings, limits, declared)
     names = {key: key for key in whole.columns}
     names |= {key: name for file in whole.files for key, name in file.columns.items()}
     columns, labelled = {}, set()
@@ -52,7 +51,7 @@ def withhold(whole: Table, settings: Settings, limits: Limits) -> Shared:
                 "or the client has too few numbers there."
             )
     withheld = tuple(sorted(set(whole.clients) - set(table.clients)))
-    return Shared(replace(table, columns=columns), rows, training, frozenset(labelled), withheld, tuple(notices))
+    return Shared(replace(table, columns=columns), training, frozenset(labelled), withheld, tuple(notices))
 
 
 def without_rare_numbers(shared: Shared, keys: set[str], limits: Limits) -> Table:
@@ -68,11 +67,9 @@ def without_rare_numbers(shared: Shared, keys: set[str], limits: Limits) -> Tabl
 
 def _shared_rows(
     table: Table, settings: Settings, limits: Limits, declared: set[str]
-) -> tuple[Table, Ints, Bools, list[str]]:
+) -> tuple[Table, Bools, list[str]]:
     """Leaving out a row changes which of its client's other rows are held out, so this repeats until none goes."""
-    rows, notices = np.arange(len(table.owners)), list[str]()
-    if not table.rows.all():  # declared rows name their empty clients too
-        table = table.take(np.ones(len(rows), bool))
+    notices: list[str] = []
     while True:
         training = is_training(table, settings, settings.seed)
         sizes = np.bincount(table.owners[training], minlength=len(table.clients))
@@ -82,10 +79,10 @@ def _shared_rows(
                 cells = _Cells(table.columns[key], table.owners, training, settings.case, limits)
                 unwanted |= cells.hidden(cells.numbers_are_labels(key in declared, key == TARGET, settings.loss))
             if not unwanted.any():
-                return table, rows, training, notices
+                return table, training, notices
             clients = listing(table.clients[m] for m in np.unique(table.owners[unwanted]).tolist())
             notices.append(f"Left out {count(int(unwanted.sum()), 'row')} of {clients}: too few rows share the target.")
-        table, rows = table.take(~unwanted), rows[~unwanted]
+        table = table.take(~unwanted)
 
 
 @dataclass(frozen=True)

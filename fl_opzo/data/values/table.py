@@ -31,16 +31,14 @@ class Table:
     clients: tuple[str, ...]
     rows: Ints  # for each client; its rows lie together, in the order of the files
     columns: dict[str, Column]  # by key
-    files: tuple[FileReading, ...]
+    fingerprints: dict[str, str]  # by file name
+    files: tuple[FileReading, ...] = ()  # none under declared columns, where nothing is guessed
+    notices: tuple[str, ...] = ()  # for the site's own log
     skipped: tuple[str, ...] = ()  # what folders held besides tables
     respelled: tuple[str, ...] = ()  # clients whose name was written in several ways
     sources: tuple[Source, ...] = ()
     edition: int = EDITION
     origins: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # each row's place in `files`, if it has any
-
-    @property
-    def fingerprints(self) -> dict[str, str]:
-        return by_name((file.name, file.fingerprint) for file in self.files)
 
     @property
     def offsets(self) -> Ints:
@@ -55,6 +53,9 @@ class Table:
         wanted = set(clients)
         chosen = np.array([name in wanted for name in self.clients], dtype=bool)
         return self if chosen.all() else self.take(np.repeat(chosen, self.rows))
+
+    def without_empty_clients(self) -> "Table":
+        return self.select(name for name, size in zip(self.clients, self.rows, strict=True) if size)
 
     def take(self, kept: Bools) -> "Table":
         """These rows, and the clients that have any of them."""
@@ -115,13 +116,14 @@ def read_table(sources: Sequence[Source], options: DataOptions) -> Table:
         columns[key] = join_columns(pieces).take(order)
     respelled = {name for name, own, size in zip(names, written, sizes, strict=True) if size and name != own}
     return Table(
-        tuple(clients),
-        np.bincount(places, minlength=len(clients)),
-        columns,
-        tuple(part.reading for part in parts),
-        tuple(skipped),
-        tuple(in_order(respelled)),
-        tuple(found),
-        edition,
-        np.repeat(np.arange(len(parts)), [len(part.places) for part in parts])[order],
+        clients=tuple(clients),
+        rows=np.bincount(places, minlength=len(clients)),
+        columns=columns,
+        fingerprints=by_name((part.reading.name, part.reading.fingerprint) for part in parts),
+        files=tuple(part.reading for part in parts),
+        skipped=tuple(skipped),
+        respelled=tuple(in_order(respelled)),
+        sources=tuple(found),
+        edition=edition,
+        origins=np.repeat(np.arange(len(parts)), [len(part.places) for part in parts])[order],
     )

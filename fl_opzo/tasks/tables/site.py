@@ -15,7 +15,7 @@ from fl_opzo.records import record
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.solvers.messages import Check, Differences, Reply, Request, SolverRequest
 from fl_opzo.solvers.sphere.standardized import Standardized
-from fl_opzo.tasks.site import side_by_side
+from fl_opzo.tasks.site import side_by_side, tell_site
 from fl_opzo.tasks.tables import bias, flats, folds, kernel, ridge, triangles
 from fl_opzo.tasks.tables.losses import FORMULAS, Loss, row_scores
 from fl_opzo.tasks.tables.metric import FACTOR, Metric
@@ -96,6 +96,7 @@ class TableSite:
         return TableSite(self._table.select(clients), self._options, self._seed)
 
     def describe(self) -> Description:
+        tell_site(self._table.notices)
         return describe(self._table, self._options, self._seed)
 
     def answer(self, setup: TableSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.data import Description, Schema, merge, read_table
+from fl_opzo.data.declared.layout import merge_declared
+from fl_opzo.data.declared.rows import read_declared_table
 from fl_opzo.errors import InputError, listing
 from fl_opzo.methods.diagnosis import fell_short
 from fl_opzo.methods.planning import Plan
@@ -73,10 +75,13 @@ class TableTask(SearchTask):
 
     @staticmethod
     def open(settings: Settings, sources: Sequence[Any] = ()) -> Site:
-        return TableSite(read_table(sources or sources_of(settings), settings), settings, settings.seed)
+        read = read_declared_table if settings.columns else read_table
+        return TableSite(read(sources or sources_of(settings), settings), settings, settings.seed)
 
     @staticmethod
     def schema_of(settings: Settings, roster: Roster) -> Schema:
+        if settings.columns:
+            return replace(merge_declared(roster.descriptions, settings), fingerprint=roster.fingerprint)
         return merge(roster.descriptions, settings, settings.loss)
 
     @classmethod
