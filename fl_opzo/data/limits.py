@@ -1,5 +1,7 @@
 """The most that is read. Past a limit comes a refusal, before memory runs out."""
 
+from typing import IO, AnyStr
+
 from fl_opzo.errors import InputError
 
 COLUMNS = 20_000
@@ -31,6 +33,13 @@ def check_unpacked(file: str, size: int, most: int) -> None:
         raise InputError(
             f"{file} holds more than the limit of {most / 2**30:g} GiB once unpacked. Save it as plain CSV files."
         )
+
+
+def read_whole(file: str, stream: IO[AnyStr]) -> AnyStr:
+    """For the formats that can't be read a block at a time."""
+    content = stream.read(OBJECT_BYTES + 1)
+    check_unpacked(file, len(content), OBJECT_BYTES)
+    return content
 
 
 def long_cell(file: str, row: int) -> InputError:

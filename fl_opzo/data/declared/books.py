@@ -40,6 +40,7 @@ class Sheet:
 
 def xlsx_sheets(archive: zipfile.ZipFile) -> list[Sheet]:
     from openpyxl.styles.numbers import BUILTIN_FORMATS
+    from openpyxl.utils import column_index_from_string
 
     parts = {name.lower().replace("\\", "/"): name for name in archive.namelist()}
 
@@ -68,7 +69,8 @@ def xlsx_sheets(archive: zipfile.ZipFile) -> list[Sheet]:
         for row in elements(path, "row"):
             number, position, cells = int(row.get("r", number + 1)), -1, {}
             for cell in row.iterfind("{*}c"):
-                position = _position(cell.get("r", "")) if cell.get("r") else position + 1
+                letters = cell.get("r", "").rstrip("0123456789")
+                position = column_index_from_string(letters) - 1 if letters else position + 1
                 if len(cell):
                     cells[position] = _xlsx_cell(cell, strings, styles.get(cell.get("s", "0"), ""), stale)
             yield number, cells
@@ -80,12 +82,6 @@ def xlsx_sheets(archive: zipfile.ZipFile) -> list[Sheet]:
             visible = sheet.get("state", "visible") == "visible"
             sheets.append(Sheet(sheet.get("name", ""), visible, partial(rows, paths[link]), from_1904))
     return sheets
-
-
-def _position(reference: str) -> int:
-    """A1 is at 0, and AA7 at 26."""
-    letters = reference.rstrip("0123456789").upper()
-    return sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters))) - 1
 
 
 def _xlsx_cell(cell: Element, strings: list[str], style: str, stale: bool) -> Cell:

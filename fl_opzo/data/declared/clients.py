@@ -6,12 +6,10 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from fl_opzo.arrays import Ints
 from fl_opzo.data.read.grid import Grid, spell
 from fl_opzo.data.spelling.words import fold
-from fl_opzo.data.values.clients import client_key
+from fl_opzo.data.values.clients import client_key, combinations
 from fl_opzo.errors import InputError
 from fl_opzo.problem.names import in_order
 from fl_opzo.settings.columns import MOST_CLIENTS
@@ -52,9 +50,9 @@ def _from_levels(settings: Settings) -> list[str]:
     if whole := levels.get(fold(client_entry(settings.client))):
         return list(whole)
     each = [levels.get(fold(name), []) for name in settings.client]
-    if (combinations := math.prod(map(len, each))) > MOST_CLIENTS:
+    if (clients := math.prod(map(len, each))) > MOST_CLIENTS:
         raise InputError(
-            f"The levels of the client columns make {combinations:,} clients, and the limit is {MOST_CLIENTS:,}. "
+            f"The levels of the client columns make {clients:,} clients, and the limit is {MOST_CLIENTS:,}. "
             f"List those that exist, as the levels of {client_entry(settings.client)!r}."
         )
     return ["/".join(parts) for parts in itertools.product(*each)]
@@ -66,8 +64,7 @@ def written_clients(grid: Grid, settings: Settings, keys: Collection[str]) -> tu
     A labelled number stands for its label, unless only the number is among the `keys` of the declared clients.
     """
     known = {part for key in keys for part in (key, *key.split("/"))}
-    parts: list[tuple[str, ...]] = [()]
-    places = np.zeros(len(grid.rows), np.int64)
+    columns = []
     for name in settings.client:
         cells = grid.columns[grid.require(name, "--client")]
         labels = {
@@ -75,7 +72,6 @@ def written_clients(grid: Grid, settings: Settings, keys: Collection[str]) -> tu
             for code, label in cells.labels.items()
             if client_key(label, settings.case) in known or spell(code) not in known
         }
-        words, codes = replace(cells, labels=labels).spelled(labelled=True).distinct
-        pairs, places = np.unique(places * len(words) + codes, return_inverse=True)
-        parts = [(*parts[pair // len(words)], words[pair % len(words)]) for pair in pairs.tolist()]
+        columns.append(replace(cells, labels=labels).spelled(labelled=True).distinct)
+    parts, places = combinations(columns)
     return ["/".join(part) if all(part) else "" for part in parts], places

@@ -24,8 +24,7 @@ def read_sheets(file: str, stream: IO[bytes], request: Request) -> list[Grid]:
         row = header_row(file, request)
         options = replace(request.options, header_row=("1" if row is None else str(row),))
         return [grid for grid, _ in read_workbook(file, stream, replace(request, options=options))]
-    data = stream.read(limits.OBJECT_BYTES + 1)
-    limits.check_unpacked(file, len(data), limits.OBJECT_BYTES)
+    data = limits.read_whole(file, stream)
     try:
         if not data.startswith(b"PK"):
             return _chosen_grids(file, xls_sheets(data), request)

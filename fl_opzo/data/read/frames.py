@@ -104,8 +104,7 @@ def _arrow_cells(column: Any) -> Cells:
 
 def read_json(file: str, stream: IO[str]) -> Grid:
     """JSON Lines, or one array of objects."""
-    text = stream.read(limits.OBJECT_BYTES + 1).removeprefix("\ufeff")
-    limits.check_unpacked(file, len(text), limits.OBJECT_BYTES)
+    text = limits.read_whole(file, stream).removeprefix("\ufeff")
     rows: list[int] = []
     columns: dict[str, list[object]] = {}
     for row, item in _json_items(file, text):

@@ -40,8 +40,7 @@ class StoredTable:
 
 def stored_table(file: str, stream: IO[bytes], flags: Sequence[str]) -> StoredTable:
     """`flags` are those of the script `readstat.py`."""
-    data = stream.read(limits.OBJECT_BYTES + 1)
-    limits.check_unpacked(file, len(data), limits.OBJECT_BYTES)
+    data = limits.read_whole(file, stream)
     program = "SPSS" if data.startswith(b"$") else "Stata"
     command = [sys.executable, "-P", str(Path(__file__).with_name("readstat.py")), program, str(limits.OBJECT_CELLS)]
     done = subprocess.run([*command, *flags], input=data, capture_output=True, check=False)

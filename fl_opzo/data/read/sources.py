@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
 import numpy as np
 
@@ -25,6 +25,7 @@ _TABLE = re.compile(
     re.IGNORECASE,
 )
 _HIDDEN = re.compile(r"[.]|~\$|__MACOSX|.*~$|(thumbs\.db|desktop\.ini|icon\r|_SUCCESS)$", re.IGNORECASE)
+_OPENERS: dict[str | None, Any] = {None: open, "gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 
 
 def name_of(path: Path) -> str:
@@ -94,27 +95,18 @@ def packing(path: Path) -> str | None:
     return next((name for name, pattern in magic.items() if re.match(pattern, start)), None)
 
 
-@contextlib.contextmanager
-def unpacked(path: Path) -> Iterator[IO[bytes]]:
-    with contextlib.ExitStack() as stack:
-        match packing(path):
-            case "gzip":
-                yield cast(IO[bytes], stack.enter_context(gzip.open(path)))
-            case "bzip2":
-                yield stack.enter_context(bz2.open(path))
-            case "xz":
-                yield stack.enter_context(lzma.open(path))
-            case "zip":
-                archive = stack.enter_context(zipfile.ZipFile(path))
-                members = [m for m in archive.infolist() if not m.is_dir() and not _HIDDEN.match(m.filename)]
-                if len(members) != 1 or members[0].flag_bits & 1:
-                    raise InputError(
-                        f"{name_of(path)} is an archive with several files or a password. "
-                        "Unpack it, and name the folder."
-                    )
-                yield stack.enter_context(archive.open(members[0]))
-            case _:
-                yield stack.enter_context(path.open("rb"))
+def unpacked(path: Path) -> IO[bytes]:
+    """The file's content as a stream, which the caller closes."""
+    kind = packing(path)
+    if kind != "zip":
+        return cast(IO[bytes], _OPENERS[kind](path, "rb"))
+    with zipfile.ZipFile(path) as archive:  # an open member outlives its archive
+        members = [member for member in archive.infolist() if not (member.is_dir() or _HIDDEN.match(member.filename))]
+        if len(members) != 1 or members[0].flag_bits & 1:
+            raise InputError(
+                f"{name_of(path)} is an archive with several files or a password. Unpack it, and name the folder."
+            )
+        return archive.open(members[0])
 
 
 def count_unpacked_lines(path: Path) -> int:

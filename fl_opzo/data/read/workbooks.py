@@ -26,8 +26,7 @@ def read_workbook(file: str, stream: IO[bytes], request: Request) -> list[tuple[
     """The one sheet that is meant, or each sheet with a table."""
     import python_calamine as calamine
 
-    data = stream.read(limits.OBJECT_BYTES + 1)
-    limits.check_unpacked(file, len(data), limits.OBJECT_BYTES)
+    data = limits.read_whole(file, stream)
     if data.startswith(b"PK"):
         _check_size(file, data)
     given = request.given("sheet", file)
@@ -126,6 +125,8 @@ def _choose_sheets(file: str, starts: dict[str, list[list[str]]], request: Reque
 
 def _check_size(file: str, data: bytes) -> None:
     """A sheet is held as a full rectangle, so one stray cell in a far corner would take all memory."""
+    from openpyxl.utils import column_index_from_string
+
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         limits.check_unpacked(file, sum(member.file_size for member in archive.infolist()), limits.OBJECT_BYTES)
         for member in archive.namelist():
@@ -137,10 +138,6 @@ def _check_size(file: str, data: bytes) -> None:
                     if cells := _FILLED_CELL.findall(tail + chunk):
                         letters, rows = zip(*cells, strict=True)
                         height = max(height, *map(int, set(rows)))
-                        width = max(width, *map(_column_number, set(letters)))
+                        width = max(width, *(column_index_from_string(column.decode()) for column in set(letters)))
                     limits.check_shape(file, height, width, limits.OBJECT_CELLS)
                     tail = chunk[-200:]
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))

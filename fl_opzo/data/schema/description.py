@@ -1,7 +1,6 @@
 """All that a site tells the server about its rows."""
 
 import decimal
-from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
@@ -164,11 +163,7 @@ def _span(values: Floats) -> tuple[float, float] | None:
 
 
 def _word_levels(column: Column) -> dict[str, int] | None:
-    levels: Counter[str] = Counter()
-    if column.codes is not None:
-        uses = np.bincount(column.codes + 1)[1:]
-        for code in np.flatnonzero(uses).tolist():
-            levels[column.words[code]] += int(uses[code])
+    levels = {word: cells for word, cells in column.word_counts().items() if cells}
     # Sorted, since the order in which they occur would tell something of the rows.
     return dict(sorted(levels.items())) if len(set(map(fold, levels))) <= limits.LEVELS else None
 

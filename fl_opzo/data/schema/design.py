@@ -1,6 +1,6 @@
 """From a table and the schema to the arrays that losses are computed on."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,8 +62,9 @@ def encode_features(columns: Mapping[str, Column], schema: Schema, case: str, or
     values = [values_of(columns[e.key], e, case) if e.key in columns else None for e in schema.columns]
     x = np.empty((len(order), width))
     x[:, 0] = 1.0
-    for rows in _blocks(len(order), max(_BLOCK // width, 256)):
-        index = order[rows]
+    size = max(_BLOCK // width, 256)
+    for first in range(0, len(order), size):
+        index = order[first : first + size]
         block = np.empty((width - 1, len(index)))
         start = 0
         for encoding, column in zip(schema.columns, values, strict=True):
@@ -79,12 +80,8 @@ def encode_features(columns: Mapping[str, Column], schema: Schema, case: str, or
         block -= schema.means[:, None]
         block /= schema.stds[:, None]
         block[np.isnan(block)] = 0.0
-        x[rows, 1:] = block.T
+        x[first : first + size, 1:] = block.T
     return x
-
-
-def _blocks(length: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, length, size))
 
 
 def values_of(column: Column, encoding: Encoding, case: str) -> Floats:

@@ -133,7 +133,7 @@ def _reading(file: FileReading, table: Table, rows: Bools) -> FileReading:
         units=units,
         strays=strays,
         identifiers=file.identifiers,
-        counters={},
+        unrepeated=file.unrepeated,
         compared=file.compared,
         lost=(),
         notices=_pointer(file, len(file.notices), "notice"),
@@ -143,16 +143,12 @@ def _reading(file: FileReading, table: Table, rows: Bools) -> FileReading:
             for key in file.problems
         },
         negative=UNTOLD_ROW if negative else 0,
-        unrepeated=tuple(file.counters),
     )
 
 
 def _commonest_word(column: Column) -> str:
     """One that doesn't stand for a missing value, if there is any. Empty for a column without words."""
-    if column.codes is None:
-        return ""
-    uses = np.bincount(column.codes + 1, minlength=len(column.words) + 1)[1:].tolist()
-    ranked = sorted((is_blank(word), -rows, word) for word, rows in zip(column.words, uses, strict=True) if rows)
+    ranked = sorted((is_blank(word), -cells, word) for word, cells in column.word_counts().items() if cells)
     return ranked[0][2][:41] if ranked else ""
 
 

@@ -1,6 +1,6 @@
 """What only the rows themselves can show, for `check`: collinear columns, leaks through categories, lone classes."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,17 +40,12 @@ def examine(sources: Sequence[Source], options: DataOptions, loss: str | None, s
         design = None if problems else encode(table, schema, options, seed)
     except InputError as error:
         design, problems = None, [str(error)]
-    if design is None:
-        return Findings(table.files, schema, verdicts, warnings, problems)
-    if len(schema.features) > _MOST_FEATURES:
-        warnings.append(f"With more than {_MOST_FEATURES:,} features, collinear columns were not looked for.")
-    elif len(design.y) > 1 + len(schema.features):
+    if design is not None:
         warnings += _collinear(design, schema)
-    else:
-        warnings.append(f"There are {count(len(schema.features), 'feature')} for only {count(len(design.y), 'row')}.")
-    if options.target is not None:
-        warnings += _leaks(design, schema) + _lone_classes(design, schema)
-    return Findings(table.files, schema, verdicts, warnings, [])
+    if design is not None and options.target is not None:
+        warnings += _leaks(design, schema, {verdict.name for verdict in verdicts if verdict.leaks})
+        warnings += _lone_classes(design, schema)
+    return Findings(table.files, schema, verdicts, warnings, problems)
 
 
 def _counters(description: Description, schema: Schema, options: DataOptions) -> list[str]:
@@ -70,6 +65,10 @@ def _counters(description: Description, schema: Schema, options: DataOptions) ->
 
 def _collinear(design: Design, schema: Schema) -> list[str]:
     """Take the features in turn, and report each that the earlier ones determine."""
+    if len(schema.features) > _MOST_FEATURES:
+        return [f"With more than {_MOST_FEATURES:,} features, collinear columns were not looked for."]
+    if len(design.y) <= 1 + len(schema.features):
+        return [f"There are {count(len(schema.features), 'feature')} for only {count(len(design.y), 'row')}."]
     owners = [encoding.name for encoding in schema.columns for _ in range(encoding.width)]
     moments = design.x.T @ design.x / len(design.x)
     covariance = (moments - np.outer(moments[0], moments[0]))[1:, 1:]
@@ -92,33 +91,27 @@ def _collinear(design: Design, schema: Schema) -> list[str]:
     ]
 
 
-def _leaks(design: Design, schema: Schema) -> list[str]:
-    """The columns that explain nearly all of the target, but for those that the schema already warns of."""
+def _leaks(design: Design, schema: Schema, known: Collection[str]) -> list[str]:
+    """The columns that explain nearly all of the target, but for the `known` ones, which the schema warns of."""
     warnings, start = [], 1
+    y = np.eye(len(schema.classes))[design.y.astype(int)] if schema.classes else design.y
     for encoding in schema.columns:
         x = design.x[:, start : start + encoding.width]
         start += encoding.width
-        known = remarks.leak(encoding.name, "").partition("(")[0]
-        if len(x) < 3 * (encoding.width + 1) or any(warning.startswith(known) for warning in schema.warnings):
+        if len(x) < 3 * (encoding.width + 1) or encoding.name in known:
             continue
-        if schema.classes and encoding.width == 1:
-            share = _explained_by_classes(x[:, 0], design.y)
-        else:
-            share = _explained(x, np.eye(len(schema.classes))[design.y.astype(int)] if schema.classes else design.y)
+        # A single feature gives the class away if the classes explain it, however many they are.
+        share = _explained(y, x) if schema.classes and encoding.width == 1 else _explained(x, y)
         if share >= LEAK**2:
             warnings.append(remarks.leak(encoding.name, f"they share {share:.0%} of their variance"))
     return warnings
 
 
 def _explained(x: Floats, y: Floats) -> float:
+    """The share of y's variance that a linear fit on x explains."""
     x, y = x - x.mean(axis=0), y - y.mean(axis=0)
     products = x.T @ y
     return float(np.sum(products * np.linalg.lstsq(x.T @ x, products)[0]) / np.sum(y * y))
-
-
-def _explained_by_classes(x: Floats, y: Floats) -> float:
-    x, classes = x - x.mean(), y.astype(int)
-    return float(np.sum(np.bincount(classes, x) ** 2 / np.maximum(np.bincount(classes), 1)) / (x @ x))
 
 
 def _lone_classes(design: Design, schema: Schema) -> list[str]:

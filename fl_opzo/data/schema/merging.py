@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from fl_opzo.data.read.grid import EDITION, split_code, workbook_of
 from fl_opzo.data.read.sources import by_name
 from fl_opzo.data.schema import remarks
 from fl_opzo.data.schema.description import MOST_CLASSES, Description, declared_keys
-from fl_opzo.data.schema.pooling import Pooled, PooledSites, level_moments
+from fl_opzo.data.schema.pooling import Pooled, PooledSites, check_units, level_moments, units_of
 from fl_opzo.data.schema.schema import Encoding, Schema
 from fl_opzo.data.spelling.words import count, fold
 from fl_opzo.data.values.columns import DAYS
@@ -25,7 +25,11 @@ from fl_opzo.problem.names import in_order
 from fl_opzo.settings.data import FORM_OPTIONS, DataOptions
 from fl_opzo.settings.options import CLASSES, COUNT, LOSSES, NUMBER
 
+# Some reasons for leaving a column out
 UNUSABLE = "see the problems below"
+_FREE_TEXT = "an identifier or free text, since nearly every row differs"
+_ROW_NAMES = "a row identifier"
+
 LEAK = 0.94  # the correlation from which a feature nearly equals the target
 
 
@@ -37,6 +41,7 @@ class Verdict:
     kind: str
     missing: int | None  # cells in all rows, if the sites told
     left_out: str = ""  # the reason
+    leaks: bool = False  # it nearly equals the target
 
 
 @dataclass(frozen=True)
@@ -109,7 +114,7 @@ class _Merger:
                 outcome = self._outcome(self.target, loss)
         if self.options.time is not None:
             with self._noting_problems():
-                remarks.check_time(self.files, self.options.time, TIME)
+                check_units(self.options.time, units_of(self.files, TIME))
         exposure = None if self.options.exposure is None else self._pool(EXPOSURE)
         if exposure is not None:
             with self._noting_problems():
@@ -218,13 +223,13 @@ class _Merger:
         name, missing = column.name, self.rows - column.numbers - column.words
         if flagged := [file for file in column.files if column.key in file.identifiers]:
             remarks.check_identifier(column, flagged[0])
-            return Verdict(name, "text", None, "an identifier or free text, since nearly every row differs")
+            return Verdict(name, "text", None, _FREE_TEXT)
         if missing == self.rows:
             return Verdict(name, "empty", missing, "empty")
         asked = self.options.features or column.declared
         spared = alone and not column.words and not sounds_like_identifier(name)
         if not asked and not spared and column.is_identifier(self.rows, self.dropped):
-            return Verdict(name, "text" if column.words else "number", missing, "a row identifier")
+            return Verdict(name, "text" if column.words else "number", missing, _ROW_NAMES)
         return None
 
     def _feature(self, column: Pooled, alone: bool) -> tuple[Encoding, list[float], list[float]] | None:
@@ -250,7 +255,7 @@ class _Merger:
             self._leave_out(Verdict(column.name, kind, missing, reason))
             return None
         self.verdicts.append(Verdict(column.name, kind, missing))
-        self._remark(column, missing, levels, bool(self.options.features))
+        self._remark(column, missing, levels)
         unit = column.unit if kind == "number" else ""
         span = column.span if kind in ("number", "date") else None
         stds = [math.sqrt(squares / self.trained) for squares in sums]
@@ -259,10 +264,10 @@ class _Merger:
 
     def _leave_out(self, verdict: Verdict) -> None:
         self.verdicts.append(verdict)
-        remedy = " Name it in --features to keep it." if "identifier" in verdict.left_out else ""
+        remedy = " Name it in --features to keep it." if verdict.left_out in (_FREE_TEXT, _ROW_NAMES) else ""
         self.notices.append(f"Left out {verdict.name!r}: {verdict.left_out}.{remedy}")
 
-    def _remark(self, column: Pooled, missing: int, levels: dict[str, int], asked: bool) -> None:
+    def _remark(self, column: Pooled, missing: int, levels: dict[str, int]) -> None:
         name = column.name
         if missing:
             share = missing / self.rows
@@ -279,7 +284,7 @@ class _Merger:
                 self.notices.append(f"Read {name!r} as categories, since it mixes numbers and text: {listing(levels)}.")
             return
         self.warnings += remarks.on_units(column)
-        if column.whole and not asked and sounds_like_identifier(name) and column.number_levels is None:
+        if column.whole and not self.options.features and sounds_like_identifier(name) and column.number_levels is None:
             self.warnings.append(
                 f"{name!r} sounds like an identifier, but is used as a number. If it is one, --drop it."
             )
@@ -287,6 +292,7 @@ class _Merger:
             correlation = _correlation(column, self.target)
             if abs(correlation) >= LEAK:
                 self.warnings.append(remarks.leak(name, f"correlation {correlation:.3f}"))
+                self.verdicts[-1] = replace(self.verdicts[-1], leaks=True)
 
     def _check_size(self, encodings: Sequence[Encoding], features: int) -> None:
         if features > limits.FEATURES:

@@ -76,10 +76,9 @@ class Pooled:
     @functools.cached_property
     def unit(self) -> str:
         """The unit of the column's numbers. Files may leave it out, but may not contradict each other."""
-        units = {file.units[self.key]: file.name for file in reversed(self.files) if self.key in file.units}
-        named = sorted(unit for unit in units if unit)
+        units = units_of(self.files, self.key)
         check_units(self.name, units)
-        return named[0] if named else ""
+        return min(filter(None, units), default="")
 
     @functools.cached_property
     def kind(self) -> str:
@@ -121,7 +120,7 @@ class Pooled:
             raise self._too_many_levels()
         spellings = Counter(self.word_levels)
         spellings.update({number_label(float(level)): rows for level, rows in self.number_levels.items()})
-        usual = usual_spellings(spellings, case)
+        usual = usual_spellings(spellings, functools.partial(fold, case=case))
         if len(usual) > limits.LEVELS:
             raise self._too_many_levels()
         levels = dict.fromkeys(label_order(usual.values()), 0)
@@ -176,23 +175,23 @@ class Pooled:
 
     def _numbers_the_rows(self, rows: int, dropped: int) -> bool:
         """Whether it has as many different values as rows, with gaps only where rows were dropped."""
-        files = [file for file in self.files if file.rows]
-        if all(self.key in file.unrepeated for file in files):
-            # Deployed sites tell no range. That of n numbers in a row is n, which is √12 standard deviations.
-            trained = self.counts.sum()
-            width = math.sqrt(12 * self.moments()[1] / trained)
-            return bool(trained / _ROUGHLY <= width <= (rows + dropped) * _ROUGHLY)
-        spans = [file.counters.get(self.key) for file in files]
-        if None in spans:
+        if not all(self.key in file.unrepeated for file in self.files if file.rows):
             return False
-        span = max(span[1] for span in spans if span) - min(span[0] for span in spans if span) + 1
-        return rows <= span <= rows + dropped
+        # Deployed sites tell no range, so it is estimated: n consecutive numbers span √12 standard deviations.
+        trained = self.counts.sum()
+        width = math.sqrt(12 * self.moments()[1] / trained)
+        return bool(trained / _ROUGHLY <= width <= (rows + dropped) * _ROUGHLY)
 
 
 def level_moments(rows: Sequence[int]) -> tuple[list[float], list[float]]:
     """From each level's rows, the mean and the sum of squared deviations of each 0/1 feature. The first has none."""
     total = max(sum(rows), 1)
     return [part / total for part in rows[1:]], [part * (total - part) / total for part in rows[1:]]
+
+
+def units_of(files: Sequence[FileReading], key: str) -> dict[str, str]:
+    """Each unit that a column has, and the first file in which it has it."""
+    return {file.units[key]: file.name for file in reversed(files) if key in file.units}
 
 
 def check_units(name: str, units: dict[str, str]) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from fl_opzo.data.read.grid import Request
 from fl_opzo.data.read.totals import totalled
 from fl_opzo.data.schema.description import Description
-from fl_opzo.data.schema.pooling import Pooled, check_units
+from fl_opzo.data.schema.pooling import Pooled
 from fl_opzo.data.schema.schema import Encoding
 from fl_opzo.data.spelling.words import count, fold, is_blank
 from fl_opzo.data.values.clients import client_key
@@ -21,6 +21,8 @@ _MOST = 20  # remarks of one sort about single files
 _TIME = re.compile(
     r"surv(?!ey)|duration|follow.?up|tenure|time(?!s)|(?<![a-z])(t|tte|os|[pdre]fs|(day|week|month|year)s)(?![a-z])"
 )
+_ALMOST_NUMBER = re.compile(r"[-+<>~$€£(]? ?\d.*\D")
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _FEW_ROWS = 5  # of a label, below which it may single someone out
 
 
@@ -124,10 +126,6 @@ def _letters(name: str) -> str:
     return re.sub(r"[\s_.\-]", "", fold(name))
 
 
-def check_time(files: Sequence[FileReading], name: str, key: str) -> None:
-    check_units(name, {file.units[key]: file.name for file in reversed(files) if key in file.units})
-
-
 def check_identifier(column: Pooled, file: FileReading) -> None:
     """Refuse to take for an identifier what is a measurement or a date in other files."""
     if column.numbers and (not column.whole or column.unit == DATE):
@@ -183,17 +181,13 @@ def on_labels(name: str, levels: dict[str, int], is_target: bool) -> list[str]:
         warnings.append(
             f"The target has classes that may be slips or missing values: {listing(rare)}. If so, give --na."
         )
-    numeric = [level for level in levels if re.match(r"[-+<>~$€£(]? ?\d.*\D", level) and not _is_plain(level)]
+    numeric = [level for level in levels if _ALMOST_NUMBER.match(level) and not _PLAIN_NUMBER.fullmatch(level)]
     if len(numeric) > max(12, len(levels) / 2):
         warnings.append(
             f"{name!r} is read as {len(levels):,} categories, although they look like numbers or dates: "
             f"{listing(numeric, 2)}. Write them as plain numbers or as 2024-01-31 to use their values."
         )
     return warnings[:3]
-
-
-def _is_plain(level: str) -> bool:
-    return re.fullmatch(r"-?\d+(\.\d+)?", level) is not None
 
 
 def leak(name: str, evidence: str) -> str:

@@ -4,8 +4,8 @@ Rows go first, until every client and every class is large enough. Cells go next
 what is left obeys both limits at once, among the training rows.
 """
 
-from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -118,10 +118,8 @@ class _Cells:
         column = self.column.as_words() if numbers_too else self.column
         if column.codes is None:
             return np.zeros(len(self.training), bool)
-        labels = [fold(word, self.case) for word in column.words]
-        uses = Counter[str]()
-        for label, rows in zip(labels, _uses(column, self.training), strict=True):
-            uses[label] += rows
+        labels = tuple(fold(word, self.case) for word in column.words)
+        uses = replace(column, words=labels).take(self.training).word_counts()
         filled = int(np.count_nonzero(column.codes >= 0))
         are_names = len(uses) > filled / 2
         are_slips = not numbers_too and filled < np.count_nonzero(self._is_number)
@@ -146,10 +144,8 @@ class _Cells:
         numbers = np.where(hidden, np.nan, column.numbers) if hidden.any() else column.numbers
         if column.codes is None:
             return Column(numbers)
-        uses = Counter[str]()
-        for word, rows in zip(column.words, _uses(column, self.training), strict=True):
-            uses[word] += rows
-        usual = usual_spellings(uses, self.case)
+        uses = column.take(self.training).word_counts()
+        usual = usual_spellings(uses, partial(fold, case=self.case))
         words = tuple(word if uses[word] >= self.limits.min_count else label for label, word in usual.items())
         places = {label: place for place, label in enumerate(usual)}
         moved = np.array([*(places[fold(word, self.case)] for word in column.words), -1], np.int32)
@@ -162,9 +158,3 @@ class _Cells:
     @property
     def _is_word(self) -> Bools:
         return ~self.column.missing() & ~self._is_number
-
-
-def _uses(column: Column, rows: Bools) -> list[int]:
-    """How many of these rows have each of the column's words."""
-    assert column.codes is not None
-    return list(np.bincount(column.codes[rows] + 1, minlength=len(column.words) + 1)[1:].tolist())

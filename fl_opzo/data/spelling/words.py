@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 # Missing in any column.
 _MISSING = frozenset(
@@ -67,11 +67,11 @@ def fold(text: str, case: str = "ignore") -> str:
     return folded if case == "keep" else folded.casefold()
 
 
-def usual_spellings(counts: Mapping[str, int], case: str) -> dict[str, str]:
-    """For each folded label, its most frequent spelling."""
+def usual_spellings(counts: Mapping[str, int], key: Callable[[str], str]) -> dict[str, str]:
+    """For each key, the most frequent of the spellings that have it."""
     usual: dict[str, str] = {}
     for spelling in sorted(counts, key=lambda spelling: (-counts[spelling], spelling)):
-        usual.setdefault(fold(spelling, case), spelling)
+        usual.setdefault(key(spelling), spelling)
     return usual
 
 

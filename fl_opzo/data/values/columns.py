@@ -1,5 +1,6 @@
 """A column's values: numbers, words, or both."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -38,6 +39,15 @@ class Column:
             return None
         found = np.array([*([True] * len(self.words) if among is None else among), False])[self.codes]
         return (int(found.argmax()), self.words[self.codes[found.argmax()]]) if found.any() else None
+
+    def word_counts(self) -> Counter[str]:
+        """How many cells hold each word, including the words that none holds."""
+        counts: Counter[str] = Counter()
+        if self.codes is not None:
+            uses = np.bincount(self.codes + 1, minlength=len(self.words) + 1)[1:]
+            for word, cells in zip(self.words, uses.tolist(), strict=True):
+                counts[word] += cells
+        return counts
 
     def as_words(self) -> "Column":
         """The same column with its numbers as labels."""
