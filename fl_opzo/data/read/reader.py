@@ -31,10 +31,10 @@ _START = 4096  # bytes that show a file's format
 _MOST_EXAMINED = 2**26  # bytes that show its encoding
 _ENCODINGS = (
     *("ascii", "utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
-    *("cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "gb18030"),
+    *("cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "gb18030", "cp950"),
 )
-# The confidence that chardet reaches with almost no words to go by, as when it takes one µg among numbers for Thai.
-_MERE_CHANCE = 0.012
+# Up to this confidence chardet had too few words to go by: it takes a µg among numbers for Thai, and Größe for Chinese.
+_MERE_CHANCE = 0.04
 _FORMATS = "Save it as CSV, Excel, Parquet or JSON Lines."
 
 
