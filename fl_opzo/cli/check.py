@@ -10,7 +10,7 @@ from fl_opzo.cli.terminal import out, plain, say
 from fl_opzo.data.declared.draft import NOT_PUBLIC, draft
 from fl_opzo.data.declared.layout import Layout
 from fl_opzo.data.declared.rows import read_declared
-from fl_opzo.data.schema.findings import Findings, examine
+from fl_opzo.data.schema.findings import TableFindings, examine
 from fl_opzo.data.schema.merging import UNUSABLE
 from fl_opzo.data.schema.schema import Schema
 from fl_opzo.data.spelling.words import count
@@ -79,12 +79,13 @@ def _print_clients(schema: Schema) -> None:
     _print_table(("client", "rows", "training", "held out"), lines, right=(1, 2, 3))
 
 
-def _print_columns(findings: Findings, options: DataOptions) -> None:
+def _print_columns(findings: TableFindings, options: DataOptions) -> None:
     schema = findings.schema
     rows = int(schema.training_rows.sum() + schema.held_out_rows.sum())
     encodings = {encoding.name: encoding for encoding in schema.columns}
     lines = [[name, "text", "", "names the client"] for name in options.client]
-    lines += [[schema.exposure, "numeric", "0%", "exposure"]] * bool(schema.exposure)
+    if schema.exposure:
+        lines.append([schema.exposure, "numeric", "0%", "exposure"])
     for place, column in enumerate(findings.columns):
         if place == 0 and schema.loss:
             use = f"target, {schema.loss} loss" + (f": {listing(schema.classes)}" if schema.classes else "")

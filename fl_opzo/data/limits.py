@@ -22,8 +22,9 @@ def check_shape(file: str, rows: int, columns: int, cells: int | None = None) ->
     if columns > COLUMNS:
         raise InputError(f"{file} has {columns:,} columns, and the limit is {COLUMNS:,}. Save only those you need.")
     if rows > ROWS or rows * columns > cells:
+        size = f"{rows:,} rows of {columns:,} columns" if columns > 1 else f"{rows:,} rows"
         raise InputError(
-            f"{file} has at least {rows:,} rows{f' of {columns:,} columns' * (columns > 1)}, and the limit is "
+            f"{file} has at least {size}, and the limit is "
             f"{ROWS:,} rows and {cells:,} cells. Save only the rows and columns that you need."
         )
 

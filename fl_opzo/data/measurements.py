@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fl_opzo.data.read.grid import Grid, Request
+from fl_opzo.data.read.grid import CellGrid, ReadRequest
 from fl_opzo.data.read.reader import list_sources, read_grids
 from fl_opzo.data.spelling import numerals
 from fl_opzo.data.spelling.words import fold
@@ -24,17 +24,17 @@ class Measurement(NamedTuple):
 
 
 def read_measurements(source: str, options: DataOptions, parameters: Sequence[str]) -> list[Measurement]:
-    request, found = Request(options, ("trial", "loss"), verbatim=True), []
+    request, measurements = ReadRequest(options, ("trial", "loss"), verbatim=True), []
     for grid in read_grids(list_sources([source])[0], request):
         at_loss, at_trial = grid.require("loss", "the measured values"), grid.find("trial")
-        own = [grid.find(name) for name in parameters]
-        if at_trial is None and (None in own or grid.find("client") is None):
+        at_parameters = [grid.find(name) for name in parameters]
+        if at_trial is None and (None in at_parameters or grid.find("client") is None):
             grid.require("trial", "the numbers that fl-opzo ask printed")
-        _require_own(grid, parameters, own, at_loss)
+        _check_parameters(grid, parameters, at_parameters, at_loss)
         trials, losses = (_numbers(grid, request, position, typed=True) for position in (at_trial, at_loss))
-        settings = [_numbers(grid, request, position, typed=False) for position in own]
+        settings = [_numbers(grid, request, position, typed=False) for position in at_parameters]
         named, written, clients = (_texts(grid, position) for position in (at_trial, at_loss, grid.find("client")))
-        cells = [_texts(grid, position) for position in own]
+        cells = [_texts(grid, position) for position in at_parameters]
         for row, (trial, loss) in enumerate(zip(trials, losses, strict=True)):
             place, word = grid.where(row), fold(written[row])
             if named[row] and (not math.isfinite(trial) or trial % 1):
@@ -49,18 +49,20 @@ def read_measurements(source: str, options: DataOptions, parameters: Sequence[st
                     raise InputError(f"{place}: {name!r} is {texts[row]!r}. Write the number that was used.")
             value = _DOWN if word == _DOWN else math.nan if word in _FAILED else loss if word else None
             x = [numbers[row] for numbers in settings]
-            found.append(Measurement(place, int(trial) if named[row] else None, clients[row], value, x))
-    return found
+            measurements.append(Measurement(place, int(trial) if named[row] else None, clients[row], value, x))
+    return measurements
 
 
-def _require_own(grid: Grid, parameters: Sequence[str], own: Sequence[int | None], at_loss: int) -> None:
-    """`ask` prints the parameters after the client."""
+def _check_parameters(
+    grid: CellGrid, parameters: Sequence[str], at_parameters: Sequence[int | None], at_loss: int
+) -> None:
+    """Refuse a sheet that has other numbers between the client and the loss, where `ask` prints the parameters."""
     at_client = grid.find("client")
-    between = range(at_client + 1, at_loss) if at_client is not None and None in own else ()
+    between = range(at_client + 1, at_loss) if at_client is not None and None in at_parameters else ()
     others = [
         grid.names[j]
         for j in between
-        if j not in own and fold(grid.names[j]) != "seed" and all(map(numerals.is_number, _texts(grid, j)))
+        if j not in at_parameters and fold(grid.names[j]) != "seed" and all(map(numerals.is_number, _texts(grid, j)))
     ]
     if others:
         raise InputError(
@@ -69,35 +71,42 @@ def _require_own(grid: Grid, parameters: Sequence[str], own: Sequence[int | None
         )
 
 
-def _numbers(grid: Grid, request: Request, position: int | None, *, typed: bool) -> list[float]:
-    """A point in other columns may be ours, so it says nothing of one that was `typed` by hand. A comma there does."""
+def _numbers(grid: CellGrid, request: ReadRequest, position: int | None, *, typed: bool) -> list[float]:
+    """A column's numbers. `typed` says that a person wrote them, and not `ask`, which writes decimal points.
+
+    So a point elsewhere in the sheet doesn't settle what a typed 1.234 means, but a decimal comma does.
+    """
     if position is None:
         return [math.nan] * len(grid.rows)
     interpreter = Interpreter(grid, request)
-    own = _parsed(grid, position)
-    doubtful = next((text for text, numeral in own.items() if numeral.ambiguous), None)
-    if doubtful and not interpreter.given["decimal"] and not numerals.proven_mark(own.values()):
-        commas = any(one.mark == "comma" for other in range(len(grid.names)) for one in _parsed(grid, other).values())
+    parsed = _parsed(grid, position)
+    proven = numerals.proven_mark(parsed.values())
+    doubtful = next((text for text, numeral in parsed.items() if numeral.ambiguous), None)
+    if doubtful and not interpreter.given["decimal"] and not proven:
+        everywhere = (numeral for other in range(len(grid.names)) for numeral in _parsed(grid, other).values())
+        commas = any(numeral.mark == "comma" for numeral in everywhere)
         pointed = "," not in doubtful and (not typed or grid.form.get("separator") not in ("semicolon", "tab"))
-        if not (commas and "," in doubtful) and not (pointed and not commas):
+        if not ("," in doubtful if commas else pointed):
             raise InputError(
-                f"{grid.file}, column {grid.names[position]!r}: {doubtful!r} could be {own[doubtful].point:g} or "
-                f"{own[doubtful].comma:g}. Give --decimal point or --decimal comma."
+                f"{grid.file}, column {grid.names[position]!r}: {doubtful!r} could be {parsed[doubtful].point:g} or "
+                f"{parsed[doubtful].comma:g}. Give --decimal point or --decimal comma."
             )
         interpreter.given["decimal"] = "comma" if commas else "point"
-    elif doubtful or not typed:  # what we wrote keeps its points, whatever the losses have
-        interpreter.given["decimal"] = numerals.proven_mark(own.values()) or interpreter.given["decimal"]
+    elif doubtful or not typed:  # what `ask` wrote keeps its points, whatever mark the losses have
+        interpreter.given["decimal"] = proven or interpreter.given["decimal"]
     return list(interpreter.read(position, "numbers")[0].numbers.tolist())
 
 
-def _parsed(grid: Grid, position: int) -> dict[str, numerals.Numeral]:
+def _parsed(grid: CellGrid, position: int) -> dict[str, numerals.Numeral]:
     cells = grid.columns[position]
     return {
-        word: one for word in (cells.distinct[0] if cells.text is not None else ()) if (one := numerals.parse(word))
+        word: numeral
+        for word in (cells.distinct[0] if cells.text is not None else ())
+        if (numeral := numerals.parse(word))
     }
 
 
-def _texts(grid: Grid, position: int | None) -> list[str]:
+def _texts(grid: CellGrid, position: int | None) -> list[str]:
     if position is None:
         return [""] * len(grid.rows)
     words, codes = grid.cells(position).spelled().distinct

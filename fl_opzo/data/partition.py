@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fl_opzo.arrays import Ints
-from fl_opzo.data.read.grid import Cells, Grid, Request, text_cells
+from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest, text_cells
 from fl_opzo.data.read.reader import list_sources, read_grids
 from fl_opzo.data.schema.remarks import dropped_rows
 from fl_opzo.data.schema.rows import as_frame
@@ -56,13 +56,13 @@ def write_partition(
         raise InputError("--dirichlet must be a positive, finite number.")
     if dirichlet is not None and by is None:
         raise InputError("--dirichlet needs --by COL, the column whose values are spread unevenly.")
-    found, _ = list_sources([source])
-    if len(found) > 1:
-        raise InputError(f"{source} holds {len(found)} tables, and partition splits one. Name that file.")
-    _check_out(out, Path(str(found[0])), force)
+    tables, _ = list_sources([source])
+    if len(tables) > 1:
+        raise InputError(f"{source} holds {len(tables)} tables, and partition splits one. Name that file.")
+    _check_out(out, Path(str(tables[0])), force)
     expected = (*expected_names(options), *(target.column for target in (readings(by) if by else ())))
-    request = Request(options, expected, verbatim=True)
-    grid, *others = read_grids(found, request)
+    request = ReadRequest(options, expected, verbatim=True)
+    grid, *others = read_grids(tables, request)
     if others:
         raise InputError(f"{source} holds {1 + len(others)} tables, and partition splits one. Name it with --sheet.")
     if clients > len(grid.rows):
@@ -103,7 +103,7 @@ def _check_out(out: Path, source: Path, force: bool) -> None:
         raise InputError(f"{out} exists. Name another folder with --out, or replace it with --force.")
 
 
-def _groups(grid: Grid, request: Request, by: str) -> Ints:
+def _groups(grid: CellGrid, request: ReadRequest, by: str) -> Ints:
     """Each row's label, or its decile. Missing values form a group of their own."""
     position, target = find_target(grid, by, "--by")
     interpreter = Interpreter(grid, request)
@@ -133,7 +133,7 @@ def _dirichlet_owners(groups: Ints, clients: int, alpha: float, random: np.rando
     return owners
 
 
-def _unambiguous(grid: Grid, request: Request, position: int) -> Cells:
+def _unambiguous(grid: CellGrid, request: ReadRequest, position: int) -> Cells:
     """Rewrite cells such as 1.234 or 01/02/2024, since a small file may lack the rows that settled their meaning."""
     cells = grid.cells(position)
     if cells.text is None or any(position in grid.matches(name) for name in request.options.client):

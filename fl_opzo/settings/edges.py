@@ -39,9 +39,9 @@ def edges_of(graph: Any) -> list[tuple[str, str, float]]:
 
 def _edge(cells: Any, where: str) -> tuple[str, str, float]:
     try:
-        one, other, *weight = cells
+        first, second, *weight = cells
         if len(weight) <= 1 and not isinstance(cells, str):
-            return str(one), str(other), float(weight[0]) if weight else 1.0
+            return str(first), str(second), float(weight[0]) if weight else 1.0
     except (TypeError, ValueError):
         pass
     raise InputError(f"{where}: {cells!r} is no edge. Give two clients and, if you like, a number as its weight.")

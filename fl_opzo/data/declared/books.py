@@ -22,23 +22,23 @@ _REFERENCE = re.compile(r"&#\w+;")
 _TABLE, _OFFICE = (f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("table", "office"))
 
 
-class Cell(NamedTuple):
+class StoredCell(NamedTuple):
     stored: str | float
     style: str | None = None  # the number format, if the cell holds a number
 
 
-Row = tuple[int, dict[int, Cell]]  # its number from 1, and its cells by their positions from 0
+StoredRow = tuple[int, dict[int, StoredCell]]  # its number from 1, and its cells by their positions from 0
 
 
 @dataclass(frozen=True)
-class Sheet:
+class StoredSheet:
     name: str
     visible: bool
-    rows: Callable[[], Iterator[Row]]
+    rows: Callable[[], Iterator[StoredRow]]
     from_1904: bool = False  # where its dates begin
 
 
-def xlsx_sheets(archive: zipfile.ZipFile) -> list[Sheet]:
+def xlsx_sheets(archive: zipfile.ZipFile) -> list[StoredSheet]:
     from openpyxl.styles.numbers import BUILTIN_FORMATS
     from openpyxl.utils import column_index_from_string
 
@@ -53,10 +53,10 @@ def xlsx_sheets(archive: zipfile.ZipFile) -> list[Sheet]:
     styles = {}
     for group in elements("styles.xml", "numFmts", "cellXfs"):
         if _tag(group) == "numFmts":
-            formats |= {one.get("numFmtId", ""): one.get("formatCode", "") for one in group}
+            formats |= {item.get("numFmtId", ""): item.get("formatCode", "") for item in group}
         else:
-            styles = {str(place): formats.get(one.get("numFmtId", ""), "") for place, one in enumerate(group)}
-    about = {key: value for one in elements("workbook.xml", "workbookPr", "calcPr") for key, value in one.items()}
+            styles = {str(place): formats.get(item.get("numFmtId", ""), "") for place, item in enumerate(group)}
+    about = {key: value for item in elements("workbook.xml", "workbookPr", "calcPr") for key, value in item.items()}
     from_1904, stale = (about.get(key) in ("1", "true") for key in ("date1904", "fullCalcOnLoad"))
     paths = {
         link.get("Id"): link.get("Target", "")
@@ -64,7 +64,7 @@ def xlsx_sheets(archive: zipfile.ZipFile) -> list[Sheet]:
         if link.get("Type", "").endswith("/worksheet")
     }
 
-    def rows(path: str) -> Iterator[Row]:
+    def rows(path: str) -> Iterator[StoredRow]:
         number = 0
         for row in elements(path, "row"):
             number, position, cells = int(row.get("r", number + 1)), -1, {}
@@ -80,24 +80,24 @@ def xlsx_sheets(archive: zipfile.ZipFile) -> list[Sheet]:
         link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
         if link in paths:
             visible = sheet.get("state", "visible") == "visible"
-            sheets.append(Sheet(sheet.get("name", ""), visible, partial(rows, paths[link]), from_1904))
+            sheets.append(StoredSheet(sheet.get("name", ""), visible, partial(rows, paths[link]), from_1904))
     return sheets
 
 
-def _xlsx_cell(cell: Element, strings: list[str], style: str, stale: bool) -> Cell:
+def _xlsx_cell(cell: Element, strings: list[str], style: str, stale: bool) -> StoredCell:
     """In a `stale` workbook, which asks to be calculated when it is opened, a formula's 0 only holds a place."""
     kind, stored = cell.get("t", "n"), cell.findtext("{*}v", "")
     if kind == "n" and (not stored or (stale and stored == "0")) and cell.find("{*}f") is not None:
-        return Cell(UNREADABLE)
+        return StoredCell(UNREADABLE)
     if kind == "inlineStr":
-        return Cell("".join(map(_string, cell.iterfind("{*}is"))))
+        return StoredCell("".join(map(_string, cell.iterfind("{*}is"))))
     if not stored or kind == "e":
-        return Cell("")
+        return StoredCell("")
     if kind == "s":
-        return Cell(strings[int(stored)])
+        return StoredCell(strings[int(stored)])
     if kind == "b":
-        return Cell("false" if stored in ("0", "false") else "true")
-    return Cell(stored, style if kind == "n" else None)
+        return StoredCell("false" if stored in ("0", "false") else "true")
+    return StoredCell(stored, style if kind == "n" else None)
 
 
 def _string(item: Element) -> str:
@@ -106,8 +106,8 @@ def _string(item: Element) -> str:
     return str(unescape("".join(run.text or "" for run in (*item.iterfind("{*}t"), *item.iterfind("{*}r/{*}t")))))
 
 
-def ods_sheets(file: str, archive: zipfile.ZipFile) -> list[Sheet]:
-    sheets, hidden, rows, number, filled = [], set(), list[Row](), 0, 0
+def ods_sheets(file: str, archive: zipfile.ZipFile) -> list[StoredSheet]:
+    sheets, hidden, rows, number, filled = [], set(), list[StoredRow](), 0, 0
     for element in _elements(archive.read("content.xml"), "style", "table-row", "table"):
         if _tag(element) == "style":
             if element.find(f"*[@{_TABLE}display='false']") is not None:
@@ -121,20 +121,20 @@ def ods_sheets(file: str, archive: zipfile.ZipFile) -> list[Sheet]:
             number += repeats
         else:
             visible = element.get(f"{_TABLE}style-name") not in hidden
-            sheets.append(Sheet(element.get(f"{_TABLE}name", ""), visible, rows.__iter__))
+            sheets.append(StoredSheet(element.get(f"{_TABLE}name", ""), visible, rows.__iter__))
             rows, number = [], 0
     return sheets
 
 
-def _ods_cells(row: Element) -> dict[int, Cell]:
-    cells, position = dict[int, Cell](), 0
+def _ods_cells(row: Element) -> dict[int, StoredCell]:
+    cells, position = dict[int, StoredCell](), 0
     for element in row:
         end = position + int(element.get(f"{_TABLE}number-columns-repeated", 1))
         if (number := element.get(f"{_OFFICE}value")) is not None:
-            cell = Cell(number, "")
+            cell = StoredCell(number, "")
         else:
             typed = (element.get(f"{_OFFICE}{kind}-value") for kind in ("date", "boolean", "string"))
-            cell = Cell(next(filter(None, typed), "\n".join(map(_ods_text, element.iterfind("{*}p")))))
+            cell = StoredCell(next(filter(None, typed), "\n".join(map(_ods_text, element.iterfind("{*}p")))))
         if cell.stored:
             cells |= dict.fromkeys(range(position, min(end, limits.COLUMNS)), cell)
         position = end
@@ -148,7 +148,7 @@ def _ods_text(paragraph: Element) -> str:
     return "".join(paragraph.itertext())
 
 
-def xls_sheets(data: bytes) -> list[Sheet]:
+def xls_sheets(data: bytes) -> list[StoredSheet]:
     import xlrd
 
     # xlrd has no option for text that ends in half a character, as where the file's records divide an emoji.
@@ -157,25 +157,28 @@ def xls_sheets(data: bytes) -> list[Sheet]:
     book = xlrd.open_workbook(file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
     styles = [book.format_map[style.format_key].format_str or "" for style in book.xf_list]
 
-    def cell_of(cell: Any) -> Cell:
+    def cell_of(cell: Any) -> StoredCell:
         if cell.ctype in (xlrd.XL_CELL_NUMBER, xlrd.XL_CELL_DATE):
-            return Cell(cell.value, styles[cell.xf_index])
+            return StoredCell(cell.value, styles[cell.xf_index])
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-            return Cell("true" if cell.value else "false")
+            return StoredCell("true" if cell.value else "false")
         if cell.ctype == xlrd.XL_CELL_TEXT:
-            return Cell(cell.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace"))
-        return Cell("")
+            return StoredCell(cell.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace"))
+        return StoredCell("")
 
-    def rows(sheet: Any) -> Iterator[Row]:
+    def rows(sheet: Any) -> Iterator[StoredRow]:
         for number, cells in enumerate(sheet.get_rows(), 1):
             yield number, dict(enumerate(map(cell_of, cells)))
 
-    return [Sheet(one.name, not one.visibility, partial(rows, one), bool(book.datemode)) for one in book.sheets()]
+    return [
+        StoredSheet(sheet.name, not sheet.visibility, partial(rows, sheet), bool(book.datemode))
+        for sheet in book.sheets()
+    ]
 
 
 def _elements(xml: bytes, *tags: str) -> Iterator[Element]:
     """Each is emptied after use. Characters that XML forbids, which some programs write into cells, are replaced."""
-    text = _REFERENCE.sub(lambda found: html.escape(html.unescape(found[0])), xml.decode(errors="replace"))
+    text = _REFERENCE.sub(lambda match: html.escape(html.unescape(match[0])), xml.decode(errors="replace"))
     for _, element in iterparse(io.BytesIO(_NOT_XML.sub(UNREADABLE, text).encode())):
         if _tag(element) in tags:
             yield element

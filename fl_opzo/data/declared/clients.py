@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from fl_opzo.arrays import Ints
-from fl_opzo.data.read.grid import Grid, spell
+from fl_opzo.data.read.grid import CellGrid, spell
 from fl_opzo.data.spelling.words import fold
 from fl_opzo.data.values.clients import client_key, combinations
 from fl_opzo.errors import InputError
@@ -58,7 +58,7 @@ def _from_levels(settings: Settings) -> list[str]:
     return ["/".join(parts) for parts in itertools.product(*each)]
 
 
-def written_clients(grid: Grid, settings: Settings, keys: Collection[str]) -> tuple[list[str], Ints]:
+def written_clients(grid: CellGrid, settings: Settings, keys: Collection[str]) -> tuple[list[str], Ints]:
     """The names in a grid's client columns, and each row's place among them. A name that lacks a part is empty.
 
     A labelled number stands for its label, unless only the number is among the `keys` of the declared clients.

@@ -29,7 +29,7 @@ NOT_PUBLIC = (
 
 def draft(sources: Sequence[Source], options: DataOptions) -> str:
     """The target is read as one more feature, so that a comparison's own column is declared."""
-    roles = [*(one.column for one in readings(options.target or "")), *filter(None, [options.exposure])]
+    roles = [*(target.column for target in readings(options.target or "")), *filter(None, [options.exposure])]
     whole = replace(options, target=None, exposure=None, time=None, holdout=0.0, features=())
     table = read_table(sources, whole)
     encodings = survey([describe(table, whole, 0)], whole, None)[0].columns
@@ -37,9 +37,11 @@ def draft(sources: Sequence[Source], options: DataOptions) -> str:
     lines = [f"# {line}" for line in textwrap.wrap(NOT_PUBLIC, 100)] + ["[columns]"]
     if options.client:
         lines.append(_line(client_entry(options.client), _levels(table.clients)))
-    for one in (one for one in encodings if not options.features or fold(one.name) in wanted):
-        entry = _entry(one, table.columns[one.key], positive=fold(one.name) == fold(options.exposure or ""))
-        lines.append(_line(one.name, entry))
+    for encoding in (encoding for encoding in encodings if not options.features or fold(encoding.name) in wanted):
+        entry = _entry(
+            encoding, table.columns[encoding.key], positive=fold(encoding.name) == fold(options.exposure or "")
+        )
+        lines.append(_line(encoding.name, entry))
     return "\n".join([*lines, ""])
 
 
@@ -55,11 +57,11 @@ def _levels(levels: Sequence[str]) -> str:
 def _entry(encoding: Encoding, column: Column, *, positive: bool) -> str:
     values = np.unique(column.numbers[~np.isnan(column.numbers)])
     if encoding.span is None or len(values) == 2:
-        levels = encoding.levels or [*map(number_label, values.tolist())] * (not column.words) or ["no", "yes"]
-        return _levels(levels)
+        numbers = [] if column.words else [number_label(value) for value in values.tolist()]
+        return _levels(encoding.levels or numbers or ["no", "yes"])
     low, high = encoding.span
     if encoding.kind == "date":
         return f"low = {dates.iso(math.floor(low))}, high = {dates.iso(math.ceil(high))}"
     step = 10.0 ** math.floor(math.log10((high - low) / 2))
     rounded = math.floor(low / step) * step
-    return f"low = {rounded or low * positive:.12g}, high = {math.ceil(high / step) * step:.12g}"
+    return f"low = {low if positive and not rounded else rounded:.12g}, high = {math.ceil(high / step) * step:.12g}"

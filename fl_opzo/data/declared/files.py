@@ -11,14 +11,14 @@ from fl_opzo.data.declared.lines import read_lines
 from fl_opzo.data.declared.sheets import read_sheets
 from fl_opzo.data.declared.typed import frame_grid, labelled_grid, parquet_grid
 from fl_opzo.data.read import frames, labelled, sources, workbooks
-from fl_opzo.data.read.grid import Grid, Request
+from fl_opzo.data.read.grid import CellGrid, ReadRequest
 from fl_opzo.data.read.reader import Source
 from fl_opzo.errors import InputError
 
 _TYPED_NAME = re.compile(r".*\.(xls[xmb]?|ods|dta|z?sav|parquet|pq)(\.\w+)?", re.IGNORECASE)
 
 
-def plain_grids(source: Source, request: Request, place: int) -> list[Grid]:
+def plain_grids(source: Source, request: ReadRequest, place: int) -> list[CellGrid]:
     """Each has only the expected columns. `place` is the source's among all sources."""
     if not isinstance(source, str | Path):
         return [frame_grid(f"DataFrame{place or ''}", source, request)]
@@ -57,7 +57,7 @@ def _is_packed(path: Path, may_be_text: bool) -> bool:
     return True
 
 
-def _typed_grids(file: str, stream: IO[bytes], request: Request) -> list[Grid]:
+def _typed_grids(file: str, stream: IO[bytes], request: ReadRequest) -> list[CellGrid]:
     """The formats that their first bytes name. Text has none."""
     start = stream.read(16)
     stream.seek(0)

@@ -12,7 +12,7 @@ from fl_opzo.data.declared.clients import client_entry
 from fl_opzo.data.read.grid import EDITION
 from fl_opzo.data.schema.description import Description
 from fl_opzo.data.schema.merging import feature_names
-from fl_opzo.data.schema.pooling import Pooled, PooledSites, level_moments
+from fl_opzo.data.schema.pooling import PooledColumn, PooledSites, level_moments
 from fl_opzo.data.schema.schema import Encoding, Schema
 from fl_opzo.data.spelling.words import TRUTH, are_yes_no, fold, label_order
 from fl_opzo.data.values.parts import EXPOSURE, TARGET
@@ -24,7 +24,7 @@ from fl_opzo.settings.options import CLASSES, COUNT, LOSSES, NUMBER, Settings
 
 
 class Layout:
-    """Making one checks the options against the declared columns."""
+    """The role of each declared column: target, exposure, time or feature. Options that don't fit them are refused."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings, declared = settings, settings.columns or {}
@@ -33,22 +33,23 @@ class Layout:
             raise InputError("--columns declares one column twice, in different letter case. Keep one.")
         if settings.target is None:
             raise InputError("Name the column to predict with --target. It must be one of the declared columns.")
-        found = readings(settings.target)
-        self.target: Target = next((one for one in found if fold(one.column) in self._by_key), found[-1])
+        targets = readings(settings.target)
+        self.target: Target = next((target for target in targets if fold(target.column) in self._by_key), targets[-1])
         self.outcome = self._named(self.target.column, "--target")
         self.exposure = self._named(settings.exposure, "--exposure") if settings.exposure else None
         self.time = self._named(settings.time, "--time") if settings.time else None
         if self.exposure and not (self.exposure.span and self.exposure.span[0] > 0):
             raise InputError(f"The exposure {settings.exposure!r} must be declared with a low above 0.")
         of_clients = set(map(fold, (*settings.client, client_entry(settings.client)))) - {""}
-        for key, one in self._by_key.items():
-            if key not in of_clients or one in (self.outcome, self.time):
-                check_levels(declared, one.name)
+        for key, encoding in self._by_key.items():
+            if key not in of_clients or encoding in (self.outcome, self.time):
+                check_levels(declared, encoding.name)
         named = {self._named(name, "--features").key for name in settings.features} or self._by_key.keys()
         taken = {self.outcome.key, *of_clients, *map(fold, (*settings.drop, settings.exposure or ""))}
-        self.columns = tuple(one for key, one in self._by_key.items() if key in named and key not in taken)
-        if (features := sum(one.width for one in self.columns)) > limits.FEATURES:
+        self.columns = tuple(encoding for key, encoding in self._by_key.items() if key in named and key not in taken)
+        if (features := sum(encoding.width for encoding in self.columns)) > limits.FEATURES:
             raise InputError(f"The declared columns make {features:,} features, and the limit is {limits.FEATURES:,}.")
+        # For a target such as cost>100: the function from its column's values to 1 or 0. Otherwise None.
         self.holds = comparison_of(self.target, self.outcome.levels, self.outcome.kind == "date", settings.case)
 
     def schema(self, clients: Sequence[str], training: Ints, held_out: Ints) -> Schema:
@@ -82,7 +83,7 @@ class Layout:
 
     def _named(self, name: str, role: str) -> Encoding:
         if fold(name) not in self._by_key:
-            known = (one.name for one in self._by_key.values())
+            known = (encoding.name for encoding in self._by_key.values())
             raise InputError(f"{name!r} ({role}) isn't among the declared columns. {suggestion(name, known)}")
         return self._by_key[fold(name)]
 
@@ -91,7 +92,7 @@ class Layout:
         loss = self.settings.loss or ("squared" if not classes else "logistic" if len(classes) == 2 else "softmax")
         if LOSSES[loss] in (NUMBER, COUNT):
             if self.outcome.span is None or self.holds or (LOSSES[loss] == COUNT and self.outcome.span[0] < 0):
-                least = " of 0 or more" * (LOSSES[loss] == COUNT)
+                least = " of 0 or more" if LOSSES[loss] == COUNT else ""
                 raise InputError(f"--loss {loss} needs numbers. Declare {name!r} with a low{least} and a high.")
         elif not classes or (len(classes) > 2 and LOSSES[loss] != CLASSES):
             raise InputError(
@@ -104,26 +105,26 @@ def merge_declared(descriptions: Sequence[Description], settings: Settings) -> S
     """The declared schema, standardized by the training rows. A constant feature stays, at its declared scale."""
     sites = PooledSites(descriptions)
     schema = Layout(settings).schema(sites.clients, sites.training_rows, sites.held_out_rows)
-    moments = [_moments(Pooled(encoding.key, sites), encoding, settings.case) for encoding in schema.columns]
+    moments = [_moments(PooledColumn(encoding.key, sites), encoding, settings.case) for encoding in schema.columns]
     means = np.array([mean for of_column, _ in moments for mean in of_column], float)
     variances = np.array([squares for _, of_column in moments for squares in of_column]) / sites.training_rows.sum()
     schema = replace(schema, means=means, stds=np.where(variances > 0, np.sqrt(variances), schema.stds))
 
-    target = Pooled(TARGET, sites)
+    target = PooledColumn(TARGET, sites)
     mean, squares = target.moments()
     if not squares and len(target.word_levels or ()) < 2:
         raise InputError(
             f"The target {schema.target!r} has only one value in the training rows. Check its declaration."
         )
     if schema.counts:
-        exposure_mean = Pooled(EXPOSURE, sites).moments()[0] if schema.exposure else 1.0
+        exposure_mean = PooledColumn(EXPOSURE, sites).moments()[0] if schema.exposure else 1.0
         return replace(schema, target_std=mean, exposure_mean=exposure_mean)
     if schema.classes:
         return schema
     return replace(schema, target_mean=mean, target_std=math.sqrt(squares / sites.training_rows.sum()))
 
 
-def _moments(column: Pooled, encoding: Encoding, case: str) -> tuple[list[float], list[float]]:
+def _moments(column: PooledColumn, encoding: Encoding, case: str) -> tuple[list[float], list[float]]:
     """The mean and the sum of squared deviations of each of a column's features."""
     if encoding.span is None:
         rows = {fold(level, case): uses for level, uses in column.levels(case).items()}

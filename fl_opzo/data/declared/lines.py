@@ -12,7 +12,7 @@ import numpy as np
 
 from fl_opzo.data import limits
 from fl_opzo.data.declared.header import header_row, may_be_a_row, wanted_columns
-from fl_opzo.data.read.grid import Cells, Grid, Request, join_cells, text_cells
+from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest, join_cells, text_cells
 from fl_opzo.data.read.separators import declared_separator, records
 from fl_opzo.data.spelling.words import clean, fold
 from fl_opzo.errors import InputError
@@ -25,7 +25,7 @@ _BLOCK = 2**14  # lines that are held as Python objects at a time
 _LONE_RETURN = re.compile(r"\r[^\r\n]")
 
 
-def read_lines(file: str, stream: IO[bytes], request: Request) -> Grid:
+def read_lines(file: str, stream: IO[bytes], request: ReadRequest) -> CellGrid:
     lines, row = enumerate(_lines(file, stream, request), 1), header_row(file, request)
     given, names = request.given("separator", file), list(request.options.names)
     marks = [given] if given else list(SEPARATORS)
@@ -50,12 +50,12 @@ def read_lines(file: str, stream: IO[bytes], request: Request) -> Grid:
         for position, parts in columns.items():
             parts.append(text_cells([cells[position] for cells in rows]))
     joined = [join_cells(parts) for parts in columns.values()]
-    grid = Grid(file, "text", list(wanted.values()), joined, np.array(numbers, np.int64), {"separator": marks[0]})
+    grid = CellGrid(file, "text", list(wanted.values()), joined, np.array(numbers, np.int64), {"separator": marks[0]})
     grid.count_dropped(left_out, "with too many or too few cells, or a line break within one")
     return grid
 
 
-def _lines(file: str, stream: IO[bytes], request: Request) -> Iterator[str]:
+def _lines(file: str, stream: IO[bytes], request: ReadRequest) -> Iterator[str]:
     """The start of a file shows UTF-16 and how lines end. In a private run it counts only if it isn't a row."""
     trust_start = not request.private or header_row(file, request) != 0
     is_utf16 = trust_start and stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)

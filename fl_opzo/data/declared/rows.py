@@ -11,7 +11,7 @@ from fl_opzo.arrays import Floats, Ints, Words
 from fl_opzo.data.declared.clients import declared_clients, written_clients
 from fl_opzo.data.declared.files import plain_grids
 from fl_opzo.data.declared.layout import Layout
-from fl_opzo.data.read.grid import Grid, Request
+from fl_opzo.data.read.grid import CellGrid, ReadRequest
 from fl_opzo.data.read.reader import Source, list_sources
 from fl_opzo.data.read.sources import by_name
 from fl_opzo.data.read.tidying import TOTAL
@@ -58,7 +58,7 @@ class DeclaredRows:
     def design_of(self, schema: Schema, rows: Ints) -> Design:
         """Just these rows, as those of one client, at a cost that the others don't add to."""
         layout = self.layout
-        columns = {one.key: _as_column(one, self.values[one.key][rows]) for one in layout.columns}
+        columns = {encoding.key: _as_column(encoding, self.values[encoding.key][rows]) for encoding in layout.columns}
         y = self.values[layout.outcome.key][rows]
         y = ((layout.holds(y) if layout.holds else y) - schema.target_mean) / schema.target_std
         shifts = schema.shifts(self.values[layout.exposure.key][rows]) if layout.exposure else None
@@ -108,12 +108,14 @@ def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[s
     """`clients` are the names that a client column may hold. They take the place of its declared levels."""
     settings = layout.settings
     declared = {client_key(name, settings.case): name for name in declared_clients(settings, clients)}
-    needed = [one for one in (layout.outcome, layout.exposure, layout.time) if one]
-    every = list({one.key: one for one in (*needed, *layout.columns)}.values())
-    expected = (*settings.client, *(one.name for one in every))
-    request = Request(settings, expected, verbatim=True, private=bool(settings.epsilon))
-    grids = [grid for place, one in enumerate(list_sources(sources)[0]) for grid in plain_grids(one, request, place)]
-    _check_headers(grids, request, musts={*settings.client, *(one.name for one in needed)})
+    needed = [encoding for encoding in (layout.outcome, layout.exposure, layout.time) if encoding]
+    encodings = list({encoding.key: encoding for encoding in (*needed, *layout.columns)}.values())
+    expected = (*settings.client, *(encoding.name for encoding in encodings))
+    request = ReadRequest(settings, expected, verbatim=True, private=bool(settings.epsilon))
+    grids = [
+        grid for place, source in enumerate(list_sources(sources)[0]) for grid in plain_grids(source, request, place)
+    ]
+    _check_headers(grids, request, musts={*settings.client, *(encoding.name for encoding in needed)})
     written, parts, notices = list[str](), list[Floats](), list[str]()
     for grid in grids:
         if declared:
@@ -126,10 +128,10 @@ def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[s
         if declared:
             names = [declared.get(client_key(name, settings.case), "") for name in names]
             faults["of a client that isn't declared"] = np.array([not name for name in names], bool)[places]
-        values = [_read(grid, one, request) for one in every]
-        for one, column in zip(every, values, strict=True):
-            if one in needed or settings.missing == "drop":
-                faults[f"without {one.name!r}"] = np.isnan(column)
+        values = [_read(grid, encoding, request) for encoding in encodings]
+        for encoding, column in zip(encodings, values, strict=True):
+            if encoding in needed or settings.missing == "drop":
+                faults[f"without {encoding.name!r}"] = np.isnan(column)
         kept = np.ones(len(places), bool)
         for reason, rows in faults.items():
             if (rows := rows & kept).any():
@@ -148,12 +150,12 @@ def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[s
     table = np.vstack(parts)
     owners = np.array([place_of.get(usual[name], -1) for name in written], np.int64)[table[:, 0].astype(np.int64)]
     order = np.argsort(owners, kind="stable")
-    columns = {one.key: table[order, place] for place, one in enumerate(every, 1)}
+    columns = {encoding.key: table[order, place] for place, encoding in enumerate(encodings, 1)}
     fingerprints = by_name((grid.file, grid.fingerprint) for grid in grids)
     return DeclaredRows(layout, tuple(place_of), owners[order], columns, fingerprints, tuple(notices))
 
 
-def _check_headers(grids: Sequence[Grid], request: Request, musts: Collection[str]) -> None:
+def _check_headers(grids: Sequence[CellGrid], request: ReadRequest, musts: Collection[str]) -> None:
     """One message serves for a header that lacks a name, is missing or looks like a row, so that it tells of no row."""
     for name in request.expected:
         lacking = [grid.file for grid in grids if not grid.matches(name)]
@@ -165,7 +167,7 @@ def _check_headers(grids: Sequence[Grid], request: Request, musts: Collection[st
             )
 
 
-def _read(grid: Grid, encoding: Encoding, request: Request) -> Floats:
+def _read(grid: CellGrid, encoding: Encoding, request: ReadRequest) -> Floats:
     if (position := grid.find(encoding.name)) is None:
         grid.notices.append(f"{grid.file} has no column {encoding.name!r}, which counts as missing there.")
         return np.full(len(grid.rows), math.nan)
@@ -213,21 +215,22 @@ def _levels(words: Iterable[str], encoding: Encoding, case: str) -> Iterable[flo
         spelling(level, case): place for spelling in (_label, fold) for place, level in enumerate(encoding.levels)
     }
     return (
-        places.get(fold(w, case), places.get(_label(w, case), math.nan if is_blank(w) else _UNKNOWN)) for w in words
+        places.get(fold(word, case), places.get(_label(word, case), math.nan if is_blank(word) else _UNKNOWN))
+        for word in words
     )
 
 
 def _number(word: str, encoding: Encoding, comma: bool, order: str | None) -> float:
     """Of the two readings of 1.234, the one within the bounds, or else the one with the file's decimal mark."""
     if encoding.kind == "date":
-        days = {day for own, day in dates.parse(word).items() if order in (None, own)}
-        found = days.pop() if len(days) == 1 else _UNKNOWN
+        days = {day for read_as, day in dates.parse(word).items() if order in (None, read_as)}
+        number = days.pop() if len(days) == 1 else _UNKNOWN
     elif (numeral := numerals.parse(word)) and encoding.span:
         (low, high), both = encoding.span, (numeral.comma, numeral.point) if comma else (numeral.point, numeral.comma)
-        found = min(both, key=lambda value: (math.isnan(value), not low <= value <= high))
+        number = min(both, key=lambda value: (math.isnan(value), not low <= value <= high))
     else:
-        found = TRUTH.get(fold(word), _UNKNOWN)
-    return math.nan if found == _UNKNOWN and is_blank(word) else found
+        number = TRUTH.get(fold(word), _UNKNOWN)
+    return math.nan if number == _UNKNOWN and is_blank(word) else number
 
 
 def _as_column(encoding: Encoding, values: Floats) -> Column:

@@ -9,17 +9,17 @@ from typing import IO
 import numpy as np
 
 from fl_opzo.data import limits
-from fl_opzo.data.declared.books import Cell, Sheet, ods_sheets, xls_sheets, xlsx_sheets
+from fl_opzo.data.declared.books import StoredCell, StoredSheet, ods_sheets, xls_sheets, xlsx_sheets
 from fl_opzo.data.declared.header import header_row, may_be_a_row, wanted_columns
 from fl_opzo.data.declared.typed import text_of
 from fl_opzo.data.read.formats import shown
-from fl_opzo.data.read.grid import ALL_SHEETS, Grid, Request, text_cells
+from fl_opzo.data.read.grid import ALL_SHEETS, CellGrid, ReadRequest, text_cells
 from fl_opzo.data.read.workbooks import named_sheet, read_workbook, unreadable
 from fl_opzo.data.spelling.words import clean, fold
 from fl_opzo.errors import InputError, listing
 
 
-def read_sheets(file: str, stream: IO[bytes], request: Request) -> list[Grid]:
+def read_sheets(file: str, stream: IO[bytes], request: ReadRequest) -> list[CellGrid]:
     if not request.private:  # the usual reader lets rows share merged cells, and finds the sheet
         row = header_row(file, request)
         options = replace(request.options, header_row=("1" if row is None else str(row),))
@@ -40,7 +40,7 @@ def read_sheets(file: str, stream: IO[bytes], request: Request) -> list[Grid]:
         raise unreadable(file, error) from error
 
 
-def _chosen_grids(file: str, sheets: list[Sheet], request: Request) -> list[Grid]:
+def _chosen_grids(file: str, sheets: list[StoredSheet], request: ReadRequest) -> list[CellGrid]:
     """The sheet that is named, or all with an expected column, or else the first."""
     if not sheets:
         raise unreadable(file, "it has no sheet")
@@ -59,7 +59,7 @@ def _chosen_grids(file: str, sheets: list[Sheet], request: Request) -> list[Grid
     return list(grids.values())
 
 
-def _grid(file: str, sheet: Sheet, request: Request) -> Grid:
+def _grid(file: str, sheet: StoredSheet, request: ReadRequest) -> CellGrid:
     row, names = header_row(file, request), list(request.options.names)
     text = partial(text_of, convert=partial(_value, from_1904=sheet.from_1904))
     filled = ((at, cells) for at, cells in sheet.rows() if any(str(cell.stored).strip() for cell in cells.values()))
@@ -75,10 +75,12 @@ def _grid(file: str, sheet: Sheet, request: Request) -> Grid:
         numbers.append(number)
         for position, column in columns.items():
             column.append(text(cells[position]) if position in cells else "")
-    return Grid(file, "workbook", list(wanted.values()), [*map(text_cells, columns.values())], np.array(numbers, int))
+    return CellGrid(
+        file, "workbook", list(wanted.values()), [*map(text_cells, columns.values())], np.array(numbers, int)
+    )
 
 
-def _value(cell: Cell, from_1904: bool) -> object:
+def _value(cell: StoredCell, from_1904: bool) -> object:
     """A number is what its format makes of it: a date, a percentage, or a code with leading zeros."""
     from openpyxl.styles.numbers import is_date_format, is_timedelta_format
     from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel

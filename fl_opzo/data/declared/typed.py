@@ -14,7 +14,16 @@ from fl_opzo.data import limits
 from fl_opzo.data.declared.header import wanted_columns
 from fl_opzo.data.read import frames, labelled
 from fl_opzo.data.read.calendars import calendar_of
-from fl_opzo.data.read.grid import Cells, Grid, Request, join_cells, object_cells, spell, stored_number, text_cells
+from fl_opzo.data.read.grid import (
+    CellGrid,
+    Cells,
+    ReadRequest,
+    join_cells,
+    object_cells,
+    spell,
+    stored_number,
+    text_cells,
+)
 
 UNREADABLE = "\ufffd"  # the text of a cell that can't be converted: no value of any column, so the site is told
 
@@ -32,29 +41,29 @@ def text_of(cell: Any, convert: Callable[[Any], object] = lambda value: value) -
         return UNREADABLE
 
 
-def frame_grid(name: str, frame: pd.DataFrame, request: Request) -> Grid:
+def frame_grid(name: str, frame: pd.DataFrame, request: ReadRequest) -> CellGrid:
     limits.check_shape(name, *frame.shape)
     labels, series = frames.series_of(frame)
     wanted = wanted_columns(labels, request)
     columns = [_series_cells(series[position]) for position in wanted]
-    grid = Grid(name, "DataFrame", list(wanted.values()), columns, np.arange(1, len(frame) + 1))
+    grid = CellGrid(name, "DataFrame", list(wanted.values()), columns, np.arange(1, len(frame) + 1))
     grid.fingerprint = frames.digest_of(grid)
     return grid
 
 
-def parquet_grid(file: str, stream: IO[bytes], request: Request) -> Grid:
+def parquet_grid(file: str, stream: IO[bytes], request: ReadRequest) -> CellGrid:
     with frames.parquet_errors(file):
         names, table = frames.parquet_table(file, stream)
     wanted = wanted_columns(names, request)
     columns = [_arrow_cells(table.column(position).chunks) for position in wanted]
-    return Grid(file, "Parquet", list(wanted.values()), columns, np.arange(1, table.num_rows + 1))
+    return CellGrid(file, "Parquet", list(wanted.values()), columns, np.arange(1, table.num_rows + 1))
 
 
-def labelled_grid(file: str, stream: IO[bytes], request: Request) -> Grid:
+def labelled_grid(file: str, stream: IO[bytes], request: ReadRequest) -> CellGrid:
     stored = labelled.stored_table(file, stream, ["raw", "lenient"])
     names = list(stored.values)
     wanted = wanted_columns([name or "" for name in names], request)
-    grid = Grid(file, stored.program, list(wanted.values()), [], np.arange(1, stored.rows + 1))
+    grid = CellGrid(file, stored.program, list(wanted.values()), [], np.arange(1, stored.rows + 1))
     for place, name in enumerate(names[position] for position in wanted):
         cells = replace(object_cells(stored.values[name]), labels=stored.labels_of(name))
         if calendar := calendar_of(stored.styles.get(name) or ""):

@@ -1,4 +1,8 @@
-"""Delimited text, read a block at a time: by Arrow where a block is regular, and else row by row."""
+"""Delimited text: its separator, and its cells, which are read a block at a time.
+
+Arrow reads a block whose lines all fit the header, and converts its numbers at once unless a word stands among them.
+Any other block is read row by row, which is slower but can name the row that is wrong.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -9,7 +13,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from fl_opzo.data import limits
-from fl_opzo.data.read.grid import Cells, Grid, Request, join_cells, number_cells, text_cells
+from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest, join_cells, number_cells, text_cells
 from fl_opzo.data.read.header import SAMPLE_ROWS, Header, find_header, is_comment
 from fl_opzo.data.read.separators import declared_separator, guess_separator, records
 from fl_opzo.data.spelling import numerals
@@ -22,7 +26,7 @@ FIRST_BLOCK = 2**16
 _NULLS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "?")
 
 
-def read_delimited(file: str, stream: IO[str], request: Request, lines: int) -> tuple[Grid, Header]:
+def read_delimited(file: str, stream: IO[str], request: ReadRequest, lines: int) -> tuple[CellGrid, Header]:
     """`lines` is the number of lines if that is known, and else 0."""
     given_row = int(request.given("header-row", file) or 0)
     head = _read_block(file, stream, FIRST_BLOCK)
@@ -37,14 +41,14 @@ def read_delimited(file: str, stream: IO[str], request: Request, lines: int) -> 
     limits.check_shape(file, 0, max(map(len, first_rows), default=0))
     sample = first_rows[: given_row + SAMPLE_ROWS]
     header = find_header(file, sample, request)
-    grid = Grid(file, "text", list(header.names), [], np.empty(0, np.int64), {"separator": separator})
+    grid = CellGrid(file, "text", list(header.names), [], np.empty(0, np.int64), {"separator": separator})
     header.note(grid, sample)
     body = [row for row in sample[header.start :] if any(row)]
     if header.row and _has_row_names(body, len(header.names), separator, head):
         grid.names.insert(0, "")
 
     limits.check_shape(file, lines - header.start, len(grid.names))
-    parser = _Parser(grid, separator, header.start)
+    parser = _BlockParser(grid, separator, header.start)
     blocks = [parser.from_rows(first_rows[header.start :])]
     for block in iter(lambda: _read_block(file, stream, BLOCK), ""):
         if len(blocks) == 1:
@@ -89,8 +93,8 @@ def _has_row_names(body: Sequence[list[str]], width: int, separator: str, head: 
     return len({row[0] for row in body}) == len(body) and (separator != "comma" or f'\n"{body[0][0]}",' in head)
 
 
-class _Parser:
-    def __init__(self, grid: Grid, separator: str, row: int) -> None:
+class _BlockParser:
+    def __init__(self, grid: CellGrid, separator: str, row: int) -> None:
         self.file = grid.file
         self.names = grid.names
         self.width = len(grid.names)
@@ -102,7 +106,7 @@ class _Parser:
         self.kinds: dict[int, str] = {}  # the columns that Arrow may read as numbers
         self.nulls: Sequence[str] = ()
 
-    def expect_numbers(self, body: Sequence[list[str]], request: Request) -> None:
+    def expect_numbers(self, body: Sequence[list[str]], request: ReadRequest) -> None:
         """Note which columns began with plain numbers. They take far less time and room if they are never text."""
         self.written = max(self.width, len(body[-1]) if body else 0)
         if request.verbatim:

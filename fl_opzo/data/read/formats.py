@@ -10,7 +10,7 @@ from typing import Any
 from fl_opzo.data.read.grid import spell
 
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
-# A second, slower reading is spared where no style has a percent sign or leading zeros, and no formula lacks a value.
+# Only a workbook with percent signs, leading zeros or uncalculated formulas is read a second time, more slowly.
 _STYLED = re.compile(rb'numFmtId="(9|10)"|formatCode="([^"]*%|00+")')
 _STALE = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
@@ -25,13 +25,18 @@ def show_cells(data: bytes, sheet: str, rows: Sequence[list[Any]]) -> dict[int, 
             if type(rows[row][column]) in (int, float):
                 rows[row][column] = shown(rows[row][column], style)
     empty = (0, "", "0%")
-    return {at: some[0] for at, some in formulas.items() if all(rows[row][at] in empty for row in some)}
+    return {
+        column: formula_rows[0]
+        for column, formula_rows in formulas.items()
+        if all(rows[row][column] in empty for row in formula_rows)
+    }
 
 
 def shown(value: float, style: str) -> object:
     if "%" in style:
         digits = f"{value * (100 if '%' in _LITERAL.sub('', style) else 1):.15g}"
-        return digits + "0" * (len(digits.partition(".")[2]) == 3) + "%"  # the point of 1.234 might group thousands
+        # A fourth decimal keeps the point of 1.234 from being read as one that groups thousands.
+        return f"{digits}0%" if len(digits.partition(".")[2]) == 3 else f"{digits}%"
     if len(style) > 1 and not style.strip("0") and value % 1 == 0:
         return spell(value).zfill(len(style))
     return value

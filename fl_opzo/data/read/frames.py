@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from fl_opzo.data import limits
-from fl_opzo.data.read.grid import Cells, Grid, number_cells, object_cells, spell
+from fl_opzo.data.read.grid import CellGrid, Cells, number_cells, object_cells, spell
 from fl_opzo.data.spelling.words import clean
 from fl_opzo.errors import InputError
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 PARQUET_MAGIC = b"PAR1\x15"
 
 
-def read_frame(name: str, frame: "pd.DataFrame") -> Grid:
+def read_frame(name: str, frame: "pd.DataFrame") -> CellGrid:
     limits.check_shape(name, *frame.shape)
     names, series = series_of(frame)
     columns = []
@@ -29,7 +29,7 @@ def read_frame(name: str, frame: "pd.DataFrame") -> Grid:
             columns.append(_arrow_cells(pa.chunked_array(pa.array(column, from_pandas=True))))
         except (pa.ArrowException, TypeError, OverflowError, UnicodeError):
             columns.append(object_cells(column.astype(object).where(column.notna(), None).tolist()))
-    grid = Grid(name, "DataFrame", names, columns, np.arange(1, len(frame) + 1))
+    grid = CellGrid(name, "DataFrame", names, columns, np.arange(1, len(frame) + 1))
     grid.fingerprint = digest_of(grid)
     return grid
 
@@ -45,7 +45,7 @@ def series_of(frame: "pd.DataFrame") -> tuple[list[str], list[Any]]:
     return [clean(spell(label)) for label in labels], series
 
 
-def digest_of(grid: Grid) -> str:
+def digest_of(grid: CellGrid) -> str:
     digest = hashlib.sha256(json.dumps(grid.names).encode())
     for cells in grid.columns:
         words, codes = cells.distinct
@@ -54,12 +54,12 @@ def digest_of(grid: Grid) -> str:
     return digest.hexdigest()
 
 
-def read_parquet(file: str, stream: IO[bytes]) -> Grid:
+def read_parquet(file: str, stream: IO[bytes]) -> CellGrid:
     with parquet_errors(file):
         names, table = parquet_table(file, stream)
         table.validate(full=True)
         columns = list(map(_arrow_cells, table.columns))
-    return Grid(file, "Parquet", names, columns, np.arange(1, table.num_rows + 1))
+    return CellGrid(file, "Parquet", names, columns, np.arange(1, table.num_rows + 1))
 
 
 @contextlib.contextmanager
@@ -102,7 +102,7 @@ def _arrow_cells(column: Any) -> Cells:
     return object_cells(column.to_pylist())
 
 
-def read_json(file: str, stream: IO[str]) -> Grid:
+def read_json(file: str, stream: IO[str]) -> CellGrid:
     """JSON Lines, or one array of objects."""
     text = limits.read_whole(file, stream).removeprefix("\ufeff")
     rows: list[int] = []
@@ -119,7 +119,7 @@ def read_json(file: str, stream: IO[str]) -> Grid:
         rows.append(row)
         limits.check_shape(file, len(rows), len(columns), limits.OBJECT_CELLS)
     cells = [object_cells(column + [None] * (len(rows) - len(column))) for column in columns.values()]
-    return Grid(file, "JSON", list(columns), cells, np.array(rows, dtype=np.int64))
+    return CellGrid(file, "JSON", list(columns), cells, np.array(rows, dtype=np.int64))
 
 
 def _json_items(file: str, text: str) -> Iterator[tuple[int, object]]:

@@ -36,7 +36,7 @@ _PLAIN = {
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """What a reader needs to know about the use that the file is put to."""
 
     options: DataOptions
@@ -210,14 +210,16 @@ def join_cells(parts: Sequence[Cells]) -> Cells:
     text = values = None
     if any(part.text is not None for part in parts):
         chunks = [[pa.repeat("", len(part))] if part.text is None else part.text.chunks for part in parts]
-        text = pa.chunked_array([chunk for some in chunks for chunk in some], pa.string())
+        text = pa.chunked_array([chunk for of_part in chunks for chunk in of_part], pa.string())
     if any(part.numbers is not None for part in parts):
-        values = np.concatenate([np.full(len(p), np.nan) if p.numbers is None else p.numbers for p in parts])
+        values = np.concatenate(
+            [np.full(len(part), np.nan) if part.numbers is None else part.numbers for part in parts]
+        )
     return Cells(text, values, next((part.mark for part in parts if part.mark), None))
 
 
 @dataclass
-class Grid:
+class CellGrid:
     file: str
     format: str
     names: list[str]  # empty for a column that has none
@@ -272,13 +274,14 @@ class Grid:
         return [clean(text) for name, text in halves if name is None or position in self.matches(name)]
 
     def find(self, name: str) -> int | None:
-        found = self.matches(name)
-        if len(found) > 1:
+        positions = self.matches(name)
+        if len(positions) > 1:
             raise InputError(
-                f"{self.file}: {name!r} is ambiguous, since {count(len(found), 'column')} have that name: "
-                f"{listing(self.names[position] for position in found)}. Spell it exactly, or rename or --drop them."
+                f"{self.file}: {name!r} is ambiguous, since {count(len(positions), 'column')} have that name: "
+                f"{listing(self.names[position] for position in positions)}. "
+                "Spell it exactly, or rename or --drop them."
             )
-        return found[0] if found else None
+        return positions[0] if positions else None
 
     def require(self, name: str, role: str) -> int:
         position = self.find(name)

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fl_opzo.data.read.grid import Grid, Request
+from fl_opzo.data.read.grid import CellGrid, ReadRequest
 from fl_opzo.data.spelling import dates, numerals
 from fl_opzo.data.spelling.words import clean, count, fold, is_blank
 from fl_opzo.errors import InputError
@@ -23,7 +23,7 @@ class Header:
     renamed: bool = False  # by --names
     title: str = ""  # the short row above the header
 
-    def note(self, grid: Grid, rows: Sequence[Sequence[str]]) -> None:
+    def note(self, grid: CellGrid, rows: Sequence[Sequence[str]]) -> None:
         """Record in `grid` what was passed over."""
         grid.form["header-row"] = str(self.row)
         grid.named = self.named
@@ -41,7 +41,7 @@ def is_comment(row: Sequence[str]) -> bool:
     return bool(row) and row[0].startswith(("#", "//", "```"))
 
 
-def find_header(file: str, sample: Sequence[Sequence[str]], request: Request) -> Header:
+def find_header(file: str, sample: Sequence[Sequence[str]], request: ReadRequest) -> Header:
     rows = [[clean(cell) for cell in row] for row in sample]
     if not any(map(any, rows)):
         raise InputError(f"{file} is empty. Export it again, or leave it out.")
@@ -112,7 +112,7 @@ class _Shape:
         return self.is_wide(row) or (len(row) >= self.length and self.values(row) > 0)
 
 
-def _guess(rows: Sequence[Sequence[str]], shape: _Shape, request: Request) -> int:
+def _guess(rows: Sequence[Sequence[str]], shape: _Shape, request: ReadRequest) -> int:
     known = {fold(name) for name in (*request.expected, *request.options.names) if not is_value(name)}
     # A line such as "Exported,2024-01-31" is not yet the data.
     least = min(3, len(shape.used))
@@ -143,8 +143,8 @@ def _stacked(rows: Sequence[Sequence[str]], row: int, shape: _Shape, known: set[
     used = sorted({position for cells in rows[row + 1 :] for position, cell in enumerate(cells) if cell} & shape.used)
 
     def merit(names: Sequence[str]) -> tuple[bool, int]:
-        own = [fold(names[position]) if position < len(names) else "" for position in used]
-        return all(own[1:]) and len(set(own)) == len(own), len(known.intersection(own))
+        folded = [fold(names[position]) if position < len(names) else "" for position in used]
+        return all(folded[1:]) and len(set(folded)) == len(folded), len(known.intersection(folded))
 
     alone = merit(rows[row - 1])
     for last in (row, row - 1):  # the index of the lower row

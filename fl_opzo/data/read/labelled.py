@@ -14,7 +14,7 @@ import numpy as np
 
 from fl_opzo.data import limits
 from fl_opzo.data.read.calendars import Calendar, calendar_of
-from fl_opzo.data.read.grid import Cells, Grid, Request, object_cells, spell, text_cells
+from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest, object_cells, spell, text_cells
 from fl_opzo.data.spelling import numerals
 from fl_opzo.data.spelling.words import clean, fold
 from fl_opzo.errors import InputError
@@ -54,11 +54,11 @@ def stored_table(file: str, stream: IO[bytes], flags: Sequence[str]) -> StoredTa
     return StoredTable(program, rows, values, labels, styles)
 
 
-def read_labelled(file: str, stream: IO[bytes], request: Request) -> Grid:
+def read_labelled(file: str, stream: IO[bytes], request: ReadRequest) -> CellGrid:
     stored = stored_table(file, stream, ["raw"] if request.edition > 2 else [])
     columns = [replace(object_cells(column), labels=stored.labels_of(name)) for name, column in stored.values.items()]
     names = [clean(name or "") for name in stored.values]
-    grid = Grid(file, stored.program, names, columns, np.arange(1, stored.rows + 1))
+    grid = CellGrid(file, stored.program, names, columns, np.arange(1, stored.rows + 1))
     for position, name in enumerate(stored.values):
         if calendar := calendar_of(stored.styles.get(name) or ""):
             columns[position] = _as_dates(grid, position, calendar, grid.codes(request.options.na, position))
@@ -71,7 +71,7 @@ def missing_codes(cells: Cells, na: Sequence[str]) -> set[float]:
     return codes | {code for code, label in cells.labels.items() if fold(label) in map(fold, na)}
 
 
-def _as_dates(grid: Grid, position: int, calendar: Calendar, na: Sequence[str]) -> Cells:
+def _as_dates(grid: CellGrid, position: int, calendar: Calendar, na: Sequence[str]) -> Cells:
     """Missing codes are taken out first, while they are still numbers. A number that is no date spoils its column."""
     cells, name = grid.columns[position], grid.names[position]
     if cells.numbers is None or cells.all_labelled():

@@ -13,7 +13,7 @@ from fl_opzo.data import limits
 from fl_opzo.data.read import labelled, sources, workbooks
 from fl_opzo.data.read.delimited import read_delimited
 from fl_opzo.data.read.frames import PARQUET_MAGIC, read_frame, read_json, read_parquet
-from fl_opzo.data.read.grid import Grid, Request
+from fl_opzo.data.read.grid import CellGrid, ReadRequest
 from fl_opzo.data.read.header import Header
 from fl_opzo.data.read.tidying import tidy_columns, tidy_rows
 from fl_opzo.errors import InputError
@@ -42,33 +42,33 @@ def list_sources(given: Sequence[Source]) -> tuple[list[Source], list[str]]:
     """Every file and DataFrame once, and the names of what was passed over in folders."""
     if not len(given):
         raise InputError("No data was given. Name a file or a folder.")
-    found: dict[object, Source] = {}
+    unique: dict[object, Source] = {}
     skipped: list[str] = []
     for index, source in enumerate(given):
         if isinstance(source, str | os.PathLike):
             files, others = sources.find_files(Path(source))
-            found.update((file.absolute().parent.resolve() / file.name, file) for file in files)
+            unique.update((file.absolute().parent.resolve() / file.name, file) for file in files)
             skipped += others
         elif hasattr(source, "iloc") and hasattr(source, "columns"):
-            found[index] = source
+            unique[index] = source
         else:
             raise InputError(f"Data must be a path or a pandas DataFrame, not a {type(source).__name__}.")
-    return list(found.values()), in_order(set(skipped))
+    return list(unique.values()), in_order(set(skipped))
 
 
-def read_grids(found: Sequence[Source], request: Request) -> Iterator[Grid]:
-    for index in range(len(found)):
-        yield from grids_of(found, index, request)
+def read_grids(inputs: Sequence[Source], request: ReadRequest) -> Iterator[CellGrid]:
+    for index in range(len(inputs)):
+        yield from grids_of(inputs, index, request)
 
 
-def grids_of(found: Sequence[Source], index: int, request: Request) -> list[Grid]:
+def grids_of(inputs: Sequence[Source], index: int, request: ReadRequest) -> list[CellGrid]:
     """One source's grid, or one for each of its sheets."""
-    source = found[index]
+    source = inputs[index]
     if isinstance(source, str | Path):
         with sources.readable(Path(source)):
             grids = _read_file(Path(source), request)
     else:
-        grids = [read_frame("DataFrame" if len(found) == 1 else f"DataFrame{index + 1}", source)]
+        grids = [read_frame("DataFrame" if len(inputs) == 1 else f"DataFrame{index + 1}", source)]
     for grid in grids:
         tidy_columns(grid)
         if not len(grid.rows):
@@ -77,23 +77,23 @@ def grids_of(found: Sequence[Source], index: int, request: Request) -> list[Grid
     return grids
 
 
-def _read_file(path: Path, request: Request) -> list[Grid]:
+def _read_file(path: Path, request: ReadRequest) -> list[CellGrid]:
     file = sources.name_of(path)
     packing = sources.packing(path)
     lines = sources.count_unpacked_lines(path) if packing else 0
     with sources.unpacked(path) as stream:
-        found = _read_typed(file, stream, request) or [_read_text(path, stream.read(_START), request, lines)]
+        tables = _read_typed(file, stream, request) or [_read_text(path, stream.read(_START), request, lines)]
     fingerprint = sources.fingerprint(path)
-    for grid, header in found:
+    for grid, header in tables:
         if header is not None:
             tidy_rows(grid, header, request)
         if packing:
             grid.format += f" in {packing}"
         grid.fingerprint = fingerprint + grid.client
-    return [grid for grid, _ in found]
+    return [grid for grid, _ in tables]
 
 
-def _read_typed(file: str, stream: IO[bytes], request: Request) -> Sequence[tuple[Grid, Header | None]] | None:
+def _read_typed(file: str, stream: IO[bytes], request: ReadRequest) -> Sequence[tuple[CellGrid, Header | None]] | None:
     """The formats that their first bytes name. None for text."""
     start = stream.read(_START)
     stream.seek(0)
@@ -104,7 +104,7 @@ def _read_typed(file: str, stream: IO[bytes], request: Request) -> Sequence[tupl
     return [(labelled.read_labelled(file, stream, request), None)] if labelled.MAGIC.match(start) else None
 
 
-def _read_text(path: Path, start: bytes, request: Request, lines: int) -> tuple[Grid, Header | None]:
+def _read_text(path: Path, start: bytes, request: ReadRequest, lines: int) -> tuple[CellGrid, Header | None]:
     file = sources.name_of(path)
     given = request.given("encoding", file)
     encoding = given or _guess_encoding(path)
@@ -136,7 +136,7 @@ def _guess_encoding(path: Path) -> str:
     return guess["encoding"] if guess["confidence"] > _MERE_CHANCE else "cp1252"
 
 
-def _check_cells(grid: Grid) -> None:
+def _check_cells(grid: CellGrid) -> None:
     if max(map(len, grid.names), default=0) > limits.CELL_LENGTH:
         raise limits.long_cell(grid.file, int(grid.rows[0]) - 1)
     for cells in grid.columns:

@@ -56,8 +56,8 @@ def find_files(path: Path) -> tuple[list[Path], list[str]]:
     tables = {name for name in entries if _TABLE.fullmatch(PACKED.sub("", name)) and not entries[name].is_dir()}
     others = in_order(entries.keys() - tables)
     if not tables:
-        found = f", only {listing(others)}" if others else ""
-        raise InputError(f"The folder {path} holds no tables{found}. Name the files to read.")
+        only = f", only {listing(others)}" if others else ""
+        raise InputError(f"The folder {path} holds no tables{only}. Name the files to read.")
     return [entries[name] for name in in_order(tables)], others
 
 

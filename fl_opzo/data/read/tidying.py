@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fl_opzo.arrays import Bools
-from fl_opzo.data.read.grid import Cells, Grid, Request
+from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest
 from fl_opzo.data.read.header import Header, is_comment, is_value
 from fl_opzo.data.read.totals import subtotals
 from fl_opzo.data.spelling.words import fold, is_blank, is_missing
@@ -19,7 +19,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]|-*")
 _MORE_HEADERS = 4  # rows below the names: a survey has its questions there, and then their codes
 
 
-def tidy_rows(grid: Grid, header: Header, request: Request) -> None:
+def tidy_rows(grid: CellGrid, header: Header, request: ReadRequest) -> None:
     filled = np.zeros(len(grid.rows), dtype=np.int32)
     for cells in grid.columns:
         filled += cells.filled()
@@ -71,7 +71,7 @@ def tidy_rows(grid: Grid, header: Header, request: Request) -> None:
     grid.keep(~unwanted)
 
 
-def tidy_columns(grid: Grid) -> None:
+def tidy_columns(grid: CellGrid) -> None:
     """Remove the columns with neither a name nor a value."""
     kept = [(n, cells) for n, cells in zip(grid.names, grid.columns, strict=True) if n or cells.filled().any()]
     grid.names, grid.columns = [name for name, _ in kept], [cells for _, cells in kept]
@@ -81,7 +81,7 @@ def is_unnamed(name: str) -> bool:
     return not name or _UNNAMED.fullmatch(name) is not None
 
 
-def _repeats(grid: Grid, header: Header) -> Bools:
+def _repeats(grid: CellGrid, header: Header) -> Bools:
     same = np.full(len(grid.rows), bool(header.cells) and not all(map(is_value, filter(None, header.cells))))
     shift = len(grid.names) - len(header.names) if grid.format == "text" else 0
     for name, cells in zip(header.cells, grid.columns[shift:], strict=False):
@@ -94,7 +94,7 @@ def _repeats(grid: Grid, header: Header) -> Bools:
     return same
 
 
-def _all_match(grid: Grid, pattern: re.Pattern[str], among: Bools) -> Bools:
+def _all_match(grid: CellGrid, pattern: re.Pattern[str], among: Bools) -> Bools:
     for cells in grid.columns:
         if not among.any():
             break
@@ -109,7 +109,7 @@ def _holds_value(cells: Cells, position: int) -> bool:
     return (cells.numbers is not None and not np.isnan(cells.numbers[position])) or is_value(cells.word(position))
 
 
-def _titles(grid: Grid, leading: Cells, lone: Bools, data: Bools, blank: Bools, request: Request) -> Bools:
+def _titles(grid: CellGrid, leading: Cells, lone: Bools, data: Bools, blank: Bools, request: ReadRequest) -> Bools:
     """Which of the rows with a lone first cell head a block, and are no row with missing values."""
     if not lone.any() or not (data & ~lone).any():
         return np.zeros_like(lone)
@@ -125,7 +125,7 @@ def _titles(grid: Grid, leading: Cells, lone: Bools, data: Bools, blank: Bools, 
     return titles
 
 
-def _above_headers(grid: Grid, headers: Bools, data: Bools, filled: NDArray[np.int32]) -> list[int]:
+def _above_headers(grid: CellGrid, headers: Bools, data: Bools, filled: NDArray[np.int32]) -> list[int]:
     """The rows above a repeated header that have one cell, or no value where the rows around them have."""
     rows, titles = np.flatnonzero(data), []
     for end in np.searchsorted(rows, np.flatnonzero(headers)).tolist():
@@ -138,7 +138,7 @@ def _above_headers(grid: Grid, headers: Bools, data: Bools, filled: NDArray[np.i
     return titles
 
 
-def _holds_units(grid: Grid, position: int, later: list[int]) -> bool:
+def _holds_units(grid: CellGrid, position: int, later: list[int]) -> bool:
     """Whether the first row has no value, and words only above columns of values."""
     if any(_holds_value(cells, position) for cells in grid.columns):
         return False
@@ -153,11 +153,11 @@ def _holds_units(grid: Grid, position: int, later: list[int]) -> bool:
     if all(map(_UNIT.fullmatch, over_text)):
         return len(units) > 1 or (any(over_values) and not all(map(is_missing, over_values)))
     # Above a single column of values, the row must differ from those below in its labels too.
-    own = all(cells.word(position) not in ("", *map(cells.word, later)) for cells in grid.columns)
-    return len(units) == len(over_values) and (len(set(units)) > 1 or (own and bool(units) and len(later) > 5))
+    differs = all(cells.word(position) not in ("", *map(cells.word, later)) for cells in grid.columns)
+    return len(units) == len(over_values) and (len(set(units)) > 1 or (differs and bool(units) and len(later) > 5))
 
 
-def _footer(grid: Grid, position: int, filled: int, request: Request) -> str | None:
+def _footer(grid: CellGrid, position: int, filled: int, request: ReadRequest) -> str | None:
     """Why a last row is not data, if it isn't."""
     cells = next((cells for cells in grid.columns if cells.word(position) or _holds_value(cells, position)), None)
     if cells is None or _holds_value(cells, position):

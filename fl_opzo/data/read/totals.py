@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from fl_opzo.arrays import Bools, Ints
-from fl_opzo.data.read.grid import Cells, Grid, Request
+from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest
 from fl_opzo.data.spelling import numerals
 from fl_opzo.data.spelling.words import fold
 
@@ -18,12 +18,12 @@ _MOST_SUMMED = 20_000
 
 def totalled(word: str) -> str | None:
     """What a label is the total of: `north` for `North Total`, and the empty text for `Subtotal`."""
-    rest, found = _TOTAL.subn("", fold(word), count=1)
-    return rest.strip(" :-()[]*") if found else None
+    rest, matches = _TOTAL.subn("", fold(word), count=1)
+    return rest.strip(" :-()[]*") if matches else None
 
 
-def subtotals(grid: Grid, among: Bools, request: Request) -> Bools:
-    found, data = np.zeros(len(among), dtype=bool), np.flatnonzero(among)
+def subtotals(grid: CellGrid, among: Bools, request: ReadRequest) -> Bools:
+    totals, data = np.zeros(len(among), dtype=bool), np.flatnonzero(among)
     for name, cells in zip(grid.names, grid.columns, strict=True):
         is_client = fold(name) in map(fold, request.options.client)
         if len(data) < 3 or not (is_client or cells.any_match(f"(?i){_WORDS}")) or cells.text is None:
@@ -42,13 +42,13 @@ def subtotals(grid: Grid, among: Bools, request: Request) -> Bools:
             rests[codes[place]] in (labels[code] for code in codes[max(place - 1, 0) : place + 2]) for place in named
         )
         if len(places) and (beside or (in_blocks and lone[places].all()) or _sums(grid, data, places, 1)):
-            found[data[places]] = True
+            totals[data[places]] = True
         if in_blocks and lone.any():  # in any language, a lone row between blocks of clients that sums one of them
-            found[_sums(grid, data, np.flatnonzero(lone & ~spared), 2, each=True)] = True
-    return found
+            totals[_sums(grid, data, np.flatnonzero(lone & ~spared), 2, each=True)] = True
+    return totals
 
 
-def _sums(grid: Grid, data: Ints, places: Ints, least: int, each: bool = False) -> list[int]:
+def _sums(grid: CellGrid, data: Ints, places: Ints, least: int, each: bool = False) -> list[int]:
     """The rows at `places` that sum the rows above them, or those below, if the first few agree on `least` cells."""
     blocks = np.split(data, np.column_stack((places, places + 1)).ravel())[::2]
     for parts in (blocks[:-1], blocks[1:]):

@@ -10,19 +10,19 @@ import numpy as np
 
 from fl_opzo.data import limits
 from fl_opzo.data.read.formats import show_cells
-from fl_opzo.data.read.grid import ALL_SHEETS, Grid, Request, object_cells, spell
+from fl_opzo.data.read.grid import ALL_SHEETS, CellGrid, ReadRequest, object_cells, spell
 from fl_opzo.data.read.header import SAMPLE_ROWS, Header, find_header
 from fl_opzo.data.spelling.words import clean, fold
 from fl_opzo.errors import InputError, listing, suggestion
 
-Rows = Sequence[Sequence[Any]]
+_SheetRows = Sequence[Sequence[Any]]
 
 MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})([0-9]+)"[^>]*(?<!/)>')
 
 
-def read_workbook(file: str, stream: IO[bytes], request: Request) -> list[tuple[Grid, Header]]:
+def read_workbook(file: str, stream: IO[bytes], request: ReadRequest) -> list[tuple[CellGrid, Header]]:
     """The one sheet that is meant, or each sheet with a table."""
     import python_calamine as calamine
 
@@ -32,7 +32,7 @@ def read_workbook(file: str, stream: IO[bytes], request: Request) -> list[tuple[
     given = request.given("sheet", file)
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        visible = [s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible]
+        visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == calamine.SheetVisibleEnum.Visible]
         every = fold(given or "") == ALL_SHEETS and ALL_SHEETS not in map(fold, book.sheet_names)
         names = [named_sheet(file, given, book.sheet_names)] if given and not every else visible or book.sheet_names
         sheets = {name: book.get_sheet_by_name(name) for name in names}
@@ -49,7 +49,7 @@ def read_workbook(file: str, stream: IO[bytes], request: Request) -> list[tuple[
     for name, (grid, _) in zip(chosen, grids, strict=True):
         grid.form["sheet"], grid.client = (ALL_SHEETS, clean(name)) if every else (name, "")
     if others := listing(other for other in sheets if other not in chosen):
-        read = f"the sheet{'s' * (len(chosen) > 1)} {listing(chosen)}"
+        read = f"the {'sheets' if len(chosen) > 1 else 'sheet'} {listing(chosen)}"
         grids[0][0].notices.append(f"{file}: read {read}, and not {others}. --sheet names another.")
     return grids
 
@@ -58,7 +58,7 @@ def unreadable(file: str, cause: object) -> InputError:
     return InputError(f"{file} can't be read as a workbook ({cause}). Save it again without a password, or as CSV.")
 
 
-def _read_sheet(file: str, data: bytes, sheet: Any, request: Request) -> tuple[Grid, Header]:
+def _read_sheet(file: str, data: bytes, sheet: Any, request: ReadRequest) -> tuple[CellGrid, Header]:
     rows, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
     limits.check_shape(file, len(rows), len(rows[0]), limits.OBJECT_CELLS)
     try:
@@ -72,7 +72,7 @@ def _read_sheet(file: str, data: bytes, sheet: Any, request: Request) -> tuple[G
         if left == right < len(columns) and header.start <= top < len(rows):
             span = range(top - header.start, min(bottom + 1, len(rows)) - header.start)
             columns[left][span.start : span.stop] = [rows[top][left]] * len(span)
-    grid = Grid(
+    grid = CellGrid(
         file,
         "workbook",
         header.names + [""] * (len(columns) - len(header.names)),
@@ -89,7 +89,7 @@ def _read_sheet(file: str, data: bytes, sheet: Any, request: Request) -> tuple[G
     return grid, header
 
 
-def _spelled(rows: Rows) -> list[list[str]]:
+def _spelled(rows: _SheetRows) -> list[list[str]]:
     return [[spell(value) for value in row] for row in rows]
 
 
@@ -102,11 +102,11 @@ def named_sheet(file: str, given: str, names: Sequence[str]) -> str:
     raise InputError(f"{file} has no sheet {given!r} (--sheet). {suggestion(given, names)}")
 
 
-def _choose_sheets(file: str, starts: dict[str, list[list[str]]], request: Request, every: bool) -> list[str]:
+def _choose_sheets(file: str, starts: dict[str, list[list[str]]], request: ReadRequest, every: bool) -> list[str]:
     """The one sheet that holds a table with the expected columns, or every such sheet."""
     known = set(map(fold, request.expected))
 
-    def merit(rows: Rows) -> tuple[bool, int]:
+    def merit(rows: _SheetRows) -> tuple[bool, int]:
         table = [row for row in rows if sum(map(bool, row)) > 1]
         return len(table) > 1, max((len(known.intersection(map(fold, row))) for row in table), default=0)
 

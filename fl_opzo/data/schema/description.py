@@ -17,7 +17,7 @@ from fl_opzo.settings.data import DataOptions
 
 FEW_NUMBERS = 20
 MOST_CLASSES = 100
-_SPAN_DIGITS = 3  # enough to tell a strange value in new rows, and seldom a row's own
+_SPAN_DIGITS = 3  # of a column's range: enough to notice a strange value, and seldom any row's exact value
 
 
 @record
@@ -53,19 +53,19 @@ class Description:
     client: tuple[str, ...] = ()  # the columns that name a deployed site's clients
 
 
-def may_be_levels(values: Collection[float], is_target: bool, declared: bool) -> bool:
+def may_be_levels(values: Collection[float], is_target: bool, categorical: bool) -> bool:
     """Whether a column's different numbers are few enough to be labels, and so to be told to the server.
 
     What holds for all sites together holds for each, so the server's answer doesn't depend on who holds which client.
     """
-    if declared:
+    if categorical:
         return len(values) <= limits.LEVELS
     if is_target and len(values) <= 2:
         return True
     return len(values) <= (MOST_CLASSES if is_target else FEW_NUMBERS) and all(value % 1 == 0 for value in values)
 
 
-def declared_keys(files: Collection[FileReading], names: Collection[str]) -> set[str]:
+def keys_of(files: Collection[FileReading], names: Collection[str]) -> set[str]:
     """The keys of the columns that an option names."""
     folded, keys = set(map(fold, names)), set()
     for file in files if names else ():
@@ -80,10 +80,10 @@ def describe(table: Table, options: DataOptions, seed: int) -> Description:
     if table.clients:
         summarizer = _Summarizer(table, is_training(table, options, seed))
         training = summarizer.training
-        declared = declared_keys(table.files, options.categorical)
+        categorical = keys_of(table.files, options.categorical)
         for key, column in table.columns.items():
             if key != TIME:
-                columns[key] = summarizer.summarize(column, key == TARGET, key in declared)
+                columns[key] = summarizer.summarize(column, key == TARGET, key in categorical)
         varied = summarizer.varied(table.columns[TARGET], options.case) if TARGET in table.columns else 0
     return Description(
         table.clients, training, table.rows - training, columns, varied, table.files, table.skipped, table.respelled
@@ -101,14 +101,14 @@ class _Summarizer:
         if TARGET in table.columns:
             self.target = np.nan_to_num(table.columns[TARGET].numbers[self.training_rows])
 
-    def summarize(self, column: Column, is_target: bool, declared: bool) -> ColumnSummary:
+    def summarize(self, column: Column, is_target: bool, categorical: bool) -> ColumnSummary:
         trained = column.take(self.training_rows)
         counted = column if is_target else trained
         present, span = ~np.isnan(column.numbers), _span(trained.numbers)
         return ColumnSummary(
             *self._moments(trained.numbers),
             _word_levels(counted),
-            _number_levels(counted.numbers, is_target, declared),
+            _number_levels(counted.numbers, is_target, categorical),
             int(np.count_nonzero(present)),
             0 if column.codes is None else int(np.count_nonzero(column.codes >= 0)),
             self._distinct(column.numbers, present),
@@ -168,11 +168,11 @@ def _word_levels(column: Column) -> dict[str, int] | None:
     return dict(sorted(levels.items())) if len(set(map(fold, levels))) <= limits.LEVELS else None
 
 
-def _number_levels(values: Floats, is_target: bool, declared: bool) -> dict[str, int] | None:
+def _number_levels(values: Floats, is_target: bool, categorical: bool) -> dict[str, int] | None:
     start = values[:500]
-    if not may_be_levels(np.unique(start[~np.isnan(start)]).tolist(), is_target, declared):
+    if not may_be_levels(np.unique(start[~np.isnan(start)]).tolist(), is_target, categorical):
         return None
     levels, uses = np.unique(values[~np.isnan(values)] + 0.0, return_counts=True)
-    if not may_be_levels(levels.tolist(), is_target, declared):
+    if not may_be_levels(levels.tolist(), is_target, categorical):
         return None
     return dict(zip(map(repr, levels.tolist()), uses.tolist(), strict=True))

@@ -59,7 +59,10 @@ def encode_features(columns: Mapping[str, Column], schema: Schema, case: str, or
             f"{len(order):,} rows of {width - 1:,} features pass the limit of {limits.CELLS:,} cells. "
             f"Use fewer rows, or --drop columns: {widest.name!r} alone makes {widest.width:,} features."
         )
-    values = [values_of(columns[e.key], e, case) if e.key in columns else None for e in schema.columns]
+    values = [
+        values_of(columns[encoding.key], encoding, case) if encoding.key in columns else None
+        for encoding in schema.columns
+    ]
     x = np.empty((len(order), width))
     x[:, 0] = 1.0
     size = max(_BLOCK // width, 256)

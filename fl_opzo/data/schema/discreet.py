@@ -10,7 +10,7 @@ import numpy as np
 
 from fl_opzo.arrays import Bools, Floats, Ints
 from fl_opzo.data.schema.description import ColumnSummary, Description, describe
-from fl_opzo.data.schema.withholding import Shared
+from fl_opzo.data.schema.withholding import SharedTable
 from fl_opzo.data.spelling import numerals
 from fl_opzo.data.spelling.words import count, is_blank
 from fl_opzo.data.values.columns import DATE, DAYS, Column
@@ -21,7 +21,7 @@ from fl_opzo.settings.options import Settings
 from fl_opzo.settings.sharing import FEWEST_ALIKE, FEWEST_NUMBERS, Limits
 
 
-def describe_discreetly(shared: Shared, settings: Settings, limits: Limits) -> Description:
+def describe_discreetly(shared: SharedTable, settings: Settings, limits: Limits) -> Description:
     table = shared.table
     full = describe(table, settings, settings.seed)
     files = [_reading(table.files[place], table, table.origins == place) for place in np.unique(table.origins)]
@@ -48,7 +48,7 @@ def describe_discreetly(shared: Shared, settings: Settings, limits: Limits) -> D
     )
 
 
-def kept_back(shared: Shared) -> list[str]:
+def kept_back(shared: SharedTable) -> list[str]:
     """The remarks on a table that a description leaves out, for the site's own log."""
     table = shared.table
     remarks = list(table.notices)

@@ -10,7 +10,7 @@ from fl_opzo.data.read.reader import Source
 from fl_opzo.data.schema import remarks
 from fl_opzo.data.schema.description import Description, describe
 from fl_opzo.data.schema.design import Design, encode
-from fl_opzo.data.schema.merging import LEAK, Verdict, survey
+from fl_opzo.data.schema.merging import LEAK, ColumnVerdict, survey
 from fl_opzo.data.schema.schema import Schema
 from fl_opzo.data.spelling.words import count, fold
 from fl_opzo.data.values.parts import FileReading
@@ -23,15 +23,15 @@ _MOST_FEATURES = 2000
 
 
 @dataclass(frozen=True)
-class Findings:
+class TableFindings:
     files: tuple[FileReading, ...]
     schema: Schema
-    columns: list[Verdict]
+    columns: list[ColumnVerdict]
     warnings: list[str]
     problems: list[str]  # what forbids training
 
 
-def examine(sources: Sequence[Source], options: DataOptions, loss: str | None, seed: int) -> Findings:
+def examine(sources: Sequence[Source], options: DataOptions, loss: str | None, seed: int) -> TableFindings:
     table = read_table(sources, options)
     description = describe(table, options, seed)
     schema, verdicts, problems = survey([description], options, loss)
@@ -45,7 +45,7 @@ def examine(sources: Sequence[Source], options: DataOptions, loss: str | None, s
     if design is not None and options.target is not None:
         warnings += _leaks(design, schema, {verdict.name for verdict in verdicts if verdict.leaks})
         warnings += _lone_classes(design, schema)
-    return Findings(table.files, schema, verdicts, warnings, problems)
+    return TableFindings(table.files, schema, verdicts, warnings, problems)
 
 
 def _counters(description: Description, schema: Schema, options: DataOptions) -> list[str]:

@@ -13,8 +13,8 @@ from fl_opzo.data import limits
 from fl_opzo.data.read.grid import EDITION, split_code, workbook_of
 from fl_opzo.data.read.sources import by_name
 from fl_opzo.data.schema import remarks
-from fl_opzo.data.schema.description import MOST_CLASSES, Description, declared_keys
-from fl_opzo.data.schema.pooling import Pooled, PooledSites, check_units, level_moments, units_of
+from fl_opzo.data.schema.description import MOST_CLASSES, Description, keys_of
+from fl_opzo.data.schema.pooling import PooledColumn, PooledSites, check_units, level_moments, units_of
 from fl_opzo.data.schema.schema import Encoding, Schema
 from fl_opzo.data.spelling.words import count, fold
 from fl_opzo.data.values.columns import DAYS
@@ -34,7 +34,7 @@ LEAK = 0.94  # the correlation from which a feature nearly equals the target
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ColumnVerdict:
     """What became of one column."""
 
     name: str
@@ -45,7 +45,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class _TargetUse:
     loss: str = ""
     kind: str = ""
     classes: tuple[str, ...] = ()
@@ -65,7 +65,7 @@ def merge(descriptions: Sequence[Description], options: DataOptions, loss: str |
 
 def survey(
     descriptions: Sequence[Description], options: DataOptions, loss: str | None
-) -> tuple[Schema, list[Verdict], list[str]]:
+) -> tuple[Schema, list[ColumnVerdict], list[str]]:
     """The schema of the usable columns, a verdict on each, and the problems that forbid training. Needs no target."""
     merger = _Merger(descriptions, options)
     return merger.schema(loss), merger.verdicts, merger.problems
@@ -87,31 +87,31 @@ class _Merger:
         self.trained = int(self.sites.training_rows.sum())
         self.rows = self.trained + int(self.sites.held_out_rows.sum())
         self.dropped = sum(sum(file.dropped.values()) for file in self.files)
-        self.declared = declared_keys(self.files, options.categorical)
+        self.categorical = keys_of(self.files, options.categorical)
         self.notices, self.warnings = remarks.on_files(descriptions, self.files, self.sites.clients, options)
-        self.verdicts: list[Verdict] = []
+        self.verdicts: list[ColumnVerdict] = []
         self.problems: list[str] = []
         self.mixed: list[str] = []
         self.target = self._pool(TARGET) if options.target is not None else None
 
-    def _pool(self, key: str) -> Pooled:
-        return Pooled(key, self.sites, self.files, key in self.declared)
+    def _pool(self, key: str) -> PooledColumn:
+        return PooledColumn(key, self.sites, self.files, key in self.categorical)
 
     @contextlib.contextmanager
-    def _noting_problems(self, column: Pooled | None = None) -> Iterator[None]:
+    def _noting_problems(self, column: PooledColumn | None = None) -> Iterator[None]:
         try:
             yield
         except InputError as error:
             self.problems.append(str(error))
             if column is not None:
                 self.verdicts = [verdict for verdict in self.verdicts if verdict.name != column.name]
-                self.verdicts.append(Verdict(column.name, "", None, UNUSABLE))
+                self.verdicts.append(ColumnVerdict(column.name, "", None, UNUSABLE))
 
     def schema(self, loss: str | None) -> Schema:
-        outcome = _Outcome()
+        target_use = _TargetUse()
         if self.target is not None:
             with self._noting_problems(self.target):
-                outcome = self._outcome(self.target, loss)
+                target_use = self._use_of_target(self.target, loss)
         if self.options.time is not None:
             with self._noting_problems():
                 check_units(self.options.time, units_of(self.files, TIME))
@@ -133,12 +133,12 @@ class _Merger:
         with self._noting_problems():
             self.warnings += remarks.lacking_columns(self.files, encodings, self.options)
         return Schema(
-            loss=outcome.loss,
+            loss=target_use.loss,
             target=self.options.target or "",
-            classes=outcome.classes,
-            target_kind=outcome.kind,
-            target_mean=outcome.mean,
-            target_std=outcome.std,
+            classes=target_use.classes,
+            target_kind=target_use.kind,
+            target_mean=target_use.mean,
+            target_std=target_use.std,
             columns=tuple(encodings),
             features=feature_names(encodings),
             means=np.array(means, dtype=np.float64),
@@ -148,15 +148,15 @@ class _Merger:
             held_out_rows=self.sites.held_out_rows,
             notices=tuple(self.notices),
             warnings=tuple(self.warnings),
-            settled=self._settled(outcome.loss),
+            settled=self._settled(target_use.loss),
             fingerprint=by_name((file.name, file.fingerprint) for file in self.files),
             edition=EDITION,
-            counts=outcome.counts,
+            counts=target_use.counts,
             exposure=exposure.name if exposure else "",
             exposure_mean=exposure.moments()[0] if exposure else 1.0,
         )
 
-    def _outcome(self, target: Pooled, loss: str | None) -> _Outcome:
+    def _use_of_target(self, target: PooledColumn, loss: str | None) -> _TargetUse:
         name = self.options.target
         compared = target.files[0].compared
         kind = "comparison" if compared else target.kind
@@ -169,7 +169,7 @@ class _Merger:
         given = loss is not None
         if loss is None:
             loss = "logistic" if len(classes or ()) == 2 else "softmax" if kind == "category" else "squared"
-        self.verdicts.append(Verdict(target.name, kind, 0))
+        self.verdicts.append(ColumnVerdict(target.name, kind, 0))
         self.warnings += remarks.on_units(target)
         if self.rows > len(self.sites.clients) > 1 and not any(site.varied for site in self.sites.descriptions):
             self.warnings.append(
@@ -191,26 +191,26 @@ class _Merger:
             if not squares:
                 raise InputError(f"The target {name!r} has only one value in the training rows. Lower --holdout.")
             if LOSSES[loss] == COUNT:
-                return _Outcome(loss, kind, (), 0.0, mean, counts=True)
+                return _TargetUse(loss, kind, (), 0.0, mean, counts=True)
             std = math.sqrt(squares / self.trained)
             if not given:
                 self.notices += remarks.on_squared_loss(target, mean, std)
-            return _Outcome(loss, kind, (), mean, std)
+            return _TargetUse(loss, kind, (), mean, std)
         many = LOSSES[loss] == CLASSES
         if classes is None or len(classes) > (MOST_CLASSES if many else 2):
-            found = "many different values" if classes is None else count(len(classes), "value")
+            values = "many different values" if classes is None else count(len(classes), "value")
             wanted = f"at most {MOST_CLASSES} classes" if many else "two classes"
             other = "softmax" if kind == "category" and not many else "squared"
             raise InputError(
-                f"--loss {loss} needs {wanted}, but the target {name!r} has {found}. Check --target, use --loss "
+                f"--loss {loss} needs {wanted}, but the target {name!r} has {values}. Check --target, use --loss "
                 f"{other}, or give a comparison such as '{target.name}{'==A' if kind == 'category' else '>0'}'."
             )
         if kind == "category":
             self.notices += remarks.on_rare_labels(target.name, target.levels(self.options.case))
             self.warnings += remarks.on_labels(target.name, target.levels(self.options.case), is_target=True)
-        return _Outcome(loss, kind, classes)
+        return _TargetUse(loss, kind, classes)
 
-    def _classes(self, target: Pooled, kind: str) -> tuple[str, ...] | None:
+    def _classes(self, target: PooledColumn, kind: str) -> tuple[str, ...] | None:
         if kind == "yes/no":
             return tuple(label for label, rows in zip(("no", "yes"), target.yes_no(), strict=True) if rows)
         if kind != "category" and target.number_levels is None:
@@ -218,21 +218,21 @@ class _Merger:
         labels = tuple(target.levels(self.options.case))
         return tuple("true" if label == "1" else "false" for label in labels) if kind == "comparison" else labels
 
-    def _unusable(self, column: Pooled, alone: bool) -> Verdict | None:
+    def _unusable(self, column: PooledColumn, alone: bool) -> ColumnVerdict | None:
         """The verdict on a column that is left out whatever its type."""
         name, missing = column.name, self.rows - column.numbers - column.words
         if flagged := [file for file in column.files if column.key in file.identifiers]:
             remarks.check_identifier(column, flagged[0])
-            return Verdict(name, "text", None, _FREE_TEXT)
+            return ColumnVerdict(name, "text", None, _FREE_TEXT)
         if missing == self.rows:
-            return Verdict(name, "empty", missing, "empty")
-        asked = self.options.features or column.declared
+            return ColumnVerdict(name, "empty", missing, "empty")
+        asked = self.options.features or column.categorical
         spared = alone and not column.words and not sounds_like_identifier(name)
         if not asked and not spared and column.is_identifier(self.rows, self.dropped):
-            return Verdict(name, "text" if column.words else "number", missing, _ROW_NAMES)
+            return ColumnVerdict(name, "text" if column.words else "number", missing, _ROW_NAMES)
         return None
 
-    def _feature(self, column: Pooled, alone: bool) -> tuple[Encoding, list[float], list[float]] | None:
+    def _feature(self, column: PooledColumn, alone: bool) -> tuple[Encoding, list[float], list[float]] | None:
         """A column's encoding with its features' means and standard deviations, unless it is left out."""
         if unread := [file.problems[column.key] for file in column.files if column.key in file.problems]:
             self.problems += unread[:-1]
@@ -252,9 +252,9 @@ class _Merger:
             means, sums = level_moments(list(levels.values() if kind == "category" else column.yes_no()))
         if not any(sums):
             reason = "constant in the training rows" if self.rows > self.trained else "constant"
-            self._leave_out(Verdict(column.name, kind, missing, reason))
+            self._leave_out(ColumnVerdict(column.name, kind, missing, reason))
             return None
-        self.verdicts.append(Verdict(column.name, kind, missing))
+        self.verdicts.append(ColumnVerdict(column.name, kind, missing))
         self._remark(column, missing, levels)
         unit = column.unit if kind == "number" else ""
         span = column.span if kind in ("number", "date") else None
@@ -262,12 +262,12 @@ class _Merger:
         positive = kind == "number" and column.least_sign >= 0
         return Encoding(column.name, column.key, kind, tuple(levels), unit, span, never_negative=positive), means, stds
 
-    def _leave_out(self, verdict: Verdict) -> None:
+    def _leave_out(self, verdict: ColumnVerdict) -> None:
         self.verdicts.append(verdict)
         remedy = " Name it in --features to keep it." if verdict.left_out in (_FREE_TEXT, _ROW_NAMES) else ""
         self.notices.append(f"Left out {verdict.name!r}: {verdict.left_out}.{remedy}")
 
-    def _remark(self, column: Pooled, missing: int, levels: dict[str, int]) -> None:
+    def _remark(self, column: PooledColumn, missing: int, levels: dict[str, int]) -> None:
         name = column.name
         if missing:
             share = missing / self.rows
@@ -279,7 +279,7 @@ class _Merger:
         if levels:
             self.notices += remarks.on_rare_labels(name, levels)
             self.warnings += remarks.on_labels(name, levels, is_target=False)
-            if column.numbers and not column.declared:
+            if column.numbers and not column.categorical:
                 self.mixed.append(name)
                 self.notices.append(f"Read {name!r} as categories, since it mixes numbers and text: {listing(levels)}.")
             return
@@ -326,7 +326,7 @@ def _form_entries(option: str, files: Sequence[FileReading]) -> tuple[str, ...]:
     return tuple(f"{name}={value}" for name, value in entries.items())
 
 
-def _correlation(column: Pooled, target: Pooled) -> float:
+def _correlation(column: PooledColumn, target: PooledColumn) -> float:
     """Exact when the column has no missing values, and close to it otherwise."""
     (mean, squares), (target_mean, target_squares) = column.moments(), target.moments()
     between = column.counts * (column.means - mean) * (target.means - target_mean)
@@ -336,11 +336,11 @@ def _correlation(column: Pooled, target: Pooled) -> float:
 
 def feature_names(encodings: Sequence[Encoding]) -> tuple[str, ...]:
     taken = {"client", "intercept"}
-    own = {encoding.name for encoding in encodings if encoding.kind != "category"}
+    plain_names = {encoding.name for encoding in encodings if encoding.kind != "category"}
     names = []
     for encoding in encodings:
         for name in [f"{encoding.name}={level}" for level in encoding.levels[1:]] or [encoding.name]:
-            while name in taken or (name in own and name != encoding.name):
+            while name in taken or (name in plain_names and name != encoding.name):
                 name += "_"
             taken.add(name)
             names.append(name)

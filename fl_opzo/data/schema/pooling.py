@@ -24,7 +24,7 @@ from fl_opzo.problem.names import in_order
 
 # Labels that belong with a few whole numbers: 3+, >5, 2-4, 5 or more.
 _RANGE = re.compile(r"\d+ ?\+|[<>≤≥]=? ?\d+|\d+ ?(-|to) ?\d+|\d+ ?(or )?(more|less|fewer|plus)|(over|under) \d+")
-_ROUGHLY = 1.2  # the factor by which held-out and withheld rows may put off a range that is estimated
+_ROUGHLY = 1.2  # the factor by which an estimated range may be off, since it lacks held-out and withheld rows
 
 
 class PooledSites:
@@ -42,10 +42,12 @@ class PooledSites:
         return np.concatenate(by_site)[self._order]
 
 
-class Pooled:
-    def __init__(self, key: str, sites: PooledSites, files: Sequence[FileReading] = (), declared: bool = False) -> None:
+class PooledColumn:
+    def __init__(
+        self, key: str, sites: PooledSites, files: Sequence[FileReading] = (), categorical: bool = False
+    ) -> None:
         self.key = key
-        self.declared = declared
+        self.categorical = categorical  # whether --categorical names it
         self.files = [file for file in files if key in file.columns]
         self.name = self.files[0].columns[key] if self.files else key
         summaries = [site.columns[key] for site in sites.descriptions if key in site.columns]
@@ -64,7 +66,7 @@ class Pooled:
         if self.word_levels is not None and len(set(map(fold, self.word_levels))) > limits.LEVELS:
             self.word_levels = None
         self.number_levels = _added([summary.number_levels for summary in summaries])
-        if not may_be_levels([float(level) for level in self.number_levels or ()], key == TARGET, declared):
+        if not may_be_levels([float(level) for level in self.number_levels or ()], key == TARGET, categorical):
             self.number_levels = None
         ends = [end for summary in summaries for end in summary.span or ()]
         self.span = (min(ends), max(ends)) if ends else None
@@ -82,7 +84,7 @@ class Pooled:
 
     @functools.cached_property
     def kind(self) -> str:
-        if self.declared:
+        if self.categorical:
             return "category"
         words, numbers = self.word_levels, self.number_levels
         if not self.words or (self.numbers and self.key != TARGET and self._only_blanks()):
@@ -211,8 +213,8 @@ def _unit_kind(unit: str) -> str:
 
 def _added(levels: Sequence[dict[str, int] | None]) -> dict[str, int] | None:
     total: Counter[str] = Counter()
-    for some in levels:
-        if some is None:
+    for at_site in levels:
+        if at_site is None:
             return None
-        total.update(some)
+        total.update(at_site)
     return dict(sorted(total.items()))

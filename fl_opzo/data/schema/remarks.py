@@ -4,10 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
-from fl_opzo.data.read.grid import Request
+from fl_opzo.data.read.grid import ReadRequest
 from fl_opzo.data.read.totals import totalled
 from fl_opzo.data.schema.description import Description
-from fl_opzo.data.schema.pooling import Pooled
+from fl_opzo.data.schema.pooling import PooledColumn
 from fl_opzo.data.schema.schema import Encoding
 from fl_opzo.data.spelling.words import count, fold, is_blank
 from fl_opzo.data.values.clients import client_key
@@ -68,7 +68,7 @@ def _overruled(files: Sequence[FileReading], options: DataOptions) -> Iterator[s
     """The run's options that a deployed site didn't follow."""
     for file in files:
         for option in OWNERS_FORM_OPTIONS:
-            given, used = Request(options).given(option, file.name), file.form.get(option)
+            given, used = ReadRequest(options).given(option, file.name), file.form.get(option)
             if given and used and fold(given) != fold(used):
                 yield (
                     f"{file.name} was read with {option}={used!r}, not {given!r}. Only the site can set that, in its "
@@ -126,7 +126,7 @@ def _letters(name: str) -> str:
     return re.sub(r"[\s_.\-]", "", fold(name))
 
 
-def check_identifier(column: Pooled, file: FileReading) -> None:
+def check_identifier(column: PooledColumn, file: FileReading) -> None:
     """Refuse to take for an identifier what is a measurement or a date in other files."""
     if column.numbers and (not column.whole or column.unit == DATE):
         raise InputError(
@@ -135,8 +135,8 @@ def check_identifier(column: Pooled, file: FileReading) -> None:
         )
 
 
-def on_squared_loss(target: Pooled, mean: float, std: float) -> list[str]:
-    """Counts and times until an event both crowd toward zero. Only a name tells them apart, and counts have zeros."""
+def on_squared_loss(target: PooledColumn, mean: float, std: float) -> list[str]:
+    """A hint for a target that crowds toward zero. Its name may show a time until an event, and zeros a count."""
     if target.least_sign < 0 or (target.least_sign > 0 and mean >= 2 * std):
         return []
     if target.unit == DAYS or _TIME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", target.name).lower()):
@@ -152,7 +152,7 @@ def on_squared_loss(target: Pooled, mean: float, std: float) -> list[str]:
     return []
 
 
-def on_units(column: Pooled) -> list[str]:
+def on_units(column: PooledColumn) -> list[str]:
     bare = [file.name for file in column.files if file.units.get(column.key) == ""]
     if column.unit != "%" or not bare:
         return []
@@ -160,13 +160,13 @@ def on_units(column: Pooled) -> list[str]:
 
 
 def on_rare_labels(name: str, levels: dict[str, int]) -> list[str]:
-    """It names none, or it would spread them further."""
+    """The notice names no label, since it is stored and shown too."""
     rare = sum(rows < _FEW_ROWS for rows in levels.values())
     notice = (
         f"{name!r} has {count(rare, 'label')} of fewer than {_FEW_ROWS} rows. Such a label reaches the server and the "
         "run folder, and may identify someone: --drop the column, set a node's min-count, or use --epsilon."
     )
-    return [notice] * bool(rare)
+    return [notice] if rare else []
 
 
 def on_labels(name: str, levels: dict[str, int], is_target: bool) -> list[str]:

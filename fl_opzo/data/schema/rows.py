@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fl_opzo.arrays import Floats
-from fl_opzo.data.read.grid import ALL_SHEETS, Grid, Request
+from fl_opzo.data.read.grid import ALL_SHEETS, CellGrid, ReadRequest
 from fl_opzo.data.read.reader import Source, list_sources, read_grids
 from fl_opzo.data.read.sources import fingerprint, name_of, readable
 from fl_opzo.data.schema.design import encode_features, encode_target, target_encoding, values_of
@@ -34,7 +34,7 @@ _SHRUNK = 20.0  # times smaller than the training mean
 
 
 @dataclass(frozen=True)
-class Rows:
+class NewRows:
     frame: "pd.DataFrame"  # the input's rows, as they were written
     x: Floats
     clients: list[str]  # spelled as the run spells them; empty where a row names none
@@ -46,9 +46,9 @@ class Rows:
 
 def read_rows(
     sources: Sequence[Source], schema: Schema, options: DataOptions, *, labelled: bool, need_client: bool = True
-) -> Rows:
+) -> NewRows:
     """`options` are the run's, through `DataOptions.for_new_files`, with any that describe these files on top."""
-    found, skipped = list_sources(sources)
+    inputs, skipped = list_sources(sources)
     targets = [target.column for target in readings(schema.target)]
     expected = (
         *options.client,
@@ -57,19 +57,19 @@ def read_rows(
         *(encoding.name for encoding in schema.columns),
     )
     optional = next((name for name in targets if fold(name) in map(fold, options.names)), None)
-    options, usual = _as_trained(found, schema, options)
-    request = Request(options, expected, True, optional, schema.edition, usual, frozenset(schema.clients))
+    options, usual = _as_trained(inputs, schema, options)
+    request = ReadRequest(options, expected, True, optional, schema.edition, usual, frozenset(schema.clients))
     warnings = [f"Passed over {listing(skipped)} in the folder. To read such a file, name it."] if skipped else []
     if options.exposure and not schema.exposure:
         raise InputError("The run was trained without --exposure, so its predictions have none. Leave it out.")
     grids, xs, ys, clients, exposures = [], [], [], [], []
     spans = {encoding.key: _span(encoding, mean, std) for encoding, mean, std in _measurements(schema)}
-    for grid in read_grids(found, request):
+    for grid in read_grids(inputs, request):
         interpreter = Interpreter(grid, request)
         positions = _positions(grid, schema, options)
         columns = {
-            e.key: _read(interpreter, position, e, spans.get(e.key))
-            for e, position in zip(schema.columns, positions, strict=True)
+            encoding.key: _read(interpreter, position, encoding, spans.get(encoding.key))
+            for encoding, position in zip(schema.columns, positions, strict=True)
         }
         xs.append(encode_features(columns, schema, options.case, np.arange(len(grid.rows))))
         _warn_of_distance(grid, schema, columns)
@@ -82,17 +82,17 @@ def read_rows(
         warnings += grid.warnings
     warnings += dropped_rows((grid.file, grid.dropped) for grid in grids)
     x = xs[0] if len(xs) == 1 else np.concatenate(xs)
-    frame, numbers = _frame(found, grids), [e.name for e in schema.columns if e.kind == "number"]
+    frame, numbers = _frame(inputs, grids), [encoding.name for encoding in schema.columns if encoding.kind == "number"]
     measured = set(map(fold, numbers if schema.classes else [*numbers, schema.target, schema.exposure]))
     numeric = tuple(name for name in frame.columns if fold(str(name)) in measured)
     shifts = schema.shifts(np.concatenate(exposures)) if exposures else None
-    return Rows(frame, x, clients, np.concatenate(ys) if labelled else None, tuple(warnings), numeric, shifts)
+    return NewRows(frame, x, clients, np.concatenate(ys) if labelled else None, tuple(warnings), numeric, shifts)
 
 
-def _as_trained(found: Sequence[Source], schema: Schema, options: DataOptions) -> tuple[DataOptions, dict[str, str]]:
-    """Options that read a training file itself as the run did, and the forms that all training files shared."""
+def _as_trained(inputs: Sequence[Source], schema: Schema, options: DataOptions) -> tuple[DataOptions, dict[str, str]]:
+    """The options, set to read an unchanged training file as the run did, and the form that all those files shared."""
     same = set()
-    for path in (Path(source) for source in found if isinstance(source, str | Path)):
+    for path in (Path(source) for source in inputs if isinstance(source, str | Path)):
         with readable(path):
             if name_of(path) in schema.fingerprint and schema.fingerprint[name_of(path)] == fingerprint(path):
                 same.add(name_of(path))
@@ -109,7 +109,7 @@ def _as_trained(found: Sequence[Source], schema: Schema, options: DataOptions) -
     return replace(options, **changes), usual
 
 
-def _positions(grid: Grid, schema: Schema, options: DataOptions) -> list[int]:
+def _positions(grid: CellGrid, schema: Schema, options: DataOptions) -> list[int]:
     """Where the grid has each of the schema's columns."""
     positions = [grid.require(encoding.name, "a feature that the models need") for encoding in schema.columns]
     for encoding, position in zip(schema.columns, positions, strict=True):
@@ -176,7 +176,7 @@ def _read(interpreter: Interpreter, position: int, encoding: Encoding, span: tup
     return Column(column.by_word([TRUTH.get(fold(word), np.nan) for word in column.words], column.numbers))
 
 
-def _spelled_levels(grid: Grid, position: int, encoding: Encoding) -> list[str]:
+def _spelled_levels(grid: CellGrid, position: int, encoding: Encoding) -> list[str]:
     """The levels that would otherwise be read as missing or as numbers."""
     labelled = bool(grid.columns[position].labels)
     return [level for level in encoding.levels if labelled or is_blank(level) or "," in level]
@@ -207,8 +207,8 @@ def _read_target(interpreter: Interpreter, schema: Schema) -> Floats:
     return encode_target(column, schema, case)
 
 
-def _warn_of_distance(grid: Grid, schema: Schema, columns: dict[str, Column]) -> None:
-    """A value far from the training rows is more likely a code than news, and a whole column another unit or form."""
+def _warn_of_distance(grid: CellGrid, schema: Schema, columns: dict[str, Column]) -> None:
+    """Warn of values far from the training rows. A few may be codes, and a whole column may have another unit."""
     for encoding, mean, std in _measurements(schema):
         values = columns[encoding.key].numbers
         known = values[~np.isnan(values)]
@@ -242,7 +242,7 @@ def _warn_of_distance(grid: Grid, schema: Schema, columns: dict[str, Column]) ->
             )
 
 
-def _clients(grid: Grid, schema: Schema, options: DataOptions, need_client: bool) -> list[str]:
+def _clients(grid: CellGrid, schema: Schema, options: DataOptions, need_client: bool) -> list[str]:
     if lacking := [name for name in options.client if not grid.matches(name)]:
         if need_client:
             raise InputError(
@@ -257,15 +257,15 @@ def _clients(grid: Grid, schema: Schema, options: DataOptions, need_client: bool
     return [names[place] for place in places.tolist()]
 
 
-def _frame(found: Sequence[Source], grids: Sequence[Grid]) -> "pd.DataFrame":
+def _frame(inputs: Sequence[Source], grids: Sequence[CellGrid]) -> "pd.DataFrame":
     import pandas as pd
 
-    if len(found) == 1 and isinstance(found[0], pd.DataFrame):
-        return found[0].reset_index(drop=True)
+    if len(inputs) == 1 and isinstance(inputs[0], pd.DataFrame):
+        return inputs[0].reset_index(drop=True)
     return as_frame(grids)
 
 
-def as_frame(grids: Sequence[Grid]) -> "pd.DataFrame":
+def as_frame(grids: Sequence[CellGrid]) -> "pd.DataFrame":
     """The cells of several grids as text, under the names that the first to have each column gives it."""
     import pandas as pd
 

@@ -28,6 +28,6 @@ def split(table: Table, options: DataOptions, seed: int) -> tuple[Ints, Ints]:
 def is_training(table: Table, options: DataOptions, seed: int) -> Bools:
     """For each row, in the table's own order."""
     order, training = split(table, options, seed)
-    found = np.zeros(len(order), dtype=bool)
-    found[order] = np.arange(len(order)) - table.offsets[table.owners] < training[table.owners]
-    return found
+    trained = np.zeros(len(order), dtype=bool)
+    trained[order] = np.arange(len(order)) - table.offsets[table.owners] < training[table.owners]
+    return trained

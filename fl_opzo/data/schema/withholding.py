@@ -11,7 +11,7 @@ import numpy as np
 
 from fl_opzo.arrays import Bools, Ints
 from fl_opzo.data.read.header import is_value
-from fl_opzo.data.schema.description import declared_keys, may_be_levels
+from fl_opzo.data.schema.description import keys_of, may_be_levels
 from fl_opzo.data.schema.split import is_training
 from fl_opzo.data.spelling.words import count, fold, usual_spellings
 from fl_opzo.data.values.columns import Column, without_unused_words
@@ -23,7 +23,7 @@ from fl_opzo.settings.sharing import FEWEST_NUMBERS, Limits
 
 
 @dataclass(frozen=True)
-class Shared:
+class SharedTable:
     """What is left of a table."""
 
     table: Table  # its files, `skipped` and `respelled` still speak of all rows
@@ -33,15 +33,15 @@ class Shared:
     notices: tuple[str, ...]  # of the rows and cells that are left out besides, for the site alone
 
 
-def withhold(whole: Table, settings: Settings, limits: Limits) -> Shared:
-    declared = declared_keys(whole.files, settings.categorical)
-    table, training, notices = _shared_rows(whole.without_empty_clients(), settings, limits, declared)
+def withhold(whole: Table, settings: Settings, limits: Limits) -> SharedTable:
+    categorical = keys_of(whole.files, settings.categorical)
+    table, training, notices = _shared_rows(whole.without_empty_clients(), settings, limits, categorical)
     names = {key: key for key in whole.columns}
     names |= {key: name for file in whole.files for key, name in file.columns.items()}
     columns, labelled = {}, set()
     for key, column in table.columns.items():
-        cells = _Cells(column, table.owners, training, settings.case, limits)
-        if cells.numbers_are_labels(key in declared, key == TARGET, settings.loss):
+        cells = _ColumnAtSite(column, table.owners, training, settings.case, limits)
+        if cells.numbers_are_labels(key in categorical, key == TARGET, settings.loss):
             labelled.add(key)
         hidden = cells.hidden(key in labelled)
         columns[key] = cells.without(hidden)
@@ -51,10 +51,10 @@ def withhold(whole: Table, settings: Settings, limits: Limits) -> Shared:
                 "or the client has too few numbers there."
             )
     withheld = tuple(sorted(set(whole.clients) - set(table.clients)))
-    return Shared(replace(table, columns=columns), training, frozenset(labelled), withheld, tuple(notices))
+    return SharedTable(replace(table, columns=columns), training, frozenset(labelled), withheld, tuple(notices))
 
 
-def without_rare_numbers(shared: Shared, keys: set[str], limits: Limits) -> Table:
+def without_rare_numbers(shared: SharedTable, keys: set[str], limits: Limits) -> Table:
     """For columns that hold numbers here, and that words at other sites turn into categories."""
     columns = dict(shared.table.columns)
     for key in (keys & columns.keys()) - shared.labelled:
@@ -66,7 +66,7 @@ def without_rare_numbers(shared: Shared, keys: set[str], limits: Limits) -> Tabl
 
 
 def _shared_rows(
-    table: Table, settings: Settings, limits: Limits, declared: set[str]
+    table: Table, settings: Settings, limits: Limits, categorical: set[str]
 ) -> tuple[Table, Bools, list[str]]:
     """Leaving out a row changes which of its client's other rows are held out, so this repeats until none goes."""
     notices: list[str] = []
@@ -76,8 +76,8 @@ def _shared_rows(
         unwanted = (sizes < limits.min_rows)[table.owners] | (sizes.sum() < FEWEST_NUMBERS)
         if not unwanted.any():
             for key in table.columns.keys() & {TARGET, TIME}:  # a row can't do without these
-                cells = _Cells(table.columns[key], table.owners, training, settings.case, limits)
-                unwanted |= cells.hidden(cells.numbers_are_labels(key in declared, key == TARGET, settings.loss))
+                cells = _ColumnAtSite(table.columns[key], table.owners, training, settings.case, limits)
+                unwanted |= cells.hidden(cells.numbers_are_labels(key in categorical, key == TARGET, settings.loss))
             if not unwanted.any():
                 return table, training, notices
             clients = listing(table.clients[m] for m in np.unique(table.owners[unwanted]).tolist())
@@ -86,7 +86,7 @@ def _shared_rows(
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _ColumnAtSite:
     """One column, with each row's client and whether it is for training."""
 
     column: Column
@@ -95,13 +95,13 @@ class _Cells:
     case: str
     limits: Limits
 
-    def numbers_are_labels(self, declared: bool, is_target: bool, loss: str | None) -> bool:
-        if declared:
+    def numbers_are_labels(self, categorical: bool, is_target: bool, loss: str | None) -> bool:
+        if categorical:
             return True
         if not is_target and not self.column.words:
             return False
         values = np.unique(self.column.numbers[self._is_number]).tolist()
-        if not values or not may_be_levels(values, is_target, declared=False):
+        if not values or not may_be_levels(values, is_target, categorical=False):
             return False
         if is_target and (len(values) <= 2 or LOSSES.get(loss or "") == CLASSES):
             return True

@@ -102,10 +102,10 @@ def century_end(days: dict[int, float], short: Sequence[int], middle: float | No
     return last + 100 * math.floor((NEAR_FUTURE + length / 2 - last) / 100)
 
 
-def durations(live: dict[int, str], uses: list[int]) -> dict[int, float]:
+def durations(words: dict[int, str], uses: list[int]) -> dict[int, float]:
     """A column's lengths of time. Beside 1:80, the cell 1:40 is a ratio."""
-    timed = {index: word for index, word in live.items() if ":" in word}
-    if sum(uses[index] for index in timed) <= sum(uses[index] for index in live) / 2:
+    timed = {index: word for index, word in words.items() if ":" in word}
+    if sum(uses[index] for index in timed) <= sum(uses[index] for index in words) / 2:
         return {}
     values = {index: days for index, word in timed.items() if (days := _duration(word)) is not None}
     return values if len(values) == len(timed) else {}
@@ -174,6 +174,6 @@ def _day(year: str, month: str, day: str, last_year: int) -> int | None:
 def _seconds(clock: re.Match[str]) -> float:
     hour = int(clock["hour"])
     if clock["half"]:
-        hour = hour % 12 + 12 * (clock["half"] == "p")
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
     offset = (int(clock["hours"] or 0) * 60 + int(clock["minutes"] or 0)) * (-1 if clock["sign"] == "-" else 1)
     return (hour * 60 + int(clock["minute"]) - offset) * 60 + float((clock["second"] or "0").replace(",", "."))

@@ -65,7 +65,7 @@ def parse(text: str) -> Numeral | None:
     match = _NUMERAL.fullmatch(text[1:-1].strip() if bracketed else text)
     if match is None:
         return None
-    signs = "-" * bracketed + match["sign"] + (match["late_sign"] or "") + match["last_sign"]
+    signs = ("-" if bracketed else "") + match["sign"] + (match["late_sign"] or "") + match["last_sign"]
     units = [unit for unit in match.group("currency", "symbol", "word") if unit]
     word = match["word"]
     if len(signs) > 1 or len(units) > 1:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fl_opzo.arrays import Ints
-from fl_opzo.data.read.grid import Grid, split_code
+from fl_opzo.data.read.grid import CellGrid, split_code
 from fl_opzo.data.read.sources import client_of
 from fl_opzo.data.spelling.words import fold, usual_spellings
 from fl_opzo.errors import InputError
@@ -16,7 +16,7 @@ from fl_opzo.settings.data import DataOptions
 _POINT_ZERO = re.compile(r"((?:^|/)-?[0-9]+)[.,]00?(?=$|/)")
 
 
-def read_clients(grid: Grid, options: DataOptions) -> tuple[list[str], Ints]:
+def read_clients(grid: CellGrid, options: DataOptions) -> tuple[list[str], Ints]:
     """The names in a grid, and each row's place among them. A row that names no client has the empty name."""
     if not options.client:
         return [grid.client or client_of(grid.file) or grid.file], np.zeros(len(grid.rows), np.int64)

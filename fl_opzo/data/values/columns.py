@@ -35,10 +35,11 @@ class Column:
         return np.where(self.codes < 0, otherwise, np.array([*values, np.nan])[self.codes])
 
     def first_word(self, among: Sequence[bool] | None = None) -> tuple[int, str] | None:
+        """The first cell that holds a word, as its row and that word. `among` says for each word if it counts."""
         if self.codes is None:
             return None
-        found = np.array([*([True] * len(self.words) if among is None else among), False])[self.codes]
-        return (int(found.argmax()), self.words[self.codes[found.argmax()]]) if found.any() else None
+        counted = np.array([*([True] * len(self.words) if among is None else among), False])[self.codes]
+        return (int(counted.argmax()), self.words[self.codes[counted.argmax()]]) if counted.any() else None
 
     def word_counts(self) -> Counter[str]:
         """How many cells hold each word, including the words that none holds."""
@@ -101,8 +102,9 @@ def without_unused_words(column: Column) -> Column:
 
 
 def stray_message(place: str, name: str, word: str, kind: str = "number", categorical: bool = True) -> str:
-    other = f", or --categorical {name!r} if the column holds labels" if categorical else ""
-    return (
-        f"{place}, column {name!r}: {quoted(word)} is not a {kind}{', as other cells there are' * categorical}. "
-        f"Correct it, or give --na {quoted(word)} if it means a missing value{other}."
-    )
+    """For a word among numbers or dates. `categorical` says that the column could be read as labels instead."""
+    cause = f"{place}, column {name!r}: {quoted(word)} is not a {kind}"
+    remedy = f"Correct it, or give --na {quoted(word)} if it means a missing value"
+    if categorical:
+        return f"{cause}, as other cells there are. {remedy}, or --categorical {name!r} if the column holds labels."
+    return f"{cause}. {remedy}."

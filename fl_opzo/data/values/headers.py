@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_opzo.data.read.grid import Cells, Grid, Request, workbook_of
+from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest, workbook_of
 from fl_opzo.data.read.header import SAMPLE_ROWS, is_value
 from fl_opzo.data.read.reader import read_grids
 from fl_opzo.data.spelling.words import fold, is_blank
@@ -29,7 +29,7 @@ def doubtful_headers(table: Table, files: Sequence[FileReading], run: DataOption
     if not telling:
         return []
     sheets = [f"{workbook_of(file.name)}={file.form['sheet']}" for file in table.files if "sheet" in file.form]
-    request = Request(replace(owner, sheet=(*owner.sheet, *sheets)), expected_names(owner))
+    request = ReadRequest(replace(owner, sheet=(*owner.sheet, *sheets)), expected_names(owner))
     certain: dict[tuple[str, str], set[str]] = {}
     for grid in read_grids(table.sources, request):
         if request.given("header-row", grid.file) or not _is_like_its_rows(grid):
@@ -41,7 +41,7 @@ def doubtful_headers(table: Table, files: Sequence[FileReading], run: DataOption
     ]
 
 
-def _is_like_its_rows(grid: Grid) -> bool:
+def _is_like_its_rows(grid: CellGrid) -> bool:
     """Whether the header holds a value, or fits at least as many of the columns below it as it stands out from."""
     fitting = standing_out = 0
     for position, (name, cells) in enumerate(zip(grid.names, grid.columns, strict=True)):

@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from fl_opzo.arrays import Floats
-from fl_opzo.data.read.grid import Cells, Grid, Request
+from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest
 from fl_opzo.data.spelling import dates, numerals
 from fl_opzo.data.spelling.numerals import Numeral
 from fl_opzo.data.spelling.words import are_yes_no, clean, fold, is_blank, is_missing, number_label, quoted
@@ -23,14 +23,15 @@ Expect = Literal["anything", "numbers", "labels"]
 
 _LIST = re.compile(r"[1-9][0-9]?(,[1-9][0-9]?)+")
 _MOST_CHOICES = 20
-_BEYOND_CHANCE = 10  # different days. Chance sorts so many around the 12th by their spelling in under 1% of files.
+# With this many different days, under 1% of columns look by chance as if a spreadsheet had swapped some of them.
+_BEYOND_CHANCE = 10
 _LONG = 2000  # cells, from which Arrow is quicker than Python
 
 
 class Interpreter:
     """Reads the columns of one grid, and keeps the decimal marks and date orders that it settled on."""
 
-    def __init__(self, grid: Grid, request: Request) -> None:
+    def __init__(self, grid: CellGrid, request: ReadRequest) -> None:
         self.grid = grid
         self.options = request.options
         self.edition, self.usual = request.edition, request.usual
@@ -44,7 +45,11 @@ class Interpreter:
     def read(
         self, position: int, expect: Expect = "anything", labels: Collection[str] = (), middle: float | None = None
     ) -> tuple[Column, str]:
-        """A column's values and their unit. From a run come `labels` that are values, and the `middle` of its dates."""
+        """A column's values and their unit.
+
+        For new rows, `labels` are the run's levels that would otherwise be read as missing or as numbers, and `middle`
+        is the middle of its dates.
+        """
         na = self.grid.codes(self.options.na, position)
         cells = self._labelled(position, na, expect, labels)
         if len(cells) >= _LONG and expect != "labels" and not na and (days := cells.iso_days()) is not None:
@@ -57,27 +62,27 @@ class Interpreter:
         coded = set(map(fold, na))
         words, codes = cells.distinct
         uses = np.bincount(codes, minlength=len(words)).tolist() if cells.text is not None else [0]
-        live = {
+        present = {
             index: word
             for index, word in enumerate(words)
             if word and (not is_missing(word) or fold(word) in kept) and not (coded and fold(word) in coded)
         }
         stored = 0 if cells.numbers is None else int(np.count_nonzero(~np.isnan(cells.numbers)))
-        values, unit, mark = ({}, "", None) if lists else self._numbers(position, cells, live, uses, stored, expect)
+        values, unit, mark = ({}, "", None) if lists else self._numbers(position, cells, present, uses, stored, expect)
         if mark == "comma" and expect == "anything" and not unit and "point" in self._marks(but=position):
             self.grid.warnings.append(
                 f"{self.grid.file}: {self.grid.names[position]!r} is read with a decimal comma, although other "
                 "columns have a point. If its cells list answers, give --categorical."
             )
         if not values and not stored and expect != "labels":
-            if values := self._dates(position, cells, live, uses, middle):
+            if values := self._dates(position, cells, present, uses, middle):
                 unit = DATE
             else:
-                values = dates.durations(live, uses)
+                values = dates.durations(present, uses)
                 unit = DAYS if values else ""
-        rest = {index: word for index, word in live.items() if index not in values}
+        rest = {index: word for index, word in present.items() if index not in values}
         if (values or stored or expect == "numbers") and all(
-            is_blank(w) and fold(w) not in kept for w in rest.values()
+            is_blank(word) and fold(word) not in kept for word in rest.values()
         ):
             rest = {}
         rest = _without_dashes(rest, kept)
@@ -122,14 +127,16 @@ class Interpreter:
             return False
         if cells.any_match(r"\.[0-9]|[0-9]{3}"):
             return False
-        found = {index: word for index, word in enumerate(cells.distinct[0]) if "," in word}
-        answers = [word.split(",") for word in found.values()]
+        with_commas = {index: word for index, word in enumerate(cells.distinct[0]) if "," in word}
+        answers = [word.split(",") for word in with_commas.values()]
         choices = {choice for answer in answers for choice in answer}
         if expect == "labels" and "point" in self._marks(but=position):
             return True
-        if not all(map(_LIST.fullmatch, found.values())) or any(len(set(answer)) < len(answer) for answer in answers):
+        if not all(map(_LIST.fullmatch, with_commas.values())) or any(
+            len(set(answer)) < len(answer) for answer in answers
+        ):
             return False
-        marks, cell = self._marks(but=position), self._cell(position, cells, min(found))
+        marks, cell = self._marks(but=position), self._cell(position, cells, min(with_commas))
         if len(choices) > _MOST_CHOICES or "comma" in marks:
             return False
         if "point" in marks or max(map(len, answers)) > 2 or expect == "labels":
@@ -155,18 +162,22 @@ class Interpreter:
         return cells.with_plain_numbers(mark)
 
     def _numbers(
-        self, position: int, cells: Cells, live: dict[int, str], uses: list[int], stored: int, expect: Expect
+        self, position: int, cells: Cells, present: dict[int, str], uses: list[int], stored: int, expect: Expect
     ) -> tuple[dict[int, float], str, str | None]:
-        parsed = {index: numeral for index, word in live.items() if (numeral := numerals.parse(word))}
+        """The values of the words that are numbers, by their index, with their unit and decimal mark.
+
+        `uses` counts each word's cells, and `stored` the cells that are numbers already.
+        """
+        parsed = {index: numeral for index, word in present.items() if (numeral := numerals.parse(word))}
         if expect == "labels":
             parsed = {index: numeral for index, numeral in parsed.items() if not abs(numeral.point) > 2**53}
-            self._warn_of_twins(position, [live[index] for index in parsed])
+            self._warn_of_twins(position, [present[index] for index in parsed])
         units = Counter({"": stored})
         for index, numeral in parsed.items():
             units[numeral.unit] += uses[index]
         if not parsed and not stored:
             return {}, "", None
-        others = sum(uses[index] for index, word in live.items() if index not in parsed and not is_blank(word))
+        others = sum(uses[index] for index, word in present.items() if index not in parsed and not is_blank(word))
         unit = _unit(units, others, len(parsed), expect)
         allowed = {unit, ""} if numerals.is_currency(unit) else {unit}
         parsed = {index: numeral for index, numeral in parsed.items() if numeral.unit in allowed}
@@ -237,8 +248,8 @@ class Interpreter:
         marks = []
         for cells in self.grid.columns:
             start = [word for word in cells.distinct[0][:_LONG] if not is_blank(word)]
-            found = [numeral for numeral in map(numerals.parse, start) if numeral]
-            marks.append(cells.mark or (numerals.proven_mark(found) if len(found) > len(start) / 2 else None))
+            parsed = [numeral for numeral in map(numerals.parse, start) if numeral]
+            marks.append(cells.mark or (numerals.proven_mark(parsed) if len(parsed) > len(start) / 2 else None))
         return marks
 
     @functools.cached_property
@@ -264,11 +275,11 @@ class Interpreter:
         return usual if usual in choices else None
 
     def _dates(
-        self, position: int, cells: Cells, live: dict[int, str], uses: list[int], middle: float | None
+        self, position: int, cells: Cells, present: dict[int, str], uses: list[int], middle: float | None
     ) -> dict[int, float]:
-        if not any(dates.parse(word) for word in itertools.islice(live.values(), 30)):
+        if not any(dates.parse(word) for word in itertools.islice(present.values(), 30)):
             return {}
-        words = {index: word for index, word in live.items() if not is_blank(word)}
+        words = {index: word for index, word in present.items() if not is_blank(word)}
         if len(words) > 1 and all(map(dates.is_season, words.values())):
             return {}
         parsed = {index: readings for index, word in words.items() if (readings := dates.parse(word))}
@@ -300,10 +311,10 @@ class Interpreter:
         return days
 
     def _check_conversion(self, position: int, cells: Cells, parsed: dict[int, dict[str, float]], order: str) -> None:
-        if found := dates.half_converted(parsed, order):
+        if examples := dates.half_converted(parsed, order):
             message = (
-                f"{self._cell(position, cells, found[0])} may have its day and month swapped. All dates like it have "
-                f"a day up to 12, and all like {quoted(cells.distinct[0][found[1]])} a later one, as when a "
+                f"{self._cell(position, cells, examples[0])} may have its day and month swapped. All dates like it "
+                f"have a day up to 12, and all like {quoted(cells.distinct[0][examples[1]])} a later one, as when a "
                 "spreadsheet opens a file that has the other date order. Use the original file, or write all dates "
                 "one way."
             )
@@ -346,9 +357,9 @@ def _without_codes(numbers: Floats, na: Sequence[str], unit: str, mark: str | No
 
 
 def _without_dashes(words: dict[int, str], kept: set[str]) -> dict[int, str]:
-    """A dash among several labels is a missing value, but not beside + or as the opposite of one tick mark.
+    """The words, without a dash among several labels or a "None" beside yes and no, which mean missing.
 
-    So is "None" beside yes and no.
+    A dash stays a label beside + and as the opposite of a single other word.
     """
     if len(words) < 20 and are_yes_no(word for word in words.values() if word != "None" and word.strip("-")):
         words = {index: word for index, word in words.items() if word != "None" or "none" in kept or len(words) < 3}

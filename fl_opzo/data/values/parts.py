@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fl_opzo.arrays import Bools, Ints
-from fl_opzo.data.read.grid import Grid, Request
+from fl_opzo.data.read.grid import CellGrid, ReadRequest
 from fl_opzo.data.read.tidying import is_unnamed
 from fl_opzo.data.spelling.words import count, is_blank, quoted
 from fl_opzo.data.values.clients import read_clients
@@ -56,7 +56,7 @@ class FileReading:
 
 
 @dataclass(frozen=True)
-class Part:
+class FilePart:
     reading: FileReading
     columns: dict[str, Column]
     clients: list[str]
@@ -68,18 +68,18 @@ def refuse(problems: Iterable[str]) -> None:
     every = list(dict.fromkeys(problems))
     if len(every) > 1:
         shown = (f"({number}) {problem}" for number, problem in enumerate(every[:_MOST_PROBLEMS], 1))
-        first = f", of which these are the first {_MOST_PROBLEMS}" * (len(every) > _MOST_PROBLEMS)
+        first = f", of which these are the first {_MOST_PROBLEMS}" if len(every) > _MOST_PROBLEMS else ""
         raise InputError(" ".join([f"There are {len(every):,} problems{first}.", *shown]))
     if every:
         raise InputError(every[0])
 
 
-def read_part(grid: Grid, request: Request) -> Part:
+def read_part(grid: CellGrid, request: ReadRequest) -> FilePart:
     return _PartReader(grid, request).read()
 
 
 class _PartReader:
-    def __init__(self, grid: Grid, request: Request) -> None:
+    def __init__(self, grid: CellGrid, request: ReadRequest) -> None:
         self.grid = grid
         self.options = request.options
         self.interpreter = Interpreter(grid, request)
@@ -94,7 +94,7 @@ class _PartReader:
         self.identifiers: list[str] = []
         self.unrepeated: list[str] = []
 
-    def read(self) -> Part:
+    def read(self) -> FilePart:
         grid, options = self.grid, self.options
         clients, places = read_clients(grid, options)
         self.unwanted["without a client"] = np.array([not name for name in clients])[places]
@@ -137,7 +137,7 @@ class _PartReader:
             problems=self.problems,
             negative=negative,
         )
-        return Part(reading, self.columns, clients, places[kept])
+        return FilePart(reading, self.columns, clients, places[kept])
 
     def _read_column(self, key: str, position: int) -> None:
         self.names[key] = self.grid.names[position]
@@ -218,7 +218,7 @@ class _PartReader:
         return column
 
 
-def check_exposure(grid: Grid, name: str, column: Column, remedy: str) -> None:
+def check_exposure(grid: CellGrid, name: str, column: Column, remedy: str) -> None:
     wrong = ~(column.numbers > 0)
     if wrong.any():
         first = int(wrong.argmax())
@@ -229,7 +229,7 @@ def check_exposure(grid: Grid, name: str, column: Column, remedy: str) -> None:
         )
 
 
-def _feature_positions(grid: Grid, options: DataOptions, taken: set[int]) -> list[int]:
+def _feature_positions(grid: CellGrid, options: DataOptions, taken: set[int]) -> list[int]:
     dropped = {position for name in options.drop for position in grid.matches(name)}
     if options.features:
         named = {position for name in options.features if (position := grid.find(name)) is not None}
@@ -249,7 +249,7 @@ def _feature_positions(grid: Grid, options: DataOptions, taken: set[int]) -> lis
     return positions
 
 
-def _kept_rows(grid: Grid, unwanted: dict[str, Bools]) -> Bools:
+def _kept_rows(grid: CellGrid, unwanted: dict[str, Bools]) -> Bools:
     """Each dropped row is counted under the first reason that applies."""
     kept = np.ones(len(grid.rows), dtype=bool)
     for reason, rows in unwanted.items():
@@ -258,7 +258,7 @@ def _kept_rows(grid: Grid, unwanted: dict[str, Bools]) -> Bools:
     return kept
 
 
-def _warn_of_unread_numbers(grid: Grid, name: str, column: Column) -> None:
+def _warn_of_unread_numbers(grid: CellGrid, name: str, column: Column) -> None:
     start = column.words[:100]
     if sum(map(looks_measured, start)) > len(start) / 2:
         grid.warnings.append(

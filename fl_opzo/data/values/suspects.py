@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
-from fl_opzo.data.read.grid import Grid
+from fl_opzo.data.read.grid import CellGrid
 from fl_opzo.data.spelling import dates
 from fl_opzo.data.spelling.words import number_label
 from fl_opzo.data.values.columns import DATE
@@ -15,7 +15,7 @@ _GAP = 1.5  # between a code and the other values, in units of their range
 _TAIL_GAP = 10.0  # for a lone value on the long side of a skewed column, where incomes and costs have honest gaps
 
 
-def warn_of_codes(grid: Grid, name: str, numbers: Floats, unit: str) -> None:
+def warn_of_codes(grid: CellGrid, name: str, numbers: Floats, unit: str) -> None:
     """A few values far from all the others, such as -999, are more likely codes for a missing value."""
     codes = far_values(numbers)
     if not codes:
@@ -68,7 +68,7 @@ def far_values(numbers: Floats) -> list[float]:
     return []
 
 
-def warn_of_sums(grid: Grid, name: str, numbers: Floats, clients: Ints) -> None:
+def warn_of_sums(grid: CellGrid, name: str, numbers: Floats, clients: Ints) -> None:
     """A row of totals may have no label, below the table or in each client."""
     if len(numbers) < 10 or np.isnan(numbers).any():
         return

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from fl_opzo.arrays import Bools, Ints
-from fl_opzo.data.read.grid import EDITION, Request
+from fl_opzo.data.read.grid import EDITION, ReadRequest
 from fl_opzo.data.read.reader import Source, grids_of, list_sources
 from fl_opzo.data.read.sources import by_name
 from fl_opzo.data.spelling.words import fold
@@ -19,7 +19,7 @@ from fl_opzo.data.values.columns import (
     join_columns,
     without_unused_words,
 )
-from fl_opzo.data.values.parts import FileReading, Part, read_part, refuse
+from fl_opzo.data.values.parts import FilePart, FileReading, read_part, refuse
 from fl_opzo.data.values.target import readings
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import in_order
@@ -77,13 +77,13 @@ def expected_names(options: DataOptions) -> tuple[str, ...]:
 
 def read_table(sources: Sequence[Source], options: DataOptions) -> Table:
     """Read the files, folders and DataFrames of one site."""
-    (found, skipped), edition = list_sources(sources), options.edition or EDITION
-    request = Request(options, expected_names(options), edition=edition)
-    parts: list[Part] = []
+    (inputs, skipped), edition = list_sources(sources), options.edition or EDITION
+    request = ReadRequest(options, expected_names(options), edition=edition)
+    parts: list[FilePart] = []
     problems = []
-    for index in range(len(found)):
+    for index in range(len(inputs)):
         try:
-            parts += [read_part(grid, request) for grid in grids_of(found, index, request)]
+            parts += [read_part(grid, request) for grid in grids_of(inputs, index, request)]
         except InputError as error:
             problems.append(str(error))
     refuse(problems)
@@ -114,7 +114,9 @@ def read_table(sources: Sequence[Source], options: DataOptions) -> Table:
     for key in dict.fromkeys(key for part in parts for key in part.columns):
         pieces = [part.columns.pop(key) if key in part.columns else empty_column(len(part.places)) for part in parts]
         columns[key] = join_columns(pieces).take(order)
-    respelled = {name for name, own, size in zip(names, written, sizes, strict=True) if size and name != own}
+    respelled = {
+        name for name, as_written, size in zip(names, written, sizes, strict=True) if size and name != as_written
+    }
     return Table(
         clients=tuple(clients),
         rows=np.bincount(places, minlength=len(clients)),
@@ -123,7 +125,7 @@ def read_table(sources: Sequence[Source], options: DataOptions) -> Table:
         files=tuple(part.reading for part in parts),
         skipped=tuple(skipped),
         respelled=tuple(in_order(respelled)),
-        sources=tuple(found),
+        sources=tuple(inputs),
         edition=edition,
         origins=np.repeat(np.arange(len(parts)), [len(part.places) for part in parts])[order],
     )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fl_opzo.arrays import Floats
-from fl_opzo.data.read.grid import Grid
+from fl_opzo.data.read.grid import CellGrid
 from fl_opzo.data.spelling import dates, numerals
 from fl_opzo.data.spelling.words import TRUTH, are_yes_no, fold
 from fl_opzo.data.values.columns import DATE, Column, stray_message
@@ -32,17 +32,17 @@ class Target:
 
 def readings(text: str) -> list[Target]:
     """What `--target` may mean. A column's own name may hold a sign such as `>`, so there can be several."""
-    found = [Target(text)]
+    targets = [Target(text)]
     for sign in _OPERATOR.finditer(text):
         column, value = _unquoted(text[: sign.start()]), _unquoted(text[sign.end() :])
         if column and value:
-            found.append(Target(column, sign[0], value))
-    return found
+            targets.append(Target(column, sign[0], value))
+    return targets
 
 
-def find_target(grid: Grid, text: str, role: str = "--target") -> tuple[int, Target]:
-    found = readings(text)
-    target = next((target for target in found if grid.matches(target.column)), found[min(1, len(found) - 1)])
+def find_target(grid: CellGrid, text: str, role: str = "--target") -> tuple[int, Target]:
+    targets = readings(text)
+    target = next((target for target in targets if grid.matches(target.column)), targets[min(1, len(targets) - 1)])
     return grid.require(target.column, role), target
 
 

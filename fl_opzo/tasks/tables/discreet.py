@@ -11,7 +11,7 @@ from fl_opzo.data.declared.layout import Layout
 from fl_opzo.data.declared.rows import read_declared
 from fl_opzo.data.read.sources import by_name
 from fl_opzo.data.schema.discreet import describe_discreetly, kept_back
-from fl_opzo.data.schema.withholding import Shared, withhold, without_rare_numbers
+from fl_opzo.data.schema.withholding import SharedTable, withhold, without_rare_numbers
 from fl_opzo.data.values.clients import client_key
 from fl_opzo.data.values.headers import doubtful_headers
 from fl_opzo.errors import InputError, listing
@@ -46,7 +46,7 @@ def open_discreetly(
 
 
 class DiscreetTableSite(TableSite):
-    def __init__(self, shared: Shared, settings: Settings, owner: Settings, limits: Limits) -> None:
+    def __init__(self, shared: SharedTable, settings: Settings, owner: Settings, limits: Limits) -> None:
         super().__init__(shared.table, settings, settings.seed)
         self._shared, self._settings, self._owner, self._limits = shared, settings, owner, limits
         self._files = [shared.table.files[place] for place in np.unique(shared.table.origins)]

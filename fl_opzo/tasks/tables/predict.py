@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fl_opzo.arrays import Floats
-from fl_opzo.data import Design, Rows, read_rows
+from fl_opzo.data import Design, NewRows, read_rows
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.lams import with_intercept
@@ -19,7 +19,7 @@ from fl_opzo.tasks.tables.newcomer import loosened
 
 @dataclass(frozen=True)
 class Predictions:
-    rows: Rows
+    rows: NewRows
     scores: Floats  # (rows, outputs), standardized
     used: list[str]  # whose model each row got
     warnings: list[str]
@@ -71,7 +71,7 @@ def predict(
     )
 
 
-def _adapt(model: TableModel, rows: Rows, warnings: list[str]) -> dict[str, Floats]:
+def _adapt(model: TableModel, rows: NewRows, warnings: list[str]) -> dict[str, Floats]:
     assert rows.y is not None
     known, clients = ~np.isnan(rows.y), np.array(rows.clients, object)
     if not known.any():
