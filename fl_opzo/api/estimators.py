@@ -19,8 +19,8 @@ from fl_opzo.api.engines import begin_on, complete
 from fl_opzo.arrays import Floats
 from fl_opzo.data import fold
 from fl_opzo.data.declared.typed import text_of
-from fl_opzo.data.spelling.words import TRUTH, clean
-from fl_opzo.data.values.clients import client_key
+from fl_opzo.data.spelling import TRUTH, clean
+from fl_opzo.data.values.table import client_key
 from fl_opzo.errors import InputError, listing
 from fl_opzo.runs.frames import by_parameter
 from fl_opzo.runs.journal import Observer

@@ -13,8 +13,8 @@ from fl_opzo.data.declared.rows import read_declared
 from fl_opzo.data.schema.findings import TableFindings, examine
 from fl_opzo.data.schema.merging import UNUSABLE
 from fl_opzo.data.schema.schema import Schema
-from fl_opzo.data.spelling.words import count
-from fl_opzo.data.values.parts import FileReading, refuse
+from fl_opzo.data.spelling import count
+from fl_opzo.data.values.table import FileReading, refuse
 from fl_opzo.errors import InputError, listing
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.options import Settings

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from fl_opzo.cli.terminal import err, say
 from fl_opzo.data.partition import write_partition
-from fl_opzo.data.spelling.words import count
+from fl_opzo.data.spelling import count
 from fl_opzo.settings.data import DataOptions
 
 

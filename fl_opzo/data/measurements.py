@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from fl_opzo.data.read.grid import CellGrid, ReadRequest
 from fl_opzo.data.read.reader import list_sources, read_grids
-from fl_opzo.data.spelling import numerals
-from fl_opzo.data.spelling.words import fold
+from fl_opzo.data.spelling import Numeral, fold, is_number, parse_number, proven_mark
 from fl_opzo.data.values.interpreter import Interpreter
 from fl_opzo.errors import InputError, listing
 from fl_opzo.settings.data import DataOptions
@@ -62,7 +61,7 @@ def _check_parameters(
     others = [
         grid.names[j]
         for j in between
-        if j not in at_parameters and fold(grid.names[j]) != "seed" and all(map(numerals.is_number, _texts(grid, j)))
+        if j not in at_parameters and fold(grid.names[j]) != "seed" and all(map(is_number, _texts(grid, j)))
     ]
     if others:
         raise InputError(
@@ -80,7 +79,7 @@ def _numbers(grid: CellGrid, request: ReadRequest, position: int | None, *, type
         return [math.nan] * len(grid.rows)
     interpreter = Interpreter(grid, request)
     parsed = _parsed(grid, position)
-    proven = numerals.proven_mark(parsed.values())
+    proven = proven_mark(parsed.values())
     doubtful = next((text for text, numeral in parsed.items() if numeral.ambiguous), None)
     if doubtful and not interpreter.given["decimal"] and not proven:
         everywhere = (numeral for other in range(len(grid.names)) for numeral in _parsed(grid, other).values())
@@ -97,12 +96,12 @@ def _numbers(grid: CellGrid, request: ReadRequest, position: int | None, *, type
     return list(interpreter.read(position, "numbers")[0].numbers.tolist())
 
 
-def _parsed(grid: CellGrid, position: int) -> dict[str, numerals.Numeral]:
+def _parsed(grid: CellGrid, position: int) -> dict[str, Numeral]:
     cells = grid.columns[position]
     return {
         word: numeral
         for word in (cells.distinct[0] if cells.text is not None else ())
-        if (numeral := numerals.parse(word))
+        if (numeral := parse_number(word))
     }
 
 

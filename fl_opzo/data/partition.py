@@ -12,12 +12,10 @@ from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest, text_cells
 from fl_opzo.data.read.reader import list_sources, read_grids
 from fl_opzo.data.schema.remarks import dropped_rows
 from fl_opzo.data.schema.rows import as_frame
-from fl_opzo.data.spelling import dates
-from fl_opzo.data.spelling.words import count, fold, label_order, number_label
+from fl_opzo.data.spelling import count, fold, iso_date, label_order, number_label
 from fl_opzo.data.values.columns import DATE, Column
-from fl_opzo.data.values.interpreter import Interpreter
+from fl_opzo.data.values.interpreter import Interpreter, find_target, read_comparison, readings
 from fl_opzo.data.values.table import expected_names
-from fl_opzo.data.values.target import find_target, read_comparison, readings
 from fl_opzo.data.writing import write_csv
 from fl_opzo.errors import InputError
 from fl_opzo.files import write_whole
@@ -144,7 +142,7 @@ def _unambiguous(grid: CellGrid, request: ReadRequest, position: int) -> Cells:
     known = ~np.isnan(column.numbers)
     words, codes = cells.distinct
     if interpreter.used["date-order"] or interpreter.short_years:
-        written = [dates.iso(value) if value == value else "" for value in values]
+        written = [iso_date(value) if value == value else "" for value in values]
     elif "comma" in interpreter.used["decimal"] or any("," in words[code] for code in np.unique(codes[known])):
         if unit == DATE:
             return cells

@@ -17,8 +17,10 @@ import xlwt
 
 import fl_opzo
 from fl_opzo.data import limits
-from fl_opzo.data.declared.layout import Layout
-from fl_opzo.data.declared.rows import read_declared
+from fl_opzo.data.declared.layout import Layout, merge_declared
+from fl_opzo.data.declared.rows import read_declared, read_declared_table
+from fl_opzo.data.schema.description import describe
+from fl_opzo.data.schema.schema import encode
 from fl_opzo.errors import InputError
 from fl_opzo.settings.options import Settings, parse
 from tests.data.neighbours import (
@@ -293,3 +295,18 @@ def test_a_block_of_rows_is_encoded_as_in_the_whole_design():
     for name in ("x", "y", "shifts"):
         np.testing.assert_array_equal(getattr(block, name), getattr(whole, name)[3:8])
     assert block.offsets.tolist() == [0, 5] and whole.offsets.tolist() == [0, 6, 12, 12]
+
+
+def test_without_privacy_the_declared_columns_all_stay_and_are_standardized_by_their_clipped_rows():
+    table = pd.DataFrame(
+        {"x": [1, 3, 50, None], "ward": ["A", "b", "b", "?"], "flat": 2, "unread": "z", "y": [1, 2, 3, 6]}
+    )
+    columns = {name: {"low": 0, "high": 8} for name in ("x", "flat", "y")} | {"ward": {"levels": ["a", "b", "never"]}}
+    settings = parse(Settings, {"target": "y", "columns": columns, "holdout": 0})
+    rows = read_declared_table([table], settings)
+    schema = merge_declared([describe(rows, settings, 0)], settings)
+    assert schema.features == ("flat", "ward=b", "ward=never", "x")
+    np.testing.assert_allclose(schema.means, [2, 2 / 3, 0, 4])
+    np.testing.assert_allclose(schema.stds**2, [16, 1 / 6, 1, 26 / 4])
+    assert (schema.target_mean, schema.target_std**2) == pytest.approx((3, 3.5))
+    np.testing.assert_allclose(np.sort(encode(rows, schema, settings, 0).x[:, -1]) * schema.stds[-1], [-3, -1, 0, 4])

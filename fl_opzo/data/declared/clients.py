@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from fl_opzo.arrays import Ints
 from fl_opzo.data.read.grid import CellGrid, spell
-from fl_opzo.data.spelling.words import fold
-from fl_opzo.data.values.clients import client_key, combinations
+from fl_opzo.data.spelling import fold
+from fl_opzo.data.values.table import client_key, combinations
 from fl_opzo.errors import InputError
 from fl_opzo.problem.names import in_order
 from fl_opzo.settings.columns import MOST_CLIENTS

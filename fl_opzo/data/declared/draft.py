@@ -14,11 +14,10 @@ from fl_opzo.data.read.reader import Source
 from fl_opzo.data.schema.description import describe
 from fl_opzo.data.schema.merging import survey
 from fl_opzo.data.schema.schema import Encoding
-from fl_opzo.data.spelling import dates
-from fl_opzo.data.spelling.words import fold, number_label
+from fl_opzo.data.spelling import fold, iso_date, number_label
 from fl_opzo.data.values.columns import Column
+from fl_opzo.data.values.interpreter import readings
 from fl_opzo.data.values.table import read_table
-from fl_opzo.data.values.target import readings
 from fl_opzo.settings.data import DataOptions
 
 NOT_PUBLIC = (
@@ -61,7 +60,7 @@ def _entry(encoding: Encoding, column: Column, *, positive: bool) -> str:
         return _levels(encoding.levels or numbers or ["no", "yes"])
     low, high = encoding.span
     if encoding.kind == "date":
-        return f"low = {dates.iso(math.floor(low))}, high = {dates.iso(math.ceil(high))}"
+        return f"low = {iso_date(math.floor(low))}, high = {iso_date(math.ceil(high))}"
     step = 10.0 ** math.floor(math.log10((high - low) / 2))
     rounded = math.floor(low / step) * step
     return f"low = {low if positive and not rounded else rounded:.12g}, high = {math.ceil(high / step) * step:.12g}"

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from fl_opzo.data.read.grid import ReadRequest
-from fl_opzo.data.read.header import is_value
-from fl_opzo.data.spelling.words import clean, fold
+from fl_opzo.data.spelling import clean, fold, is_value
 
 
 def header_row(file: str, request: ReadRequest) -> int | None:

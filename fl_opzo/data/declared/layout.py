@@ -1,22 +1,23 @@
 """The schema that declared columns give before any row is read."""
 
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from fl_opzo.arrays import Ints
+from fl_opzo.arrays import Floats, Ints
 from fl_opzo.data import limits
 from fl_opzo.data.declared.clients import client_entry
 from fl_opzo.data.read.grid import EDITION
-from fl_opzo.data.schema.description import Description
+from fl_opzo.data.schema.description import Description, PooledColumn, PooledSites, level_moments
 from fl_opzo.data.schema.merging import feature_names
-from fl_opzo.data.schema.pooling import PooledColumn, PooledSites, level_moments
 from fl_opzo.data.schema.schema import Encoding, Schema
-from fl_opzo.data.spelling.words import TRUTH, are_yes_no, fold, label_order
-from fl_opzo.data.values.parts import EXPOSURE, TARGET
-from fl_opzo.data.values.target import Target, comparison_of, readings
+from fl_opzo.data.spelling import TRUTH, are_yes_no, fold, label_order
+from fl_opzo.data.values.columns import DATE
+from fl_opzo.data.values.interpreter import OPERATORS, Target, compared_value, readings
+from fl_opzo.data.values.table import EXPOSURE, TARGET
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.problem.names import in_order
 from fl_opzo.settings.columns import bounds_of, check_levels
@@ -50,7 +51,7 @@ class Layout:
         if (features := sum(encoding.width for encoding in self.columns)) > limits.FEATURES:
             raise InputError(f"The declared columns make {features:,} features, and the limit is {limits.FEATURES:,}.")
         # For a target such as cost>100: the function from its column's values to 1 or 0. Otherwise None.
-        self.holds = comparison_of(self.target, self.outcome.levels, self.outcome.kind == "date", settings.case)
+        self.holds = _comparison_of(self.target, self.outcome.levels, self.outcome.kind == "date", settings.case)
 
     def schema(self, clients: Sequence[str], training: Ints, held_out: Ints) -> Schema:
         """Numbers are measured from the middle of their range, over half of it. So no feature exceeds 1 in size."""
@@ -141,3 +142,19 @@ def _encoding(name: str, column: dict[str, object], case: str) -> Encoding:
         raise InputError(f"Some levels of {name!r} differ only in letter case. Keep one, or give --case keep.")
     ordered = sorted(levels, key=lambda level: TRUTH[fold(level)]) if are_yes_no(levels) else label_order(levels)
     return Encoding(name, fold(name), "category", tuple(ordered))
+
+
+def _comparison_of(target: Target, levels: Sequence[str], dated: bool, case: str) -> Callable[[Floats], Floats] | None:
+    """The function that gives 1 where the comparison holds, from numbers or from places among the levels."""
+    if not target.comparison:
+        return None
+    holds, value = OPERATORS[target.comparison], compared_value(target.value, DATE if dated else "")
+    numbers = np.array([compared_value(level, "") for level in levels])
+    if not np.isnan([value, *numbers]).any():
+        return lambda cells: holds(numbers[cells.astype(np.int64)] if levels else cells, value).astype(float)
+    labels = [fold(level, case) for level in levels]
+    if holds not in (operator.eq, operator.ne) or fold(target.value, case) not in labels:
+        raise InputError(
+            f"--target compares {target.column!r} with {target.value!r}, which doesn't suit its declaration."
+        )
+    return lambda cells: holds(cells, labels.index(fold(target.value, case))).astype(float)

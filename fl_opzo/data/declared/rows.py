@@ -12,17 +12,12 @@ from fl_opzo.data.declared.clients import declared_clients, written_clients
 from fl_opzo.data.declared.files import plain_grids
 from fl_opzo.data.declared.layout import Layout
 from fl_opzo.data.read.grid import CellGrid, ReadRequest
-from fl_opzo.data.read.reader import Source, list_sources
-from fl_opzo.data.read.sources import by_name
-from fl_opzo.data.read.tidying import TOTAL
-from fl_opzo.data.schema.design import Design, encode_features
-from fl_opzo.data.schema.schema import Encoding, Schema
-from fl_opzo.data.spelling import dates, numerals
-from fl_opzo.data.spelling.words import TRUTH, are_yes_no, count, fold, is_blank, number_label
-from fl_opzo.data.values.clients import client_key, read_clients, usual_names
+from fl_opzo.data.read.reader import Source, by_name, list_sources
+from fl_opzo.data.read.structure import TOTAL
+from fl_opzo.data.schema.schema import Design, Encoding, Schema, encode_features
+from fl_opzo.data.spelling import TRUTH, are_yes_no, count, fold, is_blank, number_label, parse_date, parse_number
 from fl_opzo.data.values.columns import Column
-from fl_opzo.data.values.parts import EXPOSURE, TARGET, TIME
-from fl_opzo.data.values.table import Table
+from fl_opzo.data.values.table import EXPOSURE, TARGET, TIME, Table, client_key, read_clients, usual_names
 from fl_opzo.errors import InputError
 from fl_opzo.problem.names import GOLDEN, in_order, mixed, random_keys
 from fl_opzo.settings.options import Settings
@@ -204,7 +199,7 @@ def _read(grid: CellGrid, encoding: Encoding, request: ReadRequest) -> Floats:
 
 
 def _label(word: str, case: str) -> str:
-    numeral = numerals.parse(word)
+    numeral = parse_number(word)
     return number_label(numeral.point) if numeral and not numeral.unit and numeral.mark != "comma" else fold(word, case)
 
 
@@ -223,9 +218,9 @@ def _levels(words: Iterable[str], encoding: Encoding, case: str) -> Iterable[flo
 def _number(word: str, encoding: Encoding, comma: bool, order: str | None) -> float:
     """Of the two readings of 1.234, the one within the bounds, or else the one with the file's decimal mark."""
     if encoding.kind == "date":
-        days = {day for read_as, day in dates.parse(word).items() if order in (None, read_as)}
+        days = {day for read_as, day in parse_date(word).items() if order in (None, read_as)}
         number = days.pop() if len(days) == 1 else _UNKNOWN
-    elif (numeral := numerals.parse(word)) and encoding.span:
+    elif (numeral := parse_number(word)) and encoding.span:
         (low, high), both = encoding.span, (numeral.comma, numeral.point) if comma else (numeral.point, numeral.comma)
         number = min(both, key=lambda value: (math.isnan(value), not low <= value <= high))
     else:

@@ -13,7 +13,6 @@ import pyarrow as pa
 from fl_opzo.data import limits
 from fl_opzo.data.declared.header import wanted_columns
 from fl_opzo.data.read import frames, labelled
-from fl_opzo.data.read.calendars import calendar_of
 from fl_opzo.data.read.grid import (
     CellGrid,
     Cells,
@@ -24,6 +23,7 @@ from fl_opzo.data.read.grid import (
     stored_number,
     text_cells,
 )
+from fl_opzo.data.read.labelled import calendar_of
 
 UNREADABLE = "\ufffd"  # the text of a cell that can't be converted: no value of any column, so the site is told
 

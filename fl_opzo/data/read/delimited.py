@@ -4,8 +4,12 @@ Arrow reads a block whose lines all fit the header, and converts its numbers at 
 Any other block is read row by row, which is slower but can name the row that is wrong.
 """
 
+import csv
+import io
 import itertools
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from typing import IO
 
 import numpy as np
@@ -14,10 +18,8 @@ import pyarrow.csv
 
 from fl_opzo.data import limits
 from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest, join_cells, number_cells, text_cells
-from fl_opzo.data.read.header import SAMPLE_ROWS, Header, find_header, is_comment
-from fl_opzo.data.read.separators import declared_separator, guess_separator, records
-from fl_opzo.data.spelling import numerals
-from fl_opzo.data.spelling.words import clean, count, fold, is_missing
+from fl_opzo.data.read.structure import SAMPLE_ROWS, Header, find_header, is_comment
+from fl_opzo.data.spelling import clean, count, fold, is_missing, is_number, plain_mark
 from fl_opzo.errors import InputError
 from fl_opzo.settings.data import SEPARATORS
 
@@ -115,7 +117,7 @@ class _BlockParser:
         decimal = request.given("decimal", self.file)
         for position, column in enumerate(itertools.zip_longest(*body, fillvalue="")):
             if position < self.width and fold(self.names[position]) not in as_text:
-                kind = numerals.plain_mark(cell for cell in map(clean, column) if not is_missing(cell))
+                kind = plain_mark(cell for cell in map(clean, column) if not is_missing(cell))
                 if kind == "whole" or (kind and decimal in (None, kind)):
                     self.kinds[position] = kind
         if "point" in self.kinds.values():
@@ -195,11 +197,11 @@ class _BlockParser:
             return True
         pieces = (clean(piece) for line in lines for piece in line.split(self.mark))
         fits = first == self.width - 1 - position and last in (position, self.width - 1) and whole == len(between)
-        return fits and (self.width > 4 or any(map(numerals.is_number, pieces)))
+        return fits and (self.width > 4 or any(map(is_number, pieces)))
 
     def _fitted(self, row: list[str]) -> list[str]:
         filled = [position for position, cell in enumerate(row) if clean(cell)]
-        if is_comment(row) and filled[-1] != self.width - 1 and not any(map(numerals.is_number, row[1:2])):
+        if is_comment(row) and filled[-1] != self.width - 1 and not any(map(is_number, row[1:2])):
             row, filled = [self.mark.join(row)], [0]
         spaced = self.separator.startswith("space")
         if len(filled) > 1 and len(row) < self.width and not spaced:
@@ -211,3 +213,52 @@ class _BlockParser:
                 "or give --separator or --header-row."
             )
         return row[: self.width] + [""] * (self.width - len(row))
+
+
+# How lines divide into cells
+
+_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
+_ANY_SEPARATOR = re.compile(r"[,;|\t]")
+
+
+def records(text: str, separator: str) -> Iterator[list[str]]:
+    """The rows of `text`, whose lines end in a line feed."""
+    csv.field_size_limit(max(csv.field_size_limit(), 4 * limits.LINE_LENGTH))
+    lines: Iterable[str] = io.StringIO(text)
+    if separator == "spaces":
+        lines, separator = (re.sub(r"[ \t]{2,}", "\t", line.strip()) for line in lines), "tab"
+    elif separator == "space":
+        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
+    return csv.reader(lines, delimiter=SEPARATORS.get(separator, separator), skipinitialspace=True)
+
+
+def declared_separator(text: str) -> str | None:
+    """The separator that a first line such as `sep=;` names."""
+    match = _SEP_LINE.match(text)
+    return match and next((name for name, mark in SEPARATORS.items() if mark == match[1]), match[1])
+
+
+def guess_separator(text: str, expected: Iterable[str]) -> str:
+    """The separator that brings out the expected names, rows of one length, and cells that are numbers."""
+    known = set(map(fold, expected))
+    present = [name for name, mark in SEPARATORS.items() if mark in text]
+    if len(present) == 1 and present != ["space"]:
+        return present[0]
+    scores = {name: score for name in present if (score := _separator_score(text, name, known))}
+    return max(scores, key=scores.__getitem__, default="comma")
+
+
+def _separator_score(text: str, separator: str, known: set[str]) -> tuple[int, float] | None:
+    rows = [row for row in itertools.islice(records(text, separator), 100) if any(row)]
+    rows = [row for row in rows if not is_comment(row)] or rows
+    lengths = Counter(len(row) for row in rows if len(row) > 1)
+    if not lengths or (separator.startswith("space") and lengths.total() <= len(rows) / 2):
+        return None
+    length, agreeing = lengths.most_common(1)[0]
+    # A title may hold a column's name too, but seldom has the table's length.
+    table = [row for row in rows if abs(len(row) - length) <= 1 and len(row) > 1]
+    named = max(len(known.intersection(map(fold, row))) for row in table[:20]) if known else 0
+    cells = [cell for row in table[-10:] for cell in map(clean, row[:50]) if cell]
+    words = [cell for cell in cells if not is_number(cell)]
+    untidy = len(words) + sum(_ANY_SEPARATOR.search(word) is not None for word in words)
+    return named if agreeing > len(rows) / 3 else 0, 2 * agreeing / len(rows) - untidy / max(len(cells), 1)

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from fl_opzo.data import limits
 from fl_opzo.data.read.grid import CellGrid, Cells, number_cells, object_cells, spell
-from fl_opzo.data.spelling.words import clean
+from fl_opzo.data.spelling import clean
 from fl_opzo.errors import InputError
 
 if TYPE_CHECKING:

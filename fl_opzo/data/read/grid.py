@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fl_opzo.arrays import Bools, Floats, Ints
-from fl_opzo.data.spelling.words import clean, count, fold, number_label
+from fl_opzo.data.spelling import clean, count, fold, number_label
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.settings.data import DataOptions, file_and_value
 

@@ -1,22 +1,30 @@
-"""The one reader: any source, as a grid of named cells."""
+"""The one reader: from files, folders and DataFrames to grids of named cells."""
 
+import bz2
+import contextlib
+import gzip
+import hashlib
 import io
+import lzma
 import os
 import re
-from collections.abc import Iterator, Sequence
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, TypeAlias
+from typing import IO, TYPE_CHECKING, Any, TypeAlias, cast
 
+import numpy as np
 import pyarrow.compute as pc
 
 from fl_opzo.data import limits
-from fl_opzo.data.read import labelled, sources, workbooks
+from fl_opzo.data.read import labelled, workbooks
 from fl_opzo.data.read.delimited import read_delimited
 from fl_opzo.data.read.frames import PARQUET_MAGIC, read_frame, read_json, read_parquet
 from fl_opzo.data.read.grid import CellGrid, ReadRequest
-from fl_opzo.data.read.header import Header
-from fl_opzo.data.read.tidying import tidy_columns, tidy_rows
-from fl_opzo.errors import InputError
+from fl_opzo.data.read.structure import Header, tidy_columns, tidy_rows
+from fl_opzo.data.spelling import clean
+from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.problem.names import in_order
 
 if TYPE_CHECKING:
@@ -46,7 +54,7 @@ def list_sources(given: Sequence[Source]) -> tuple[list[Source], list[str]]:
     skipped: list[str] = []
     for index, source in enumerate(given):
         if isinstance(source, str | os.PathLike):
-            files, others = sources.find_files(Path(source))
+            files, others = find_files(Path(source))
             unique.update((file.absolute().parent.resolve() / file.name, file) for file in files)
             skipped += others
         elif hasattr(source, "iloc") and hasattr(source, "columns"):
@@ -65,7 +73,7 @@ def grids_of(inputs: Sequence[Source], index: int, request: ReadRequest) -> list
     """One source's grid, or one for each of its sheets."""
     source = inputs[index]
     if isinstance(source, str | Path):
-        with sources.readable(Path(source)):
+        with readable(Path(source)):
             grids = _read_file(Path(source), request)
     else:
         grids = [read_frame("DataFrame" if len(inputs) == 1 else f"DataFrame{index + 1}", source)]
@@ -78,12 +86,12 @@ def grids_of(inputs: Sequence[Source], index: int, request: ReadRequest) -> list
 
 
 def _read_file(path: Path, request: ReadRequest) -> list[CellGrid]:
-    file = sources.name_of(path)
-    packing = sources.packing(path)
-    lines = sources.count_unpacked_lines(path) if packing else 0
-    with sources.unpacked(path) as stream:
+    file = name_of(path)
+    packing = packing_of(path)
+    lines = count_unpacked_lines(path) if packing else 0
+    with unpacked(path) as stream:
         tables = _read_typed(file, stream, request) or [_read_text(path, stream.read(_START), request, lines)]
-    fingerprint = sources.fingerprint(path)
+    fingerprint = fingerprint_of(path)
     for grid, header in tables:
         if header is not None:
             tidy_rows(grid, header, request)
@@ -105,7 +113,7 @@ def _read_typed(file: str, stream: IO[bytes], request: ReadRequest) -> Sequence[
 
 
 def _read_text(path: Path, start: bytes, request: ReadRequest, lines: int) -> tuple[CellGrid, Header | None]:
-    file = sources.name_of(path)
+    file = name_of(path)
     given = request.given("encoding", file)
     encoding = given or _guess_encoding(path)
     opening = start.decode(encoding, errors="ignore")
@@ -114,7 +122,7 @@ def _read_text(path: Path, start: bytes, request: ReadRequest, lines: int) -> tu
     if _MARKUP.match(opening):
         raise InputError(f"{file} holds HTML or XML, not a table that can be read. {_FORMATS}")
     try:
-        with sources.unpacked(path) as stream, io.TextIOWrapper(stream, encoding) as text:
+        with unpacked(path) as stream, io.TextIOWrapper(stream, encoding) as text:
             is_json = _JSON.match(opening)
             grid, header = (read_json(file, text), None) if is_json else read_delimited(file, text, request, lines)
     except UnicodeError as error:
@@ -128,7 +136,7 @@ def _read_text(path: Path, start: bytes, request: ReadRequest, lines: int) -> tu
 def _guess_encoding(path: Path) -> str:
     import chardet
 
-    with sources.unpacked(path) as stream:
+    with unpacked(path) as stream:
         content = stream.read(_MOST_EXAMINED + 1)  # one byte more tells chardet that the last character may be cut
     guess = chardet.detect(content, max_bytes=_MOST_EXAMINED, include_encodings=_ENCODINGS, compat_names=False)
     if guess["encoding"] is None or guess["encoding"] == "ascii":
@@ -144,3 +152,109 @@ def _check_cells(grid: CellGrid) -> None:
             position = pc.index(pc.greater(pc.utf8_length(cells.text), limits.CELL_LENGTH), True).as_py()
             if position >= 0:
                 raise limits.long_cell(grid.file, int(grid.rows[position]))
+
+
+# Which files are meant, and their bytes
+
+PACKED = re.compile(r"\.(gz|bz2|xz|zip)$", re.IGNORECASE)
+_TABLE = re.compile(
+    r"(?!(readme|licen[cs]e)(\.|$))([^.]*|.*\.(csv|tsv|tab|psv|txt|dat|data|xls[xmb]?|ods|dta|z?sav|parquet|pq|jsonl?|ndjson))",
+    re.IGNORECASE,
+)
+_HIDDEN = re.compile(r"[.]|~\$|__MACOSX|.*~$|(thumbs\.db|desktop\.ini|icon\r|_SUCCESS)$", re.IGNORECASE)
+_OPENERS: dict[str | None, Any] = {None: open, "gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+
+
+def name_of(path: Path) -> str:
+    """A file's name as text that can be stored, whatever bytes it has on disk."""
+    return path.name.encode(errors="surrogateescape").decode(errors="replace")
+
+
+def client_of(name: str) -> str:
+    """The client that a file stands for: north.csv and north.csv.gz are both north."""
+    return clean(Path(PACKED.sub("", name) or name).stem)
+
+
+def find_files(path: Path) -> tuple[list[Path], list[str]]:
+    """The file itself, or a folder's tables and the names of what else is in it."""
+    try:
+        path = path.expanduser()
+        if path.is_file():
+            return [path], []
+        if not path.exists():
+            beside = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
+            hint = suggestion(path.name, beside)
+            raise InputError(f"{path} does not exist. {hint if hint.startswith('Did') else 'Check the path.'}")
+        if not path.is_dir():
+            raise InputError(f"{path} is neither a file nor a folder. Save the data to a file first.")
+        entries = {name_of(entry): entry for entry in path.iterdir() if not _HIDDEN.match(entry.name)}
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{path} can't be read: {getattr(error, 'strerror', error)}.") from error
+    tables = {name for name in entries if _TABLE.fullmatch(PACKED.sub("", name)) and not entries[name].is_dir()}
+    others = in_order(entries.keys() - tables)
+    if not tables:
+        only = f", only {listing(others)}" if others else ""
+        raise InputError(f"The folder {path} holds no tables{only}. Name the files to read.")
+    return [entries[name] for name in in_order(tables)], others
+
+
+def fingerprint_of(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def by_name(fingerprints: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Fingerprints by file name. Files that share a name share an entry."""
+    shared: dict[str, list[str]] = {}
+    for name, digest in sorted(set(fingerprints)):
+        shared.setdefault(name, []).append(digest)
+    return {name: "+".join(digests) for name, digests in shared.items()}
+
+
+@contextlib.contextmanager
+def readable(path: Path) -> Iterator[None]:
+    """Turn a failure to read or unpack into a message."""
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError) as error:
+        cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+        raise InputError(f"{name_of(path)} can't be read: {cause}. Check the file, or copy it again.") from error
+
+
+def packing_of(path: Path) -> str | None:
+    """How a file is compressed, by its first bytes. A workbook is a zip archive too, but is read as it is."""
+    with path.open("rb") as stream:
+        start = stream.read(10)
+    if start.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            return None if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()) else "zip"
+    magic = {"gzip": rb"\x1f\x8b", "bzip2": rb"BZh\d1AY&SY", "xz": rb"\xfd7zXZ"}
+    return next((name for name, pattern in magic.items() if re.match(pattern, start)), None)
+
+
+def unpacked(path: Path) -> IO[bytes]:
+    """The file's content as a stream, which the caller closes."""
+    kind = packing_of(path)
+    if kind != "zip":
+        return cast(IO[bytes], _OPENERS[kind](path, "rb"))
+    with zipfile.ZipFile(path) as archive:  # an open member outlives its archive
+        members = [member for member in archive.infolist() if not (member.is_dir() or _HIDDEN.match(member.filename))]
+        if len(members) != 1 or members[0].flag_bits & 1:
+            raise InputError(
+                f"{name_of(path)} is an archive with several files or a password. Unpack it, and name the folder."
+            )
+        return archive.open(members[0])
+
+
+def count_unpacked_lines(path: Path) -> int:
+    """Unpack a compressed file without keeping it, so that one past the limits is refused before it fills memory."""
+    size = lines = 0
+    with unpacked(path) as stream:
+        while chunk := stream.read(2**23):
+            size += len(chunk)
+            lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
+            limits.check_unpacked(name_of(path), size, limits.UNPACKED_BYTES)
+            limits.check_shape(name_of(path), lines - 1, 1)
+            if len(chunk) > limits.LINE_LENGTH and not any(end in chunk for end in (b"\n", b"\r", b"}")):
+                raise limits.long_line(name_of(path))
+    return lines

@@ -9,12 +9,10 @@ from fl_opzo.arrays import Floats
 from fl_opzo.data.read.reader import Source
 from fl_opzo.data.schema import remarks
 from fl_opzo.data.schema.description import Description, describe
-from fl_opzo.data.schema.design import Design, encode
 from fl_opzo.data.schema.merging import LEAK, ColumnVerdict, survey
-from fl_opzo.data.schema.schema import Schema
-from fl_opzo.data.spelling.words import count, fold
-from fl_opzo.data.values.parts import FileReading
-from fl_opzo.data.values.table import read_table
+from fl_opzo.data.schema.schema import Design, Schema, encode
+from fl_opzo.data.spelling import count, fold
+from fl_opzo.data.values.table import FileReading, read_table
 from fl_opzo.errors import InputError, listing
 from fl_opzo.settings.data import DataOptions
 

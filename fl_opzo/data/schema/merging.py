@@ -11,15 +11,23 @@ import numpy as np
 
 from fl_opzo.data import limits
 from fl_opzo.data.read.grid import EDITION, split_code, workbook_of
-from fl_opzo.data.read.sources import by_name
+from fl_opzo.data.read.reader import by_name
 from fl_opzo.data.schema import remarks
-from fl_opzo.data.schema.description import MOST_CLASSES, Description, keys_of
-from fl_opzo.data.schema.pooling import PooledColumn, PooledSites, check_units, level_moments, units_of
+from fl_opzo.data.schema.description import (
+    MOST_CLASSES,
+    Description,
+    PooledColumn,
+    PooledSites,
+    check_units,
+    keys_of,
+    level_moments,
+    units_of,
+)
 from fl_opzo.data.schema.schema import Encoding, Schema
-from fl_opzo.data.spelling.words import count, fold
+from fl_opzo.data.spelling import count, fold
 from fl_opzo.data.values.columns import DAYS
-from fl_opzo.data.values.identifiers import sounds_like_identifier
-from fl_opzo.data.values.parts import EXPOSURE, TARGET, TIME, FileReading, refuse
+from fl_opzo.data.values.suspects import sounds_like_identifier
+from fl_opzo.data.values.table import EXPOSURE, TARGET, TIME, FileReading, refuse
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.problem.names import in_order
 from fl_opzo.settings.data import FORM_OPTIONS, DataOptions

@@ -5,14 +5,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 from fl_opzo.data.read.grid import ReadRequest
-from fl_opzo.data.read.totals import totalled
-from fl_opzo.data.schema.description import Description
-from fl_opzo.data.schema.pooling import PooledColumn
+from fl_opzo.data.read.structure import totalled
+from fl_opzo.data.schema.description import Description, PooledColumn
 from fl_opzo.data.schema.schema import Encoding
-from fl_opzo.data.spelling.words import count, fold, is_blank
-from fl_opzo.data.values.clients import client_key
+from fl_opzo.data.spelling import count, fold, is_blank
 from fl_opzo.data.values.columns import DATE, DAYS
-from fl_opzo.data.values.parts import FileReading
+from fl_opzo.data.values.table import FileReading, client_key
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import in_order
 from fl_opzo.settings.data import OWNERS_FORM_OPTIONS, DataOptions

@@ -9,20 +9,15 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.data.read.grid import ALL_SHEETS, CellGrid, ReadRequest
-from fl_opzo.data.read.reader import Source, list_sources, read_grids
-from fl_opzo.data.read.sources import fingerprint, name_of, readable
-from fl_opzo.data.schema.design import encode_features, encode_target, target_encoding, values_of
-from fl_opzo.data.schema.pooling import check_units
+from fl_opzo.data.read.reader import Source, fingerprint_of, list_sources, name_of, read_grids, readable
+from fl_opzo.data.schema.description import check_units
 from fl_opzo.data.schema.remarks import dropped_rows
-from fl_opzo.data.schema.schema import Encoding, Schema
-from fl_opzo.data.spelling import dates, numerals
-from fl_opzo.data.spelling.words import TRUTH, count, fold, is_blank, number_label, quoted
-from fl_opzo.data.values.clients import client_key, read_clients
+from fl_opzo.data.schema.schema import Encoding, Schema, encode_features, encode_target, target_encoding, values_of
+from fl_opzo.data.spelling import TRUTH, count, fold, is_blank, is_word_unit, iso_date, number_label, quoted
 from fl_opzo.data.values.columns import DATE, Column, stray_message
-from fl_opzo.data.values.interpreter import Interpreter
-from fl_opzo.data.values.parts import check_exposure
+from fl_opzo.data.values.interpreter import Interpreter, find_target, read_comparison, readings
 from fl_opzo.data.values.suspects import shortest
-from fl_opzo.data.values.target import find_target, read_comparison, readings
+from fl_opzo.data.values.table import check_exposure, client_key, read_clients
 from fl_opzo.errors import InputError, listing
 from fl_opzo.settings.data import FORM_OPTIONS, DataOptions, file_and_value
 
@@ -94,7 +89,7 @@ def _as_trained(inputs: Sequence[Source], schema: Schema, options: DataOptions) 
     same = set()
     for path in (Path(source) for source in inputs if isinstance(source, str | Path)):
         with readable(path):
-            if name_of(path) in schema.fingerprint and schema.fingerprint[name_of(path)] == fingerprint(path):
+            if name_of(path) in schema.fingerprint and schema.fingerprint[name_of(path)] == fingerprint_of(path):
                 same.add(name_of(path))
     usual: dict[str, str] = {}
     changes: dict[str, Any] = {}
@@ -168,7 +163,7 @@ def _read(interpreter: Interpreter, position: int, encoding: Encoding, span: tup
     if len(numbers):
         trained = DATE if encoding.kind == "date" else encoding.unit
         check_units(name, {trained: "the training data", unit: grid.file})
-        if unit != trained and ("%" in (unit, trained) or numerals.is_word(unit)):
+        if unit != trained and ("%" in (unit, trained) or is_word_unit(unit)):
             grid.warnings.append(
                 f"{grid.file}: {name!r} is written {'with' if unit else 'without'} {unit or trained}, unlike the "
                 "training data. The numbers are taken as they stand: check that the scale is the same."
@@ -217,7 +212,7 @@ def _warn_of_distance(grid: CellGrid, schema: Schema, columns: dict[str, Column]
         name, (low, high) = encoding.name, _span(encoding, mean, std)
         # Each side has its own reach, so that a long tail on one doesn't hide a code on the other.
         far = (values < low - 2 * max(mean - low, std)) | (values > high + 2 * max(high - mean, std))
-        show, brief = (dates.iso, dates.iso) if encoding.kind == "date" else (shortest, "{:.6g}".format)
+        show, brief = (iso_date, iso_date) if encoding.kind == "date" else (shortest, "{:.6g}".format)
         seen = f"what the run saw ({'' if encoding.span else 'about '}{brief(low)} to {brief(high)})"
         positive = encoding.kind == "number" and low >= 0
         far |= positive & (values < 0)

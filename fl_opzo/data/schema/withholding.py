@@ -10,13 +10,11 @@ from functools import partial
 import numpy as np
 
 from fl_opzo.arrays import Bools, Ints
-from fl_opzo.data.read.header import is_value
 from fl_opzo.data.schema.description import keys_of, may_be_levels
-from fl_opzo.data.schema.split import is_training
-from fl_opzo.data.spelling.words import count, fold, usual_spellings
+from fl_opzo.data.schema.schema import is_training
+from fl_opzo.data.spelling import count, fold, is_value, usual_spellings
 from fl_opzo.data.values.columns import Column, without_unused_words
-from fl_opzo.data.values.parts import TARGET, TIME
-from fl_opzo.data.values.table import Table
+from fl_opzo.data.values.table import TARGET, TIME, Table
 from fl_opzo.errors import listing
 from fl_opzo.settings.options import CLASSES, LOSSES, Settings
 from fl_opzo.settings.sharing import FEWEST_NUMBERS, Limits

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fl_opzo.arrays import Bools, Floats, Ints
-from fl_opzo.data.spelling.words import number_label, quoted
+from fl_opzo.data.spelling import number_label, quoted
 
 DATE = "date"  # the unit of a column of dates
 DAYS = "days"  # and of durations

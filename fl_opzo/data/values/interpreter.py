@@ -3,20 +3,46 @@
 import functools
 import itertools
 import math
+import operator
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest
-from fl_opzo.data.spelling import dates, numerals
-from fl_opzo.data.spelling.numerals import Numeral
-from fl_opzo.data.spelling.words import are_yes_no, clean, fold, is_blank, is_missing, number_label, quoted
-from fl_opzo.data.values.columns import DATE, DAYS, Column
+from fl_opzo.data.spelling import (
+    DATE_ORDERS,
+    LAST_YEAR,
+    NEAR_FUTURE,
+    TRUTH,
+    Numeral,
+    are_yes_no,
+    century_end,
+    clean,
+    durations,
+    fold,
+    half_converted,
+    has_short_year,
+    is_blank,
+    is_currency,
+    is_missing,
+    is_number,
+    is_season,
+    is_word_unit,
+    number_label,
+    parse_date,
+    parse_number,
+    plain_mark,
+    proven_mark,
+    quoted,
+    without_dashes,
+    year_of,
+)
+from fl_opzo.data.values.columns import DATE, DAYS, Column, stray_message
 from fl_opzo.errors import InputError, listing
 
 Expect = Literal["anything", "numbers", "labels"]
@@ -78,14 +104,14 @@ class Interpreter:
             if values := self._dates(position, cells, present, uses, middle):
                 unit = DATE
             else:
-                values = dates.durations(present, uses)
+                values = durations(present, uses)
                 unit = DAYS if values else ""
         rest = {index: word for index, word in present.items() if index not in values}
         if (values or stored or expect == "numbers") and all(
             is_blank(word) and fold(word) not in kept for word in rest.values()
         ):
             rest = {}
-        rest = _without_dashes(rest, kept)
+        rest = without_dashes(rest, kept)
 
         numbers = cells.numbers
         if values or numbers is None:
@@ -156,7 +182,7 @@ class Interpreter:
         if cells.text is None or len(cells) < _LONG:
             return cells
         start = (clean(cell) for cell in cells.text.slice(0, 200).to_pylist())
-        mark = cells.mark or numerals.plain_mark(cell for cell in start if not is_missing(cell))
+        mark = cells.mark or plain_mark(cell for cell in start if not is_missing(cell))
         if mark is None or (mark != "whole" and self.given["decimal"] not in (None, mark)):
             return cells
         return cells.with_plain_numbers(mark)
@@ -168,7 +194,7 @@ class Interpreter:
 
         `uses` counts each word's cells, and `stored` the cells that are numbers already.
         """
-        parsed = {index: numeral for index, word in present.items() if (numeral := numerals.parse(word))}
+        parsed = {index: numeral for index, word in present.items() if (numeral := parse_number(word))}
         if expect == "labels":
             parsed = {index: numeral for index, numeral in parsed.items() if not abs(numeral.point) > 2**53}
             self._warn_of_twins(position, [present[index] for index in parsed])
@@ -179,9 +205,9 @@ class Interpreter:
             return {}, "", None
         others = sum(uses[index] for index, word in present.items() if index not in parsed and not is_blank(word))
         unit = _unit(units, others, len(parsed), expect)
-        allowed = {unit, ""} if numerals.is_currency(unit) else {unit}
+        allowed = {unit, ""} if is_currency(unit) else {unit}
         parsed = {index: numeral for index, numeral in parsed.items() if numeral.unit in allowed}
-        mark = self.given["decimal"] or cells.mark or numerals.proven_mark(parsed.values())
+        mark = self.given["decimal"] or cells.mark or proven_mark(parsed.values())
         doubtful = next((index for index, numeral in parsed.items() if numeral.ambiguous), None)
         if doubtful is not None and not (self.given["decimal"] or cells.mark):
             if mark is None and others > units.total():  # a column of text, in which 1,234 is a label
@@ -248,8 +274,8 @@ class Interpreter:
         marks = []
         for cells in self.grid.columns:
             start = [word for word in cells.distinct[0][:_LONG] if not is_blank(word)]
-            parsed = [numeral for numeral in map(numerals.parse, start) if numeral]
-            marks.append(cells.mark or (numerals.proven_mark(parsed) if len(parsed) > len(start) / 2 else None))
+            parsed = [numeral for numeral in map(parse_number, start) if numeral]
+            marks.append(cells.mark or (proven_mark(parsed) if len(parsed) > len(start) / 2 else None))
         return marks
 
     @functools.cached_property
@@ -277,12 +303,12 @@ class Interpreter:
     def _dates(
         self, position: int, cells: Cells, present: dict[int, str], uses: list[int], middle: float | None
     ) -> dict[int, float]:
-        if not any(dates.parse(word) for word in itertools.islice(present.values(), 30)):
+        if not any(parse_date(word) for word in itertools.islice(present.values(), 30)):
             return {}
         words = {index: word for index, word in present.items() if not is_blank(word)}
-        if len(words) > 1 and all(map(dates.is_season, words.values())):
+        if len(words) > 1 and all(map(is_season, words.values())):
             return {}
-        parsed = {index: readings for index, word in words.items() if (readings := dates.parse(word))}
+        parsed = {index: readings for index, word in words.items() if (readings := parse_date(word))}
         if sum(uses[index] for index in parsed) < sum(uses[index] for index in words) / 2:
             return {}
         order = self.given["date-order"] or self._date_order(position, cells, parsed)
@@ -297,13 +323,13 @@ class Interpreter:
         if any(len(readings) < 3 or len(set(readings.values())) > 1 for readings in parsed.values()):
             self.used["date-order"].add(order)
         days = {index: readings[order] for index, readings in parsed.items()}
-        short = [index for index in days if dates.has_short_year(words[index])]
+        short = [index for index in days if has_short_year(words[index])]
         if short and self.edition > 1:
             self.short_years = True
-            last = dates.century_end(days, short, middle)
-            days |= {index: dates.parse(words[index], last).get(order, days[index]) for index in short}
-            first, final = (int(dates.year_of(pick(days[index] for index in short) + 0.5)) for pick in (min, max))
-            if first <= dates.LAST_YEAR - 100 or final > dates.NEAR_FUTURE:
+            last = century_end(days, short, middle)
+            days |= {index: parse_date(words[index], last).get(order, days[index]) for index in short}
+            first, final = (int(year_of(pick(days[index] for index in short) + 0.5)) for pick in (min, max))
+            if first <= LAST_YEAR - 100 or final > NEAR_FUTURE:
                 self.grid.warnings.append(
                     f"{self._cell(position, cells, short[0])} has no century. The column's years of two digits are "
                     f"read as {first} to {final}: if that is wrong, write them with four."
@@ -311,7 +337,7 @@ class Interpreter:
         return days
 
     def _check_conversion(self, position: int, cells: Cells, parsed: dict[int, dict[str, float]], order: str) -> None:
-        if examples := dates.half_converted(parsed, order):
+        if examples := half_converted(parsed, order):
             message = (
                 f"{self._cell(position, cells, examples[0])} may have its day and month swapped. All dates like it "
                 f"have a day up to 12, and all like {quoted(cells.distinct[0][examples[1]])} a later one, as when a "
@@ -325,7 +351,7 @@ class Interpreter:
 
     def _date_order(self, position: int, cells: Cells, parsed: dict[int, dict[str, float]]) -> str:
         fits = Counter(order for readings in parsed.values() for order in readings)
-        best = [order for order in dates.ORDERS if fits[order] == max(fits.values())]
+        best = [order for order in DATE_ORDERS if fits[order] == max(fits.values())]
         if len(best) > 1 and best[-1] == "ymd" and fits["ymd"] == len(parsed):
             # 31/01/24 could be in 2031, but then the days of one month would spread over many years.
             spans = {order: np.ptp([readings[order] for readings in parsed.values()]) for order in best}
@@ -344,8 +370,8 @@ class Interpreter:
 def _without_codes(numbers: Floats, na: Sequence[str], unit: str, mark: str | None) -> Floats:
     """NaN for the `na` codes. They match by value, as dates, and after rounding to single precision."""
     for text in na:
-        codes = list(dates.parse(text).values()) if unit == DATE else []
-        if numeral := numerals.parse(text):
+        codes = list(parse_date(text).values()) if unit == DATE else []
+        if numeral := parse_number(text):
             comma = numeral.mark == "comma" or (numeral.ambiguous and mark == "comma")
             codes.append(numeral.comma if comma else numeral.point)
         for code in codes:
@@ -356,29 +382,93 @@ def _without_codes(numbers: Floats, na: Sequence[str], unit: str, mark: str | No
     return numbers
 
 
-def _without_dashes(words: dict[int, str], kept: set[str]) -> dict[int, str]:
-    """The words, without a dash among several labels or a "None" beside yes and no, which mean missing.
-
-    A dash stays a label beside + and as the opposite of a single other word.
-    """
-    if len(words) < 20 and are_yes_no(word for word in words.values() if word != "None" and word.strip("-")):
-        words = {index: word for index, word in words.items() if word != "None" or "none" in kept or len(words) < 3}
-    dashes = {index for index, word in words.items() if len(word) <= 3 and not fold(word).strip("-")}
-    if not dashes:
-        return words
-    others = {fold(word) for index, word in words.items() if index not in dashes}
-    if len(others) < 2 or any(not word.strip("+-/") for word in others):
-        return words
-    return {index: word for index, word in words.items() if index not in dashes or fold(word) in kept}
-
-
 def _unit(units: Counter[str], others: int, distinct: int, expect: Expect) -> str:
     """The unit of a column's numbers. Cells with any other are words."""
-    currencies = [unit for unit in units if numerals.is_currency(unit)]
+    currencies = [unit for unit in units if is_currency(unit)]
     if len(currencies) == 1 and units[currencies[0]] + units[""] > units.total() / 2:
         return currencies[0]
     unit, uses = units.most_common(1)[0]
-    if not numerals.is_word(unit) or expect == "numbers":
+    if not is_word_unit(unit) or expect == "numbers":
         return unit
     # "1 year", "2 years" and "never" are labels.
     return unit if expect == "anything" and distinct >= 5 and uses >= 0.9 * (units.total() + others) else ""
+
+
+# The target: a column, or a comparison such as `num>0`, which is parsed and never evaluated as code
+
+OPERATORS = {
+    **{">=": operator.ge, "<=": operator.le, "==": operator.eq, "!=": operator.ne},
+    **{">": operator.gt, "<": operator.lt, "=": operator.eq},
+}
+_OPERATOR = re.compile("|".join(OPERATORS))
+
+
+@dataclass(frozen=True)
+class Target:
+    column: str
+    comparison: str = ""
+    value: str = ""
+
+
+def readings(text: str) -> list[Target]:
+    """What `--target` may mean. A column's own name may hold a sign such as `>`, so there can be several."""
+    targets = [Target(text)]
+    for sign in _OPERATOR.finditer(text):
+        column, value = _unquoted(text[: sign.start()]), _unquoted(text[sign.end() :])
+        if column and value:
+            targets.append(Target(column, sign[0], value))
+    return targets
+
+
+def find_target(grid: CellGrid, text: str, role: str = "--target") -> tuple[int, Target]:
+    targets = readings(text)
+    target = next((target for target in targets if grid.matches(target.column)), targets[min(1, len(targets) - 1)])
+    return grid.require(target.column, role), target
+
+
+def read_comparison(interpreter: Interpreter, position: int, target: Target, categorical: bool = False) -> Column:
+    """1 where the comparison holds and 0 where it doesn't."""
+    grid, case = interpreter.grid, interpreter.options.case
+    coded = grid.columns[position].labels and is_number(target.value)
+    column, unit = interpreter.read(position, "numbers" if coded else "labels" if categorical else "anything")
+    holds = OPERATORS[target.comparison]
+    value = compared_value(target.value, unit)
+    present = ~np.isnan(column.numbers)
+    ordered = holds not in (operator.eq, operator.ne)
+    if ordered and math.isnan(value):
+        raise InputError(
+            f"--target compares {target.column!r} with {target.value!r}, which is not a number. "
+            f"Write a comparison such as '{target.column}>0', or use == for text."
+        )
+    wanted = fold(target.value, case)
+    same = [fold(word, case) == wanted for word in column.words]
+    truth = TRUTH.get(fold(target.value))
+    labels = {fold(word) for word in column.words}
+    yes_no = (len(labels) < 2 and labels <= TRUTH.keys()) or are_yes_no(labels)
+    if truth is not None and yes_no and not ordered and np.isin(column.numbers[present], (0, 1)).all():
+        same, value = [TRUTH[fold(word)] == truth for word in column.words], truth
+    elif not math.isnan(value) and (stray := column.first_word()) and (ordered or _is_rare(column)):
+        raise InputError(stray_message(grid.where(stray[0]), target.column, stray[1], categorical=False))
+    numbers = np.where(present, holds(column.numbers, value), np.nan)
+    return Column(column.by_word([float(holds(match, True)) for match in same], numbers).copy())
+
+
+def _is_rare(column: Column) -> bool:
+    """Whether a column's words are slips among its numbers."""
+    assert column.codes is not None
+    words = np.count_nonzero(column.codes >= 0)
+    return bool(words <= max(1, len(column.codes) // 20) and words < np.count_nonzero(~np.isnan(column.numbers)))
+
+
+def compared_value(text: str, unit: str) -> float:
+    if unit == DATE and len(days := set(parse_date(text).values())) == 1:
+        return days.pop()
+    numeral = parse_number(text)
+    if numeral is None or (is_word_unit(numeral.unit) and numeral.unit != unit):
+        return math.nan
+    return numeral.comma if numeral.mark == "comma" else numeral.point
+
+
+def _unquoted(text: str) -> str:
+    text = text.strip()
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"`" else text

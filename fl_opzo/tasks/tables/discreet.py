@@ -9,11 +9,10 @@ import numpy as np
 from fl_opzo.data import Description, Design, Schema, encode, read_table
 from fl_opzo.data.declared.layout import Layout
 from fl_opzo.data.declared.rows import read_declared
-from fl_opzo.data.read.sources import by_name
-from fl_opzo.data.schema.discreet import describe_discreetly, kept_back
+from fl_opzo.data.read.reader import by_name
+from fl_opzo.data.schema.discreet import describe_discreetly, doubtful_headers, kept_back
 from fl_opzo.data.schema.withholding import SharedTable, withhold, without_rare_numbers
-from fl_opzo.data.values.clients import client_key
-from fl_opzo.data.values.headers import doubtful_headers
+from fl_opzo.data.values.table import client_key
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.settings.options import Settings

@@ -1,1 +1,0 @@
-"""How people write words, numbers and dates in a cell."""
