@@ -343,12 +343,17 @@ class PooledColumn:
 
     def _numbers_the_rows(self, rows: int, dropped: int) -> bool:
         """Whether it has as many different values as rows, with gaps only where rows were dropped."""
-        if not all(self.key in file.unrepeated for file in self.files if file.rows):
+        files = [file for file in self.files if file.rows]
+        if all(self.key in file.unrepeated for file in files):
+            # Deployed sites tell no range, so it is estimated: n consecutive numbers span √12 standard deviations.
+            trained = self.counts.sum()
+            width = math.sqrt(12 * self.moments()[1] / trained)
+            return bool(trained / _ROUGHLY <= width <= (rows + dropped) * _ROUGHLY)
+        spans = [file.counters.get(self.key) for file in files]
+        if None in spans:
             return False
-        # Deployed sites tell no range, so it is estimated: n consecutive numbers span √12 standard deviations.
-        trained = self.counts.sum()
-        width = math.sqrt(12 * self.moments()[1] / trained)
-        return bool(trained / _ROUGHLY <= width <= (rows + dropped) * _ROUGHLY)
+        span = max(span[1] for span in spans if span) - min(span[0] for span in spans if span) + 1
+        return rows <= span <= rows + dropped
 
 
 def level_moments(rows: Sequence[int]) -> tuple[list[float], list[float]]:

@@ -137,7 +137,7 @@ def _reading(file: FileReading, table: Table, rows: Bools) -> FileReading:
         units=units,
         strays=strays,
         identifiers=file.identifiers,
-        unrepeated=file.unrepeated,
+        counters={},
         compared=file.compared,
         lost=(),
         notices=_pointer(file, len(file.notices), "notice"),
@@ -147,6 +147,7 @@ def _reading(file: FileReading, table: Table, rows: Bools) -> FileReading:
             for key in file.problems
         },
         negative=UNTOLD_ROW if negative else 0,
+        unrepeated=tuple(file.counters),
     )
 
 

@@ -37,10 +37,12 @@ def nearly_all_differ(name: str, distinct: int, cells: int, least: int) -> bool:
     return (cells >= least and distinct >= 0.95 * cells) or (distinct > 100 and distinct > cells / 2)
 
 
-def are_unrepeated(numbers: Floats) -> bool:
-    """Whether these are whole numbers that all differ. The first thousand usually settle it without a long sort."""
-    parts = (numbers[:1000], numbers)
-    return len(numbers) > 0 and all(np.all(part == np.floor(part)) and np.diff(np.sort(part)).all() for part in parts)
+def counter_span(numbers: Floats) -> tuple[float, float] | None:
+    """The least and greatest of whole numbers that all differ."""
+    for part in (numbers[:1000], numbers):
+        if not len(part) or np.any(part != np.floor(part)) or not np.diff(np.sort(part)).all():
+            return None
+    return float(numbers.min()), float(numbers.max())
 
 
 def is_text_identifier(name: str, column: Column) -> bool:

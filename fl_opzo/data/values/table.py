@@ -23,7 +23,7 @@ from fl_opzo.data.values.columns import (
     without_unused_words,
 )
 from fl_opzo.data.values.interpreter import Expect, Interpreter, find_target, read_comparison, readings
-from fl_opzo.data.values.suspects import are_unrepeated, is_text_identifier, looks_measured, warn_of_codes, warn_of_sums
+from fl_opzo.data.values.suspects import counter_span, is_text_identifier, looks_measured, warn_of_codes, warn_of_sums
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import in_order
 from fl_opzo.records import record
@@ -53,13 +53,14 @@ class FileReading:
     units: dict[str, str]  # by key, for the columns that have numbers
     strays: dict[str, tuple[int, str]]  # by key, the row and text of the first word
     identifiers: tuple[str, ...]  # the keys of text that differs in nearly every row, which the site keeps to itself
-    unrepeated: tuple[str, ...]  # the keys of whole numbers that all differ
+    counters: dict[str, tuple[float, float]]  # by key, the range of whole numbers that all differ
     compared: bool  # whether the target is a comparison
     lost: tuple[str, ...]  # clients whose rows were all dropped
     notices: tuple[str, ...]
     warnings: tuple[str, ...]
     problems: dict[str, str] = field(default_factory=dict)  # by key, why a column could not be read
     negative: int = 0  # the first row whose target is below zero
+    unrepeated: tuple[str, ...] = ()  # the keys of `counters`, from a deployed site, which keeps their ranges
 
     def where(self, row: int) -> str:
         return self.name if row == UNTOLD_ROW else f"{self.name}, row {row}"
@@ -210,7 +211,7 @@ class _PartReader:
         self.strays: dict[str, tuple[int, str]] = {}
         self.problems: dict[str, str] = {}
         self.identifiers: list[str] = []
-        self.unrepeated: list[str] = []
+        self.counters: dict[str, tuple[float, float]] = {}
 
     def read(self) -> FilePart:
         grid, options = self.grid, self.options
@@ -247,7 +248,7 @@ class _PartReader:
             units={key: unit for key, unit in self.units.items() if not np.isnan(self.columns[key].numbers).all()},
             strays=self.strays,
             identifiers=tuple(self.identifiers),
-            unrepeated=tuple(self.unrepeated),
+            counters=self.counters,
             compared=compared,
             lost=tuple(name for name, size in zip(clients, sizes, strict=True) if name and not size),
             notices=tuple(grid.notices),
@@ -331,8 +332,8 @@ class _PartReader:
             return empty_column(len(column.numbers))
         if self.labels.isdisjoint(self.grid.matches(name)):
             warn_of_codes(self.grid, name, column.numbers, self.units[key])
-        if not asked and are_unrepeated(column.numbers):
-            self.unrepeated.append(key)
+        if not asked and (span := counter_span(column.numbers)):
+            self.counters[key] = span
         return column
 
 
