@@ -22,8 +22,9 @@ from fl_opzo.data.spelling import clean, count, fold, number_label
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.settings.data import DataOptions, file_and_value
 
-# The edition of the rules by which cells get their values. A stored run reads new files by its own edition.
-# The second reads a workbook's 10% as 10, and chooses the century of two-digit years from their column.
+# The edition of the rules by which cells get their values. A stored run reads files by its own edition.
+# The second reads a workbook's 10% as 10, and chooses the century of two-digit years from their column. It also knows
+# subtotals, stacked headers, durations and lists, which would change the rows or values of a resumed run of the first.
 # The third reads all date formats of Stata and SPSS as dates.
 EDITION = 3
 ALL_SHEETS = "all"

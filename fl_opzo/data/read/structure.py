@@ -60,7 +60,7 @@ def find_header(file: str, sample: Sequence[Sequence[str]], request: ReadRequest
         known = {fold(name) for name in (*names, *request.expected)}
         cells = _uncommented(cells, known, shape.length)
         renamed = len(names) == len(cells) and not request.verbatim and not known & set(map(fold, cells))
-        if not renamed and (stacked := _stacked_header(rows, row, shape, known)):
+        if not renamed and request.edition > 1 and (stacked := _stacked_header(rows, row, shape, known)):
             return stacked
         above = next((list(filter(None, cells)) for cells in reversed(rows[: row - 1]) if any(cells)), [])
         title = " ".join(above) if len(above) <= 2 else ""
@@ -238,7 +238,7 @@ def tidy_rows(grid: CellGrid, header: Header, request: ReadRequest) -> None:
         grid.count_dropped(1, reason)
         if reason == "of totals":
             grid.warnings.append(f"{grid.where(position)} was left out: it holds totals.")
-    if len(grid.columns) > 1:
+    if request.edition > 1 and len(grid.columns) > 1:
         lone = ~unwanted & (filled == 1) & leading.filled()
         titles = _titles(grid, leading, lone, ~unwanted, reasons["blank"], request)
         titles[_above_headers(grid, reasons["repeating the header"], ~unwanted, filled)] = True

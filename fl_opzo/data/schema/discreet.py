@@ -181,7 +181,7 @@ def doubtful_headers(table: Table, files: Sequence[FileReading], run: DataOption
     if not telling:
         return []
     sheets = [f"{workbook_of(file.name)}={file.form['sheet']}" for file in table.files if "sheet" in file.form]
-    request = ReadRequest(replace(owner, sheet=(*owner.sheet, *sheets)), expected_names(owner))
+    request = ReadRequest(replace(owner, sheet=(*owner.sheet, *sheets)), expected_names(owner), edition=table.edition)
     certain: dict[tuple[str, str], set[str]] = {}
     for grid in read_grids(table.sources, request):
         if request.given("header-row", grid.file) or not _is_like_its_rows(grid):

@@ -104,7 +104,7 @@ class Interpreter:
             if values := self._dates(position, cells, present, uses, middle):
                 unit = DATE
             else:
-                values = durations(present, uses)
+                values = durations(present, uses) if self.edition > 1 else {}
                 unit = DAYS if values else ""
         rest = {index: word for index, word in present.items() if index not in values}
         if (values or stored or expect == "numbers") and all(
@@ -147,7 +147,7 @@ class Interpreter:
 
     def _lists(self, position: int, cells: Cells, expect: Expect, known: Collection[str]) -> bool:
         """Whether 1,2 is two answers to one question, and not 1.2."""
-        if known or expect == "numbers":
+        if known or expect == "numbers" or self.edition < 2:
             return any(map(_LIST.fullmatch, known))
         if cells.text is None or self.given["decimal"] == "comma" or not cells.any_match(f"^ *{_LIST.pattern} *$"):
             return False
