@@ -1,5 +1,7 @@
 """The most that is read. Past a limit comes a refusal, before memory runs out."""
 
+from typing import IO, AnyStr
+
 from fl_opzo.errors import InputError
 
 COLUMNS = 20_000
@@ -20,8 +22,9 @@ def check_shape(file: str, rows: int, columns: int, cells: int | None = None) ->
     if columns > COLUMNS:
         raise InputError(f"{file} has {columns:,} columns, and the limit is {COLUMNS:,}. Save only those you need.")
     if rows > ROWS or rows * columns > cells:
+        size = f"{rows:,} rows of {columns:,} columns" if columns > 1 else f"{rows:,} rows"
         raise InputError(
-            f"{file} has at least {rows:,} rows{f' of {columns:,} columns' * (columns > 1)}, and the limit is "
+            f"{file} has at least {size}, and the limit is "
             f"{ROWS:,} rows and {cells:,} cells. Save only the rows and columns that you need."
         )
 
@@ -31,6 +34,13 @@ def check_unpacked(file: str, size: int, most: int) -> None:
         raise InputError(
             f"{file} holds more than the limit of {most / 2**30:g} GiB once unpacked. Save it as plain CSV files."
         )
+
+
+def read_whole(file: str, stream: IO[AnyStr]) -> AnyStr:
+    """For the formats that can't be read a block at a time."""
+    content = stream.read(OBJECT_BYTES + 1)
+    check_unpacked(file, len(content), OBJECT_BYTES)
+    return content
 
 
 def long_cell(file: str, row: int) -> InputError:

@@ -1,7 +1,6 @@
 """Edge lists: two clients and an optional weight for each edge."""
 
 import csv
-import io
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ def read_edges(path: Path, clients: Collection[str]) -> list[tuple[str, str, flo
     if not path.is_file():
         raise InputError(f"The graph {str(path)!r} is no file. Name an edge list, or one of {_SHAPES}.")
     known, edges, first = set(clients), [], True
-    lines = [(number, line.strip(" \r\n")) for number, line in enumerate(io.StringIO(read_text(path), None), 1)]
+    lines = [(number, line.strip(" ")) for number, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(",;|\t") and not line.startswith(("#", "sep="))]
     separator = next((mark for mark in "\t;|," if lines and all(mark in line for _, line in lines)), " ")
     for number, line in lines:
@@ -40,9 +39,9 @@ def edges_of(graph: Any) -> list[tuple[str, str, float]]:
 
 def _edge(cells: Any, where: str) -> tuple[str, str, float]:
     try:
-        one, other, *weight = cells
+        first, second, *weight = cells
         if len(weight) <= 1 and not isinstance(cells, str):
-            return str(one), str(other), float(weight[0]) if weight else 1.0
+            return str(first), str(second), float(weight[0]) if weight else 1.0
     except (TypeError, ValueError):
         pass
     raise InputError(f"{where}: {cells!r} is no edge. Give two clients and, if you like, a number as its weight.")

@@ -11,21 +11,16 @@ from fl_opzo.arrays import Floats, Ints, Words
 from fl_opzo.data.declared.clients import declared_clients, written_clients
 from fl_opzo.data.declared.files import plain_grids
 from fl_opzo.data.declared.layout import Layout
-from fl_opzo.data.read.grid import Grid, Request
-from fl_opzo.data.read.reader import Source, list_sources
-from fl_opzo.data.read.sources import by_name
-from fl_opzo.data.read.tidying import TOTAL
-from fl_opzo.data.schema.design import Design, encode_features
-from fl_opzo.data.schema.schema import Encoding, Schema
-from fl_opzo.data.schema.split import split
-from fl_opzo.data.spelling import dates, numerals
-from fl_opzo.data.spelling.words import TRUTH, are_yes_no, count, fold, is_blank, number_label
-from fl_opzo.data.values.clients import client_key, read_clients, usual_names
+from fl_opzo.data.read.grid import CellGrid, ReadRequest
+from fl_opzo.data.read.reader import Source, by_name, list_sources
+from fl_opzo.data.read.structure import TOTAL
+from fl_opzo.data.schema.schema import Design, Encoding, Schema, encode_features
+from fl_opzo.data.spelling import TRUTH, are_yes_no, count, fold, is_blank, number_label, parse_date, parse_number
 from fl_opzo.data.values.columns import Column
-from fl_opzo.data.values.parts import TIME
-from fl_opzo.data.values.table import Table
+from fl_opzo.data.values.table import EXPOSURE, TARGET, TIME, Table, client_key, read_clients, usual_names
 from fl_opzo.errors import InputError
 from fl_opzo.problem.names import GOLDEN, in_order, mixed, random_keys
+from fl_opzo.settings.options import Settings
 
 _UNKNOWN = math.inf  # a cell that is filled, and is no value of its column
 _LACKING = {
@@ -58,17 +53,25 @@ class DeclaredRows:
     def design_of(self, schema: Schema, rows: Ints) -> Design:
         """Just these rows, as those of one client, at a cost that the others don't add to."""
         layout = self.layout
-        columns = {one.key: _as_column(one, self.values[one.key][rows]) for one in layout.columns}
+        columns = {encoding.key: _as_column(encoding, self.values[encoding.key][rows]) for encoding in layout.columns}
         y = self.values[layout.outcome.key][rows]
         y = ((layout.holds(y) if layout.holds else y) - schema.target_mean) / schema.target_std
         shifts = schema.shifts(self.values[layout.exposure.key][rows]) if layout.exposure else None
         return Design.of_one(encode_features(columns, schema, layout.settings.case, np.arange(len(rows))), y, shifts)
 
-    def split(self) -> tuple[Ints, Ints]:
-        """As for any table: see `schema.split`."""
-        time, rows = self.layout.time, np.bincount(self.owners, minlength=len(self.clients))
-        table = Table(self.clients, rows, {TIME: Column(self.values[time.key])} if time else {}, ())
-        return split(table, self.layout.settings, self.layout.settings.seed)
+    def as_table(self) -> Table:
+        """For a run that isn't private. Unlike other tables, it may have clients without a row."""
+        layout = self.layout
+        columns = {encoding.key: _as_column(encoding, self.values[encoding.key]) for encoding in layout.columns}
+        target = self.values[layout.outcome.key]
+        columns[TARGET] = Column(layout.holds(target)) if layout.holds else _as_column(layout.outcome, target)
+        if layout.exposure:
+            columns[EXPOSURE] = Column(self.values[layout.exposure.key])
+        if layout.time:  # rows are sorted by its numbers, so a time with levels has their places as numbers too
+            times = self.values[layout.time.key]
+            columns[TIME] = replace(_as_column(layout.time, times), numbers=times)
+        rows = np.bincount(self.owners, minlength=len(self.clients))
+        return Table(self.clients, rows, columns, self.fingerprints, notices=self.notices)
 
     def split_by_content(self) -> tuple[Ints, Ints]:
         """A row is held out by a hash of its values, so one more row moves no other, wherever it stands.
@@ -88,22 +91,26 @@ class DeclaredRows:
         return order[np.lexsort((held_out, self.owners))], training
 
 
-def measured(design: Design) -> Floats:
-    """For each row: the features, the target and the exposure, whose means and spreads standardize a table."""
-    exposures = np.zeros(len(design.y)) if design.shifts is None else np.exp(design.shifts)
-    return np.column_stack([design.x[:, 1:], design.y, exposures])
+def read_declared_table(sources: Sequence[Source], settings: Settings) -> Table:
+    """The table of a run that isn't private. Clients without a row take no part."""
+    table = read_declared(sources, Layout(settings)).as_table()
+    if not table.rows.any():
+        raise InputError(" ".join(["No rows are left.", *table.notices[:8]]))
+    return table.without_empty_clients()
 
 
 def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[str] = ()) -> DeclaredRows:
     """`clients` are the names that a client column may hold. They take the place of its declared levels."""
     settings = layout.settings
     declared = {client_key(name, settings.case): name for name in declared_clients(settings, clients)}
-    needed = [one for one in (layout.outcome, layout.exposure, layout.time) if one]
-    every = list({one.key: one for one in (*needed, *layout.columns)}.values())
-    expected = (*settings.client, *(one.name for one in every))
-    request = Request(settings, expected, verbatim=True, private=bool(settings.epsilon))
-    grids = [grid for place, one in enumerate(list_sources(sources)[0]) for grid in plain_grids(one, request, place)]
-    _check_headers(grids, request, musts={*settings.client, *(one.name for one in needed)})
+    needed = [encoding for encoding in (layout.outcome, layout.exposure, layout.time) if encoding]
+    encodings = list({encoding.key: encoding for encoding in (*needed, *layout.columns)}.values())
+    expected = (*settings.client, *(encoding.name for encoding in encodings))
+    request = ReadRequest(settings, expected, verbatim=True, private=bool(settings.epsilon))
+    grids = [
+        grid for place, source in enumerate(list_sources(sources)[0]) for grid in plain_grids(source, request, place)
+    ]
+    _check_headers(grids, request, musts={*settings.client, *(encoding.name for encoding in needed)})
     written, parts, notices = list[str](), list[Floats](), list[str]()
     for grid in grids:
         if declared:
@@ -116,10 +123,10 @@ def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[s
         if declared:
             names = [declared.get(client_key(name, settings.case), "") for name in names]
             faults["of a client that isn't declared"] = np.array([not name for name in names], bool)[places]
-        values = [_read(grid, one, request) for one in every]
-        for one, column in zip(every, values, strict=True):
-            if one in needed or settings.missing == "drop":
-                faults[f"without {one.name!r}"] = np.isnan(column)
+        values = [_read(grid, encoding, request) for encoding in encodings]
+        for encoding, column in zip(encodings, values, strict=True):
+            if encoding in needed or settings.missing == "drop":
+                faults[f"without {encoding.name!r}"] = np.isnan(column)
         kept = np.ones(len(places), bool)
         for reason, rows in faults.items():
             if (rows := rows & kept).any():
@@ -138,12 +145,12 @@ def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[s
     table = np.vstack(parts)
     owners = np.array([place_of.get(usual[name], -1) for name in written], np.int64)[table[:, 0].astype(np.int64)]
     order = np.argsort(owners, kind="stable")
-    columns = {one.key: table[order, place] for place, one in enumerate(every, 1)}
+    columns = {encoding.key: table[order, place] for place, encoding in enumerate(encodings, 1)}
     fingerprints = by_name((grid.file, grid.fingerprint) for grid in grids)
     return DeclaredRows(layout, tuple(place_of), owners[order], columns, fingerprints, tuple(notices))
 
 
-def _check_headers(grids: Sequence[Grid], request: Request, musts: Collection[str]) -> None:
+def _check_headers(grids: Sequence[CellGrid], request: ReadRequest, musts: Collection[str]) -> None:
     """One message serves for a header that lacks a name, is missing or looks like a row, so that it tells of no row."""
     for name in request.expected:
         lacking = [grid.file for grid in grids if not grid.matches(name)]
@@ -155,7 +162,7 @@ def _check_headers(grids: Sequence[Grid], request: Request, musts: Collection[st
             )
 
 
-def _read(grid: Grid, encoding: Encoding, request: Request) -> Floats:
+def _read(grid: CellGrid, encoding: Encoding, request: ReadRequest) -> Floats:
     if (position := grid.find(encoding.name)) is None:
         grid.notices.append(f"{grid.file} has no column {encoding.name!r}, which counts as missing there.")
         return np.full(len(grid.rows), math.nan)
@@ -192,7 +199,7 @@ def _read(grid: Grid, encoding: Encoding, request: Request) -> Floats:
 
 
 def _label(word: str, case: str) -> str:
-    numeral = numerals.parse(word)
+    numeral = parse_number(word)
     return number_label(numeral.point) if numeral and not numeral.unit and numeral.mark != "comma" else fold(word, case)
 
 
@@ -203,21 +210,22 @@ def _levels(words: Iterable[str], encoding: Encoding, case: str) -> Iterable[flo
         spelling(level, case): place for spelling in (_label, fold) for place, level in enumerate(encoding.levels)
     }
     return (
-        places.get(fold(w, case), places.get(_label(w, case), math.nan if is_blank(w) else _UNKNOWN)) for w in words
+        places.get(fold(word, case), places.get(_label(word, case), math.nan if is_blank(word) else _UNKNOWN))
+        for word in words
     )
 
 
 def _number(word: str, encoding: Encoding, comma: bool, order: str | None) -> float:
     """Of the two readings of 1.234, the one within the bounds, or else the one with the file's decimal mark."""
     if encoding.kind == "date":
-        days = {day for own, day in dates.parse(word).items() if order in (None, own)}
-        found = days.pop() if len(days) == 1 else _UNKNOWN
-    elif (numeral := numerals.parse(word)) and encoding.span:
+        days = {day for read_as, day in parse_date(word).items() if order in (None, read_as)}
+        number = days.pop() if len(days) == 1 else _UNKNOWN
+    elif (numeral := parse_number(word)) and encoding.span:
         (low, high), both = encoding.span, (numeral.comma, numeral.point) if comma else (numeral.point, numeral.comma)
-        found = min(both, key=lambda value: (math.isnan(value), not low <= value <= high))
+        number = min(both, key=lambda value: (math.isnan(value), not low <= value <= high))
     else:
-        found = TRUTH.get(fold(word), _UNKNOWN)
-    return math.nan if found == _UNKNOWN and is_blank(word) else found
+        number = TRUTH.get(fold(word), _UNKNOWN)
+    return math.nan if number == _UNKNOWN and is_blank(word) else number
 
 
 def _as_column(encoding: Encoding, values: Floats) -> Column:

@@ -18,13 +18,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fl_opzo.arrays import Bools, Floats, Ints
-from fl_opzo.data.spelling.words import clean, count, fold, number_label
+from fl_opzo.data.spelling import clean, count, fold, number_label
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.settings.data import DataOptions, file_and_value
 
-# The edition of the rules by which cells and rows get their meaning. A stored run reads files by its own.
-# The second brought subtotals, titled blocks, stacked headers, number formats, centuries, durations and lists.
-# The third brought all date formats of Stata and SPSS, and refuses dates that a spreadsheet converted in part.
+# The edition of the rules by which cells get their values. A stored run reads files by its own edition.
+# The second reads a workbook's 10% as 10, and chooses the century of two-digit years from their column. It also knows
+# subtotals, stacked headers, durations and lists, which would change the rows or values of a resumed run of the first.
+# The third reads all date formats of Stata and SPSS as dates.
 EDITION = 3
 ALL_SHEETS = "all"
 
@@ -36,7 +37,7 @@ _PLAIN = {
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """What a reader needs to know about the use that the file is put to."""
 
     options: DataOptions
@@ -210,14 +211,16 @@ def join_cells(parts: Sequence[Cells]) -> Cells:
     text = values = None
     if any(part.text is not None for part in parts):
         chunks = [[pa.repeat("", len(part))] if part.text is None else part.text.chunks for part in parts]
-        text = pa.chunked_array([chunk for some in chunks for chunk in some], pa.string())
+        text = pa.chunked_array([chunk for of_part in chunks for chunk in of_part], pa.string())
     if any(part.numbers is not None for part in parts):
-        values = np.concatenate([np.full(len(p), np.nan) if p.numbers is None else p.numbers for p in parts])
+        values = np.concatenate(
+            [np.full(len(part), np.nan) if part.numbers is None else part.numbers for part in parts]
+        )
     return Cells(text, values, next((part.mark for part in parts if part.mark), None))
 
 
 @dataclass
-class Grid:
+class CellGrid:
     file: str
     format: str
     names: list[str]  # empty for a column that has none
@@ -272,13 +275,14 @@ class Grid:
         return [clean(text) for name, text in halves if name is None or position in self.matches(name)]
 
     def find(self, name: str) -> int | None:
-        found = self.matches(name)
-        if len(found) > 1:
+        positions = self.matches(name)
+        if len(positions) > 1:
             raise InputError(
-                f"{self.file}: {name!r} is ambiguous, since {count(len(found), 'column')} have that name: "
-                f"{listing(self.names[position] for position in found)}. Spell it exactly, or rename or --drop them."
+                f"{self.file}: {name!r} is ambiguous, since {count(len(positions), 'column')} have that name: "
+                f"{listing(self.names[position] for position in positions)}. "
+                "Spell it exactly, or rename or --drop them."
             )
-        return found[0] if found else None
+        return positions[0] if positions else None
 
     def require(self, name: str, role: str) -> int:
         position = self.find(name)

@@ -2,38 +2,37 @@
 
 import io
 import re
+import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
 
 from fl_opzo.data import limits
-from fl_opzo.data.read.formats import show_cells
-from fl_opzo.data.read.grid import ALL_SHEETS, Grid, Request, object_cells, spell
-from fl_opzo.data.read.header import SAMPLE_ROWS, Header, find_header
-from fl_opzo.data.spelling.words import clean, fold
+from fl_opzo.data.read.grid import ALL_SHEETS, CellGrid, ReadRequest, object_cells, spell
+from fl_opzo.data.read.structure import SAMPLE_ROWS, Header, find_header
+from fl_opzo.data.spelling import clean, fold
 from fl_opzo.errors import InputError, listing, suggestion
 
-Rows = Sequence[Sequence[Any]]
+_SheetRows = Sequence[Sequence[Any]]
 
 MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})([0-9]+)"[^>]*(?<!/)>')
 
 
-def read_workbook(file: str, stream: IO[bytes], request: Request) -> list[tuple[Grid, Header]]:
+def read_workbook(file: str, stream: IO[bytes], request: ReadRequest) -> list[tuple[CellGrid, Header]]:
     """The one sheet that is meant, or each sheet with a table."""
     import python_calamine as calamine
 
-    data = stream.read(limits.OBJECT_BYTES + 1)
-    limits.check_unpacked(file, len(data), limits.OBJECT_BYTES)
+    data = limits.read_whole(file, stream)
     if data.startswith(b"PK"):
         _check_size(file, data)
     given = request.given("sheet", file)
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        visible = [s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible]
+        visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == calamine.SheetVisibleEnum.Visible]
         every = fold(given or "") == ALL_SHEETS and ALL_SHEETS not in map(fold, book.sheet_names)
         names = [named_sheet(file, given, book.sheet_names)] if given and not every else visible or book.sheet_names
         sheets = {name: book.get_sheet_by_name(name) for name in names}
@@ -50,7 +49,7 @@ def read_workbook(file: str, stream: IO[bytes], request: Request) -> list[tuple[
     for name, (grid, _) in zip(chosen, grids, strict=True):
         grid.form["sheet"], grid.client = (ALL_SHEETS, clean(name)) if every else (name, "")
     if others := listing(other for other in sheets if other not in chosen):
-        read = f"the sheet{'s' * (len(chosen) > 1)} {listing(chosen)}"
+        read = f"the {'sheets' if len(chosen) > 1 else 'sheet'} {listing(chosen)}"
         grids[0][0].notices.append(f"{file}: read {read}, and not {others}. --sheet names another.")
     return grids
 
@@ -59,7 +58,7 @@ def unreadable(file: str, cause: object) -> InputError:
     return InputError(f"{file} can't be read as a workbook ({cause}). Save it again without a password, or as CSV.")
 
 
-def _read_sheet(file: str, data: bytes, sheet: Any, request: Request) -> tuple[Grid, Header]:
+def _read_sheet(file: str, data: bytes, sheet: Any, request: ReadRequest) -> tuple[CellGrid, Header]:
     rows, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
     limits.check_shape(file, len(rows), len(rows[0]), limits.OBJECT_CELLS)
     try:
@@ -73,7 +72,7 @@ def _read_sheet(file: str, data: bytes, sheet: Any, request: Request) -> tuple[G
         if left == right < len(columns) and header.start <= top < len(rows):
             span = range(top - header.start, min(bottom + 1, len(rows)) - header.start)
             columns[left][span.start : span.stop] = [rows[top][left]] * len(span)
-    grid = Grid(
+    grid = CellGrid(
         file,
         "workbook",
         header.names + [""] * (len(columns) - len(header.names)),
@@ -90,7 +89,7 @@ def _read_sheet(file: str, data: bytes, sheet: Any, request: Request) -> tuple[G
     return grid, header
 
 
-def _spelled(rows: Rows) -> list[list[str]]:
+def _spelled(rows: _SheetRows) -> list[list[str]]:
     return [[spell(value) for value in row] for row in rows]
 
 
@@ -103,11 +102,11 @@ def named_sheet(file: str, given: str, names: Sequence[str]) -> str:
     raise InputError(f"{file} has no sheet {given!r} (--sheet). {suggestion(given, names)}")
 
 
-def _choose_sheets(file: str, starts: dict[str, list[list[str]]], request: Request, every: bool) -> list[str]:
+def _choose_sheets(file: str, starts: dict[str, list[list[str]]], request: ReadRequest, every: bool) -> list[str]:
     """The one sheet that holds a table with the expected columns, or every such sheet."""
     known = set(map(fold, request.expected))
 
-    def merit(rows: Rows) -> tuple[bool, int]:
+    def merit(rows: _SheetRows) -> tuple[bool, int]:
         table = [row for row in rows if sum(map(bool, row)) > 1]
         return len(table) > 1, max((len(known.intersection(map(fold, row))) for row in table), default=0)
 
@@ -126,6 +125,8 @@ def _choose_sheets(file: str, starts: dict[str, list[list[str]]], request: Reque
 
 def _check_size(file: str, data: bytes) -> None:
     """A sheet is held as a full rectangle, so one stray cell in a far corner would take all memory."""
+    from openpyxl.utils import column_index_from_string
+
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         limits.check_unpacked(file, sum(member.file_size for member in archive.infolist()), limits.OBJECT_BYTES)
         for member in archive.namelist():
@@ -137,10 +138,72 @@ def _check_size(file: str, data: bytes) -> None:
                     if cells := _FILLED_CELL.findall(tail + chunk):
                         letters, rows = zip(*cells, strict=True)
                         height = max(height, *map(int, set(rows)))
-                        width = max(width, *map(_column_number, set(letters)))
+                        width = max(width, *(column_index_from_string(column.decode()) for column in set(letters)))
                     limits.check_shape(file, height, width, limits.OBJECT_CELLS)
                     tail = chunk[-200:]
 
 
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+# What calamine doesn't tell of a cell: how its number is shown, and whether it is a formula
+
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
+# Only a workbook with percent signs, leading zeros or uncalculated formulas is read a second time, more slowly.
+_STYLED = re.compile(rb'numFmtId="(9|10)"|formatCode="([^"]*%|00+")')
+_STALE = re.compile(rb'fullCalcOnLoad="(1|true)"')
+
+
+def show_cells(data: bytes, sheet: str, rows: Sequence[list[Any]]) -> dict[int, int]:
+    """Write numbers as the sheet shows them. Returns, by column, the first row of formulas that have no results."""
+    formulas: dict[int, list[int]] = {}
+    for row, column, style, is_formula in (_xlsx_cells if data.startswith(b"PK") else _xls_cells)(data, sheet):
+        if row < len(rows) and column < len(rows[row]):
+            if is_formula:
+                formulas.setdefault(column, []).append(row)
+            if type(rows[row][column]) in (int, float):
+                rows[row][column] = shown(rows[row][column], style)
+    empty = (0, "", "0%")
+    return {
+        column: formula_rows[0]
+        for column, formula_rows in formulas.items()
+        if all(rows[row][column] in empty for row in formula_rows)
+    }
+
+
+def shown(value: float, style: str) -> object:
+    if "%" in style:
+        digits = f"{value * (100 if '%' in _LITERAL.sub('', style) else 1):.15g}"
+        # A fourth decimal keeps the point of 1.234 from being read as one that groups thousands.
+        return f"{digits}0%" if len(digits.partition(".")[2]) == 3 else f"{digits}%"
+    if len(style) > 1 and not style.strip("0") and value % 1 == 0:
+        return spell(value).zfill(len(style))
+    return value
+
+
+def _xlsx_cells(data: bytes, sheet: str) -> Iterator[tuple[int, int, str, bool]]:
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = archive.namelist()
+        if "xl/workbook.xml" not in parts:
+            return
+        styled = "xl/styles.xml" in parts and _STYLED.search(archive.read("xl/styles.xml"))
+        stale = bool(_STALE.search(archive.read("xl/workbook.xml")))
+        ends = (b"</f>",) if stale else (b"</f></c>", b"</f><v/>", b"</f><v />")
+        sheets = (archive.read(part) for part in parts if "worksheets/" in part)
+        stale = any(end in content for content in sheets for end in ends)
+    if not (styled or stale):
+        return
+    with warnings.catch_warnings(action="ignore"):  # of the parts that openpyxl would lose on saving
+        cells = openpyxl.load_workbook(io.BytesIO(data), read_only=True, keep_links=False)[sheet]
+        cells.reset_dimensions()
+        for cell in (cell for row in cells.iter_rows() for cell in row if cell.value is not None):
+            yield cell.row - 1, cell.column - 1, cell.number_format, stale and cell.data_type == "f"
+
+
+def _xls_cells(data: bytes, sheet: str) -> Iterator[tuple[int, int, str, bool]]:
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=data, formatting_info=True, on_demand=True, logfile=io.StringIO())
+    styles = [book.format_map[style.format_key].format_str or "" for style in book.xf_list]
+    for row, cells in enumerate(book.sheet_by_name(sheet).get_rows()):
+        for column, cell in enumerate(cells):
+            yield row, column, styles[cell.xf_index], False

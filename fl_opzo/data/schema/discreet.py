@@ -4,32 +4,38 @@ Each record is built anew from the fields that are named here, so a field that i
 it is named too. They are counts, sums over several rows, flags, column names, and labels that enough rows have.
 """
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fl_opzo.arrays import Bools, Floats, Ints
+from fl_opzo.data.read.grid import CellGrid, Cells, ReadRequest, workbook_of
+from fl_opzo.data.read.reader import read_grids
+from fl_opzo.data.read.structure import SAMPLE_ROWS
 from fl_opzo.data.schema.description import ColumnSummary, Description, describe
-from fl_opzo.data.schema.withholding import Shared
-from fl_opzo.data.spelling import numerals
-from fl_opzo.data.spelling.words import count, is_blank
+from fl_opzo.data.schema.withholding import SharedTable
+from fl_opzo.data.spelling import count, fold, is_blank, is_value, is_word_unit
 from fl_opzo.data.values.columns import DATE, DAYS, Column
-from fl_opzo.data.values.parts import TARGET, UNTOLD_ROW, FileReading
-from fl_opzo.data.values.table import Table
+from fl_opzo.data.values.table import TARGET, UNTOLD_ROW, FileReading, Table, expected_names
 from fl_opzo.errors import listing
+from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.options import Settings
 from fl_opzo.settings.sharing import FEWEST_ALIKE, FEWEST_NUMBERS, Limits
 
 
-def describe_discreetly(shared: Shared, settings: Settings, limits: Limits) -> Description:
+def describe_discreetly(shared: SharedTable, settings: Settings, limits: Limits) -> Description:
     table = shared.table
     full = describe(table, settings, settings.seed)
     files = [_reading(table.files[place], table, table.origins == place) for place in np.unique(table.origins)]
+    # A column that only withheld files have isn't named.
+    keys = [key for file in files for key in file.columns] if table.files else list(full.columns)
     columns = {}
-    for key in dict.fromkeys(key for file in files for key in file.columns):
+    for key in dict.fromkeys(keys):
         least = 0 if key in shared.labelled else limits.min_alike
         columns[key] = _summary(full.columns[key], full.columns.get(TARGET), least, key == TARGET)
-    if shared.notices:
+    if shared.notices and files:
         notice = f"{files[0].name}: its site leaves out some cells or rows that are too rare. Its log says which."
         files[0] = replace(files[0], warnings=(*files[0].warnings, notice))
     return Description(
@@ -46,9 +52,10 @@ def describe_discreetly(shared: Shared, settings: Settings, limits: Limits) -> D
     )
 
 
-def kept_back(table: Table) -> list[str]:
+def kept_back(shared: SharedTable) -> list[str]:
     """The remarks on a table that a description leaves out, for the site's own log."""
-    remarks = []
+    table = shared.table
+    remarks = list(table.notices)
     for file in table.files:
         remarks += [*file.notices, *file.warnings, *file.problems.values()]
         if file.lost:
@@ -60,12 +67,10 @@ def kept_back(table: Table) -> list[str]:
             remarks.append(f"{file.where(row)}, column {file.columns[key]!r}: {word!r} stands among numbers.")
     if table.skipped:
         remarks.append(f"Passed over {listing(table.skipped)} in the folder. To read such a file, name it.")
+    remarks += shared.notices
+    if shared.withheld:
+        remarks.append(f"Too few training rows to take part: {listing(shared.withheld, most=100)}.")
     return remarks
-
-
-def too_few(counts: Ints | Floats) -> bool:
-    """Whether some client's mean and variance would give its numbers away."""
-    return bool(np.any((counts > 0) & (counts < FEWEST_NUMBERS)))
 
 
 def _summary(full: ColumnSummary, target: ColumnSummary | None, least: int, is_target: bool) -> ColumnSummary:
@@ -94,7 +99,7 @@ def _summary(full: ColumnSummary, target: ColumnSummary | None, least: int, is_t
 
 def _moments(full: ColumnSummary) -> tuple[Floats, Floats]:
     """Each client's mean and squares, or else its share of the site's, which add up to the same."""
-    if not too_few(full.counts):
+    if not np.any((full.counts > 0) & (full.counts < FEWEST_NUMBERS)):  # so few would give their numbers away
         return full.means, full.squares
     shares = full.counts / full.counts.sum()
     mean = float(shares @ full.means)
@@ -113,7 +118,7 @@ def _reading(file: FileReading, table: Table, rows: Bools) -> FileReading:
     units, strays = {}, dict.fromkeys(file.identifiers, (UNTOLD_ROW, ""))
     for key, unit in file.units.items():
         numbers = np.count_nonzero(~np.isnan(table.columns[key].numbers[rows]))
-        from_cells = numerals.is_word(unit) and unit not in (DATE, DAYS)
+        from_cells = is_word_unit(unit) and unit not in (DATE, DAYS)
         if numbers >= (FEWEST_ALIKE if from_cells else 1):
             units[key] = unit
     for key in file.strays:
@@ -148,10 +153,7 @@ def _reading(file: FileReading, table: Table, rows: Bools) -> FileReading:
 
 def _commonest_word(column: Column) -> str:
     """One that doesn't stand for a missing value, if there is any. Empty for a column without words."""
-    if column.codes is None:
-        return ""
-    uses = np.bincount(column.codes + 1, minlength=len(column.words) + 1)[1:].tolist()
-    ranked = sorted((is_blank(word), -rows, word) for word, rows in zip(column.words, uses, strict=True) if rows)
+    ranked = sorted((is_blank(word), -cells, word) for word, cells in column.word_counts().items() if cells)
     return ranked[0][2][:41] if ranked else ""
 
 
@@ -160,3 +162,55 @@ def _pointer(file: FileReading, remarks: int, noun: str) -> tuple[str, ...]:
     if not remarks:
         return ()
     return (f"{file.name}: the site's log has {count(remarks, noun)} on its reading.",)
+
+
+# Whether a file's column names are a header, and no row of data. A site asks before it sends them.
+
+_YEAR = re.compile(r"(19|20)[0-9]{2}")
+
+
+def doubtful_headers(table: Table, files: Sequence[FileReading], run: DataOptions, owner: DataOptions) -> list[str]:
+    """The names of those of the table's `files` whose header may be a row.
+
+    The reader looks for the row that holds the names in the `run`'s options, so a server that names a row's cells makes
+    it the header. Hence the files are read again, with the `owner`'s options alone.
+    """
+    given = {"", *map(fold, (*expected_names(run), *run.names))}
+    headed = [file for file in files if file.form.get("header-row", "0") != "0"]
+    telling = [file for file in headed if not given.issuperset(map(fold, file.header))]
+    if not telling:
+        return []
+    sheets = [f"{workbook_of(file.name)}={file.form['sheet']}" for file in table.files if "sheet" in file.form]
+    request = ReadRequest(replace(owner, sheet=(*owner.sheet, *sheets)), expected_names(owner), edition=table.edition)
+    certain: dict[tuple[str, str], set[str]] = {}
+    for grid in read_grids(table.sources, request):
+        if request.given("header-row", grid.file) or not _is_like_its_rows(grid):
+            certain[grid.file, grid.fingerprint] = set(map(fold, grid.names))
+    return [
+        file.name
+        for file in telling
+        if not set(map(fold, file.header)) <= given | certain.get((file.name, file.fingerprint), set())
+    ]
+
+
+def _is_like_its_rows(grid: CellGrid) -> bool:
+    """Whether the header holds a value, or fits at least as many of the columns below it as it stands out from."""
+    fitting = standing_out = 0
+    for position, (name, cells) in enumerate(zip(grid.names, grid.columns, strict=True)):
+        numbered = name in (str(position), str(position - 1))  # 0, 1, 2, perhaps after an index
+        if is_value(name) and not numbered and not _YEAR.fullmatch(name):
+            return True
+        below = _first_cells(cells)
+        if is_blank(name) or not below:
+            continue
+        holds_values = sum(map(is_value, below)) > len(below) / 2
+        if fold(name) in map(fold, below) and not numbered:
+            fitting += 1
+        elif holds_values or len(set(below)) <= len(below) / 2:
+            standing_out += 1
+    return fitting >= standing_out
+
+
+def _first_cells(cells: Cells) -> list[str]:
+    words, codes = cells.take(np.arange(len(cells)) < SAMPLE_ROWS).spelled().distinct
+    return [words[code] for code in codes.tolist() if not is_blank(words[code])]

@@ -4,15 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
-from fl_opzo.data.read.grid import Request
-from fl_opzo.data.read.totals import totalled
-from fl_opzo.data.schema.description import Description
-from fl_opzo.data.schema.pooling import Pooled, check_units
+from fl_opzo.data.read.grid import ReadRequest
+from fl_opzo.data.read.structure import totalled
+from fl_opzo.data.schema.description import Description, PooledColumn
 from fl_opzo.data.schema.schema import Encoding
-from fl_opzo.data.spelling.words import count, fold, is_blank
-from fl_opzo.data.values.clients import client_key
+from fl_opzo.data.spelling import count, fold, is_blank
 from fl_opzo.data.values.columns import DATE, DAYS
-from fl_opzo.data.values.parts import FileReading
+from fl_opzo.data.values.table import FileReading, client_key
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import in_order
 from fl_opzo.settings.data import OWNERS_FORM_OPTIONS, DataOptions
@@ -21,6 +19,8 @@ _MOST = 20  # remarks of one sort about single files
 _TIME = re.compile(
     r"surv(?!ey)|duration|follow.?up|tenure|time(?!s)|(?<![a-z])(t|tte|os|[pdre]fs|(day|week|month|year)s)(?![a-z])"
 )
+_ALMOST_NUMBER = re.compile(r"[-+<>~$€£(]? ?\d.*\D")
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _FEW_ROWS = 5  # of a label, below which it may single someone out
 
 
@@ -66,7 +66,7 @@ def _overruled(files: Sequence[FileReading], options: DataOptions) -> Iterator[s
     """The run's options that a deployed site didn't follow."""
     for file in files:
         for option in OWNERS_FORM_OPTIONS:
-            given, used = Request(options).given(option, file.name), file.form.get(option)
+            given, used = ReadRequest(options).given(option, file.name), file.form.get(option)
             if given and used and fold(given) != fold(used):
                 yield (
                     f"{file.name} was read with {option}={used!r}, not {given!r}. Only the site can set that, in its "
@@ -124,11 +124,7 @@ def _letters(name: str) -> str:
     return re.sub(r"[\s_.\-]", "", fold(name))
 
 
-def check_time(files: Sequence[FileReading], name: str, key: str) -> None:
-    check_units(name, {file.units[key]: file.name for file in reversed(files) if key in file.units})
-
-
-def check_identifier(column: Pooled, file: FileReading) -> None:
+def check_identifier(column: PooledColumn, file: FileReading) -> None:
     """Refuse to take for an identifier what is a measurement or a date in other files."""
     if column.numbers and (not column.whole or column.unit == DATE):
         raise InputError(
@@ -137,8 +133,8 @@ def check_identifier(column: Pooled, file: FileReading) -> None:
         )
 
 
-def on_squared_loss(target: Pooled, mean: float, std: float) -> list[str]:
-    """Counts and times until an event both crowd toward zero. Only a name tells them apart, and counts have zeros."""
+def on_squared_loss(target: PooledColumn, mean: float, std: float) -> list[str]:
+    """A hint for a target that crowds toward zero. Its name may show a time until an event, and zeros a count."""
     if target.least_sign < 0 or (target.least_sign > 0 and mean >= 2 * std):
         return []
     if target.unit == DAYS or _TIME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", target.name).lower()):
@@ -154,7 +150,7 @@ def on_squared_loss(target: Pooled, mean: float, std: float) -> list[str]:
     return []
 
 
-def on_units(column: Pooled) -> list[str]:
+def on_units(column: PooledColumn) -> list[str]:
     bare = [file.name for file in column.files if file.units.get(column.key) == ""]
     if column.unit != "%" or not bare:
         return []
@@ -162,13 +158,13 @@ def on_units(column: Pooled) -> list[str]:
 
 
 def on_rare_labels(name: str, levels: dict[str, int]) -> list[str]:
-    """It names none, or it would spread them further."""
+    """The notice names no label, since it is stored and shown too."""
     rare = sum(rows < _FEW_ROWS for rows in levels.values())
     notice = (
         f"{name!r} has {count(rare, 'label')} of fewer than {_FEW_ROWS} rows. Such a label reaches the server and the "
         "run folder, and may identify someone: --drop the column, set a node's min-count, or use --epsilon."
     )
-    return [notice] * bool(rare)
+    return [notice] if rare else []
 
 
 def on_labels(name: str, levels: dict[str, int], is_target: bool) -> list[str]:
@@ -183,17 +179,13 @@ def on_labels(name: str, levels: dict[str, int], is_target: bool) -> list[str]:
         warnings.append(
             f"The target has classes that may be slips or missing values: {listing(rare)}. If so, give --na."
         )
-    numeric = [level for level in levels if re.match(r"[-+<>~$€£(]? ?\d.*\D", level) and not _is_plain(level)]
+    numeric = [level for level in levels if _ALMOST_NUMBER.match(level) and not _PLAIN_NUMBER.fullmatch(level)]
     if len(numeric) > max(12, len(levels) / 2):
         warnings.append(
             f"{name!r} is read as {len(levels):,} categories, although they look like numbers or dates: "
             f"{listing(numeric, 2)}. Write them as plain numbers or as 2024-01-31 to use their values."
         )
     return warnings[:3]
-
-
-def _is_plain(level: str) -> bool:
-    return re.fullmatch(r"-?\d+(\.\d+)?", level) is not None
 
 
 def leak(name: str, evidence: str) -> str:

@@ -4,45 +4,42 @@ Rows go first, until every client and every class is large enough. Cells go next
 what is left obeys both limits at once, among the training rows.
 """
 
-from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from fl_opzo.arrays import Bools, Ints
-from fl_opzo.data.read.header import is_value
-from fl_opzo.data.schema.description import declared_keys, may_be_levels
-from fl_opzo.data.schema.split import is_training
-from fl_opzo.data.spelling.words import count, fold, usual_spellings
+from fl_opzo.data.schema.description import keys_of, may_be_levels
+from fl_opzo.data.schema.schema import is_training
+from fl_opzo.data.spelling import count, fold, is_value, usual_spellings
 from fl_opzo.data.values.columns import Column, without_unused_words
-from fl_opzo.data.values.parts import TARGET, TIME
-from fl_opzo.data.values.table import Table
+from fl_opzo.data.values.table import TARGET, TIME, Table
 from fl_opzo.errors import listing
 from fl_opzo.settings.options import CLASSES, LOSSES, Settings
 from fl_opzo.settings.sharing import FEWEST_NUMBERS, Limits
 
 
 @dataclass(frozen=True)
-class Shared:
+class SharedTable:
     """What is left of a table."""
 
     table: Table  # its files, `skipped` and `respelled` still speak of all rows
-    rows: Ints  # their places in the whole table
     training: Bools  # for each row
     labelled: frozenset[str]  # the keys of the columns whose numbers are labels
     withheld: tuple[str, ...]  # clients
     notices: tuple[str, ...]  # of the rows and cells that are left out besides, for the site alone
 
 
-def withhold(whole: Table, settings: Settings, limits: Limits) -> Shared:
-    declared = declared_keys(whole.files, settings.categorical)
-    table, rows, training, notices = _shared_rows(whole, settings, limits, declared)
+def withhold(whole: Table, settings: Settings, limits: Limits) -> SharedTable:
+    categorical = keys_of(whole.files, settings.categorical)
+    table, training, notices = _shared_rows(whole.without_empty_clients(), settings, limits, categorical)
     names = {key: key for key in whole.columns}
     names |= {key: name for file in whole.files for key, name in file.columns.items()}
     columns, labelled = {}, set()
     for key, column in table.columns.items():
-        cells = _Cells(column, table.owners, training, settings.case, limits)
-        if cells.numbers_are_labels(key in declared, key == TARGET, settings.loss):
+        cells = _ColumnAtSite(column, table.owners, training, settings.case, limits)
+        if cells.numbers_are_labels(key in categorical, key == TARGET, settings.loss):
             labelled.add(key)
         hidden = cells.hidden(key in labelled)
         columns[key] = cells.without(hidden)
@@ -52,10 +49,10 @@ def withhold(whole: Table, settings: Settings, limits: Limits) -> Shared:
                 "or the client has too few numbers there."
             )
     withheld = tuple(sorted(set(whole.clients) - set(table.clients)))
-    return Shared(replace(table, columns=columns), rows, training, frozenset(labelled), withheld, tuple(notices))
+    return SharedTable(replace(table, columns=columns), training, frozenset(labelled), withheld, tuple(notices))
 
 
-def without_rare_numbers(shared: Shared, keys: set[str], limits: Limits) -> Table:
+def without_rare_numbers(shared: SharedTable, keys: set[str], limits: Limits) -> Table:
     """For columns that hold numbers here, and that words at other sites turn into categories."""
     columns = dict(shared.table.columns)
     for key in (keys & columns.keys()) - shared.labelled:
@@ -67,29 +64,27 @@ def without_rare_numbers(shared: Shared, keys: set[str], limits: Limits) -> Tabl
 
 
 def _shared_rows(
-    table: Table, settings: Settings, limits: Limits, declared: set[str]
-) -> tuple[Table, Ints, Bools, list[str]]:
+    table: Table, settings: Settings, limits: Limits, categorical: set[str]
+) -> tuple[Table, Bools, list[str]]:
     """Leaving out a row changes which of its client's other rows are held out, so this repeats until none goes."""
-    rows, notices = np.arange(len(table.owners)), list[str]()
-    if not table.rows.all():  # declared rows name their empty clients too
-        table = table.take(np.ones(len(rows), bool))
+    notices: list[str] = []
     while True:
         training = is_training(table, settings, settings.seed)
         sizes = np.bincount(table.owners[training], minlength=len(table.clients))
         unwanted = (sizes < limits.min_rows)[table.owners] | (sizes.sum() < FEWEST_NUMBERS)
         if not unwanted.any():
             for key in table.columns.keys() & {TARGET, TIME}:  # a row can't do without these
-                cells = _Cells(table.columns[key], table.owners, training, settings.case, limits)
-                unwanted |= cells.hidden(cells.numbers_are_labels(key in declared, key == TARGET, settings.loss))
+                cells = _ColumnAtSite(table.columns[key], table.owners, training, settings.case, limits)
+                unwanted |= cells.hidden(cells.numbers_are_labels(key in categorical, key == TARGET, settings.loss))
             if not unwanted.any():
-                return table, rows, training, notices
+                return table, training, notices
             clients = listing(table.clients[m] for m in np.unique(table.owners[unwanted]).tolist())
             notices.append(f"Left out {count(int(unwanted.sum()), 'row')} of {clients}: too few rows share the target.")
-        table, rows = table.take(~unwanted), rows[~unwanted]
+        table = table.take(~unwanted)
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _ColumnAtSite:
     """One column, with each row's client and whether it is for training."""
 
     column: Column
@@ -98,13 +93,13 @@ class _Cells:
     case: str
     limits: Limits
 
-    def numbers_are_labels(self, declared: bool, is_target: bool, loss: str | None) -> bool:
-        if declared:
+    def numbers_are_labels(self, categorical: bool, is_target: bool, loss: str | None) -> bool:
+        if categorical:
             return True
         if not is_target and not self.column.words:
             return False
         values = np.unique(self.column.numbers[self._is_number]).tolist()
-        if not values or not may_be_levels(values, is_target, declared=False):
+        if not values or not may_be_levels(values, is_target, categorical=False):
             return False
         if is_target and (len(values) <= 2 or LOSSES.get(loss or "") == CLASSES):
             return True
@@ -121,10 +116,8 @@ class _Cells:
         column = self.column.as_words() if numbers_too else self.column
         if column.codes is None:
             return np.zeros(len(self.training), bool)
-        labels = [fold(word, self.case) for word in column.words]
-        uses = Counter[str]()
-        for label, rows in zip(labels, _uses(column, self.training), strict=True):
-            uses[label] += rows
+        labels = tuple(fold(word, self.case) for word in column.words)
+        uses = replace(column, words=labels).take(self.training).word_counts()
         filled = int(np.count_nonzero(column.codes >= 0))
         are_names = len(uses) > filled / 2
         are_slips = not numbers_too and filled < np.count_nonzero(self._is_number)
@@ -149,10 +142,8 @@ class _Cells:
         numbers = np.where(hidden, np.nan, column.numbers) if hidden.any() else column.numbers
         if column.codes is None:
             return Column(numbers)
-        uses = Counter[str]()
-        for word, rows in zip(column.words, _uses(column, self.training), strict=True):
-            uses[word] += rows
-        usual = usual_spellings(uses, self.case)
+        uses = column.take(self.training).word_counts()
+        usual = usual_spellings(uses, partial(fold, case=self.case))
         words = tuple(word if uses[word] >= self.limits.min_count else label for label, word in usual.items())
         places = {label: place for place, label in enumerate(usual)}
         moved = np.array([*(places[fold(word, self.case)] for word in column.words), -1], np.int32)
@@ -165,9 +156,3 @@ class _Cells:
     @property
     def _is_word(self) -> Bools:
         return ~self.column.missing() & ~self._is_number
-
-
-def _uses(column: Column, rows: Bools) -> list[int]:
-    """How many of these rows have each of the column's words."""
-    assert column.codes is not None
-    return list(np.bincount(column.codes[rows] + 1, minlength=len(column.words) + 1)[1:].tolist())

@@ -1,5 +1,6 @@
 """A column's values: numbers, words, or both."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fl_opzo.arrays import Bools, Floats, Ints
-from fl_opzo.data.spelling.words import number_label, quoted
+from fl_opzo.data.spelling import number_label, quoted
 
 DATE = "date"  # the unit of a column of dates
 DAYS = "days"  # and of durations
@@ -34,10 +35,20 @@ class Column:
         return np.where(self.codes < 0, otherwise, np.array([*values, np.nan])[self.codes])
 
     def first_word(self, among: Sequence[bool] | None = None) -> tuple[int, str] | None:
+        """The first cell that holds a word, as its row and that word. `among` says for each word if it counts."""
         if self.codes is None:
             return None
-        found = np.array([*([True] * len(self.words) if among is None else among), False])[self.codes]
-        return (int(found.argmax()), self.words[self.codes[found.argmax()]]) if found.any() else None
+        counted = np.array([*([True] * len(self.words) if among is None else among), False])[self.codes]
+        return (int(counted.argmax()), self.words[self.codes[counted.argmax()]]) if counted.any() else None
+
+    def word_counts(self) -> Counter[str]:
+        """How many cells hold each word, including the words that none holds."""
+        counts: Counter[str] = Counter()
+        if self.codes is not None:
+            uses = np.bincount(self.codes + 1, minlength=len(self.words) + 1)[1:]
+            for word, cells in zip(self.words, uses.tolist(), strict=True):
+                counts[word] += cells
+        return counts
 
     def as_words(self) -> "Column":
         """The same column with its numbers as labels."""
@@ -91,8 +102,9 @@ def without_unused_words(column: Column) -> Column:
 
 
 def stray_message(place: str, name: str, word: str, kind: str = "number", categorical: bool = True) -> str:
-    other = f", or --categorical {name!r} if the column holds labels" if categorical else ""
-    return (
-        f"{place}, column {name!r}: {quoted(word)} is not a {kind}{', as other cells there are' * categorical}. "
-        f"Correct it, or give --na {quoted(word)} if it means a missing value{other}."
-    )
+    """For a word among numbers or dates. `categorical` says that the column could be read as labels instead."""
+    cause = f"{place}, column {name!r}: {quoted(word)} is not a {kind}"
+    remedy = f"Correct it, or give --na {quoted(word)} if it means a missing value"
+    if categorical:
+        return f"{cause}, as other cells there are. {remedy}, or --categorical {name!r} if the column holds labels."
+    return f"{cause}. {remedy}."
