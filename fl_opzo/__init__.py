@@ -3,6 +3,7 @@
 The names in `__all__`, and those of `fl_opzo.flower`, are the whole public surface. Every other module is private.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -25,28 +26,20 @@ __all__ = [
 ]
 
 
+_MODULES = {
+    **dict.fromkeys(("Ball", "Box", "Simplex"), "problem.domains"),
+    **dict.fromkeys(("Result", "minimize", "tune"), "api.functions"),
+    **dict.fromkeys(("PersonalizedClassifier", "PersonalizedRegressor"), "api.estimators"),
+    "Study": "api.study",
+}
+
+
 def __getattr__(name: str) -> Any:
     """Each is imported at first use, so that the command line starts at once."""
     if name == "flower":
-        import fl_opzo.flower as package
-
-        return package
-    if name in ("Ball", "Box", "Simplex"):
-        from fl_opzo.problem import domains
-
-        return getattr(domains, name)
-    if name in ("Result", "minimize", "tune"):
-        from fl_opzo.api import functions
-
-        return getattr(functions, name)
-    if name == "Study":
-        from fl_opzo.api.study import Study
-
-        return Study
-    if name in ("PersonalizedClassifier", "PersonalizedRegressor"):
-        from fl_opzo.api import estimators
-
-        return getattr(estimators, name)
+        return import_module(f"{__name__}.flower")
+    if name in _MODULES:
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -94,6 +94,17 @@ def test_warnings_have_bounds(gap, warned, words):
     assert words in faults and bool(words) == bool(faults)
 
 
+def test_the_quick_form_takes_more_seeds_before_it_calls_a_bound_broken(board):
+    def gaps(*each):
+        contestant = Contestant(DEFAULTS, lambda seed: Outcome(each[seed]), 0.2)
+        return list(board([Case("p", [contestant], range(5), quick=1)], "--quick")["gap"])
+
+    assert gaps(0.1, 0.9, 0.9, 0.9, 0.9) == [0.1]
+    assert gaps(0.9, 0.1, 0.1, 0.1, 0.1) == [0.9, 0.1, 0.1]
+    with pytest.raises(SystemExit, match=r"gap of 0.3, above 0.2"):
+        gaps(0.9, 0.3, 0.3, 0.1, 0.1)
+
+
 def test_the_options_choose_the_runs(board):
     contestants = [constant(DEFAULTS, 0.1), constant("peer", 0.2), replace(constant("slow", 0.3), slow=True)]
     cases = [Case("a", contestants, range(3), quick=2), Case("b", contestants, range(3), quick=2, held_out=True)]

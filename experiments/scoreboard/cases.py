@@ -34,7 +34,7 @@ class Case:
     name: str
     contestants: Sequence[Contestant]
     seeds: range
-    quick: int = 0  # how many of the seeds the quick form runs
+    quick: int = 0  # how many of the seeds the quick form runs, at least
     held_out: bool = False  # it is run only to publish: tune no default on it
 
 

@@ -6,6 +6,7 @@ It ends with an error if a bound is broken. `experiments.scoreboard.compare` com
 
 import argparse
 import math
+import os
 import sys
 import time
 import warnings
@@ -16,6 +17,9 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+from unittest import mock
+
+import pandas as pd
 
 from experiments.common.datasets import add_data_option
 from experiments.common.outcomes import Outcome
@@ -23,10 +27,11 @@ from experiments.common.showing import print_table
 from experiments.scoreboard import results
 from experiments.scoreboard.cases import Case, Contestant, Family, Unavailable, is_ours
 from experiments.scoreboard.families import FAMILIES
+from fl_opzo.tasks.base import cores
 
 
 def chosen(family: Family, arguments: argparse.Namespace) -> list[Case]:
-    """The cases that these options ask for, each cut down to its seeds and contestants."""
+    """The cases that these options ask for, each cut down to its contestants."""
 
     def wanted(one: Contestant) -> bool:
         if is_ours(one.name):
@@ -35,7 +40,7 @@ def chosen(family: Family, arguments: argparse.Namespace) -> list[Case]:
 
     cases = [family.tiny] if arguments.tiny else list(family.cases(arguments.data))
     if arguments.quick:
-        cases = [replace(case, seeds=case.seeds[: case.quick]) for case in cases if case.quick and not case.held_out]
+        cases = [case for case in cases if case.quick and not case.held_out]
     return [replace(case, contestants=[*filter(wanted, case.contestants)]) for case in cases]
 
 
@@ -52,11 +57,17 @@ def _attempt(contestant: Contestant, seed: int) -> Outcome:
     return replace(outcome, gap=0.0) if outcome.gap < 0 else outcome
 
 
-def _runs(family: Family, case: Case) -> Iterator[dict[str, Any]]:
+def _runs(family: Family, case: Case, *, quick: bool) -> Iterator[dict[str, Any]]:
+    """A bound is on the median over all seeds. So the quick form takes more of them while its median is above that."""
     names = {"family": family.name, "problem": case.name, "use": "publish" if case.held_out else "tune"}
     for contestant in case.contestants:
+        gaps: list[float] = []
         for seed in case.seeds[: 1 if contestant.slow else None]:
-            yield names | {"contestant": contestant.name, "seed": seed} | asdict(_attempt(contestant, seed))
+            outcome = _attempt(contestant, seed)
+            yield names | {"contestant": contestant.name, "seed": seed} | asdict(outcome)
+            gaps.append(outcome.gap)
+            if quick and len(gaps) >= case.quick and not pd.Series(gaps).median() > (contestant.bound or math.inf):
+                break
 
 
 def rows_of(arguments: argparse.Namespace, job: tuple[str, int]) -> list[dict[str, Any]]:
@@ -64,7 +75,7 @@ def rows_of(arguments: argparse.Namespace, job: tuple[str, int]) -> list[dict[st
     family, began = FAMILIES[job[0]], time.process_time()
     case = chosen(family, arguments)[job[1]]
     try:
-        rows = list(_runs(family, case))
+        rows = list(_runs(family, case, quick=arguments.quick))
     except Unavailable as reason:
         print(f"{family.name}: {case.name}: skipped, as {reason}", file=sys.stderr, flush=True)
         return []
@@ -81,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--family", nargs="+", action="extend", choices=FAMILIES, help="only these")
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--slow-peers", action="store_true", help="also PyBADS, which takes minutes for a problem")
-    parser.add_argument("--workers", type=int, default=1, help="processes; the results don't depend on it")
+    parser.add_argument("--workers", type=int, help="processes (default: 1, or all cores with --quick)")
     parser.add_argument("--out", type=Path, default=Path("results", "scoreboard.csv"), help="the results file")
     parser.add_argument("--update", action="store_true", help="keep that file's rows of the runs that aren't repeated")
     return parser
@@ -91,8 +102,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = _parser().parse_args(argv)
     cases = {name: chosen(FAMILIES[name], arguments) for name in FAMILIES if name in (arguments.family or FAMILIES)}
     jobs = [(name, place) for name, some in cases.items() for place in range(len(some))]
-    if arguments.workers > 1:
-        with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
+    workers = min(arguments.workers or (cores() if arguments.quick else 1), len(jobs))
+    if workers > 1:
+        # The workers read this when they load BLAS and PyTorch, whose threads would fight for the same cores.
+        with (
+            mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
+            ProcessPoolExecutor(workers, get_context("spawn")) as pool,
+        ):
             finished = list(pool.map(partial(rows_of, arguments), jobs))
     else:
         finished = [rows_of(arguments, job) for job in jobs]

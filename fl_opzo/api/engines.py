@@ -50,7 +50,9 @@ def _complete_here(settings: Settings, observer: Observer) -> None:
 
     def prepare(settings: Settings, stored: Checkpoint | None) -> tuple[Task, Roster]:
         nonlocal site
-        site = migrate.site_of(open_site(settings), stored)
+        site = open_site(settings)
+        if stored:
+            site = migrate.site_of(site, stored)
         return opening.merged(settings, Roster.of(site), stored)
 
     complete(opening.open_run(settings, prepare, observer), site)

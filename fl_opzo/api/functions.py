@@ -20,7 +20,7 @@ from fl_opzo.tasks.functions.site import FunctionSite, named_losses
 from fl_opzo.tasks.functions.space import Space, meaning_of
 from fl_opzo.tasks.functions.task import FunctionTask
 
-Losses = Iterable[Callable[..., float]] | Mapping[Any, Callable[..., float]]
+GivenLosses = Iterable[Callable[..., float]] | Mapping[Any, Callable[..., float]]
 
 
 class MoreOptions(TypedDict, total=False):
@@ -37,7 +37,7 @@ class MoreOptions(TypedDict, total=False):
 
 
 def minimize(
-    losses: Losses,
+    losses: GivenLosses,
     x0: ArrayLike,
     lam: float | str | ArrayLike = 1.0,
     budget: int = 10_000,
@@ -90,9 +90,9 @@ def minimize(
 
 
 def tune(
-    losses: Losses,
+    losses: GivenLosses,
     x0: ArrayLike,
-    validation: Losses | None = None,
+    validation: GivenLosses | None = None,
     lams: Iterable[float] | None = None,
     budget: int = 10_000,
     rounds: int | None = None,

@@ -119,7 +119,8 @@ def trained(given: Given, values: dict[str, Any], candidates: Sequence[Lams] = (
 
     def prepare(settings: Settings, stored: Checkpoint | None) -> tuple[Task, Roster]:
         nonlocal site
-        site = migrate.site_of(site, stored)
+        if stored:
+            site = migrate.site_of(site, stored)
         task = ModuleTask(settings, roster := Roster.of(site), candidates)
         observer.order, observer.shown = places(site.given_order, site.clients), task.shown
         return task, roster

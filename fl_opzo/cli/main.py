@@ -1,15 +1,22 @@
-"""The entry point: exit 0 on success, 2 for bad input or usage, 1 for a run that failed."""
+"""The entry point, and each command from its parsed values to its printed result.
+
+It exits with 0 on success, 2 for bad input or usage, and 1 for a run that failed. A command imports only what it needs.
+"""
 
 import os
 import signal
 import sys
 import threading
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from fl_opzo.cli import parser
+from fl_opzo.cli.terminal import err, say
 from fl_opzo.errors import InputError, RunError
+from fl_opzo.settings.files import read_config
+from fl_opzo.settings.options import AUTO, Settings, parse
 
 
 class _TerminatedError(KeyboardInterrupt):
@@ -41,8 +48,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(values: dict[str, Any]) -> None:
     """A user's model or data set may call sys.exit, whose status must not pass for the command's."""
-    from fl_opzo.cli.commands import COMMANDS
-
     try:
         COMMANDS[values.pop("command")](values)
     except SystemExit as error:
@@ -84,3 +89,124 @@ def _fail(message: str, status: int) -> int:
 
     say(message, console=err, style="bold red")
     return status
+
+
+def _fit(values: dict[str, Any]) -> None:
+    from fl_opzo.api import engines
+    from fl_opzo.cli.display import Display
+    from fl_opzo.runs.opening import settings_from
+
+    config = values.pop("config", None)
+    settings = settings_from(values, config)
+    with Display(settings.out) as display:
+        engines.fit(settings, display)
+
+
+def _tune(values: dict[str, Any]) -> None:
+    _fit(values | {"lam": AUTO})
+
+
+def _demo(values: dict[str, Any]) -> None:
+    from fl_opzo.runs.opening import demo_options
+
+    _fit(demo_options(values))
+
+
+def _resume(values: dict[str, Any]) -> None:
+    from fl_opzo.api import engines
+    from fl_opzo.cli.display import Display
+
+    run = Path(values.pop("run"))
+    with Display(run) as display:
+        engines.resume(run, values, display)
+
+
+def _compare(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.compare import compare
+
+    compare([*map(Path, values["data"])], Path(values["out"]) if "out" in values else None)
+
+
+def _ask(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.study import ask
+
+    ask(Path(values.pop("run")), values)
+
+
+def _tell(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.study import tell
+
+    tell(Path(values.pop("run")), values.pop("source"), values)
+
+
+def _predict(values: dict[str, Any]) -> None:
+    from fl_opzo.data import table_suffix, write_table
+    from fl_opzo.runs.folder import read_model
+    from fl_opzo.tasks.tables.model import TableModel
+    from fl_opzo.tasks.tables.predict import predict, shown
+
+    run, out, sources = Path(values.pop("run")), Path(values.pop("out")), values.pop("data")
+    client, labelled = values.pop("as", None), [values.pop("adapt")] if "adapt" in values else []
+    table_suffix(out)
+    model = read_model(run, TableModel)
+    _require_harmless(out, [*sources, *labelled], run)
+    found = predict(model, sources, values, as_client=client, labelled=labelled)
+    frame, warnings = found.rows.frame, found.warnings
+    for name, column in (("prediction", shown(model, found.scores)), ("model", found.used)):
+        if name in frame.columns:
+            free = next(new for count in range(1, frame.shape[1] + 2) if (new := "input_" * count + name) not in frame)
+            frame = frame.rename(columns={name: free})
+            warnings.append(f"The input has a column {name!r} already. It is now named {free!r}.")
+        frame[name] = column
+    write_table(frame, out, found.rows.numeric)
+    for warning in warnings:
+        say(f"Warning: {warning}", console=err, style="yellow")
+    meaning = f" It is the probability of {model.schema.classes[1]!r}." if len(model.schema.classes) == 2 else ""
+    if model.schema.counts:
+        meaning = " It is the expected count."
+    say(f"Wrote {len(frame):,} row(s) with a prediction to {out}.{meaning}")
+
+
+def _require_harmless(out: Path, sources: list[str], run: Path) -> None:
+    from fl_opzo.runs.folder import ERRORS, FILES, POPULATION
+
+    kept = [*map(Path, sources), *(run / name for name in (*FILES, POPULATION, ERRORS))]
+    if out.exists() and any(path.exists() and out.samefile(path) for path in kept):
+        raise InputError(f"--out {out} is one of the inputs, and would be lost. Name another file.")
+
+
+def _check(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.check import check, check_declared, write_draft
+
+    config, draft = values.pop("config", None), values.pop("draft", None)
+    settings = parse(Settings, (read_config(Path(config)) if config else {}) | values)
+    if not settings.data:
+        raise InputError("Name the files or the folder to check.")
+    if draft:
+        write_draft(Path(draft), settings)
+    elif settings.columns:
+        check_declared(settings)
+    else:
+        check(settings.data, settings, settings.loss, settings.seed)
+
+
+def _partition(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.partition import partition
+
+    source, own = values.pop("source"), {name: values.pop(name, None) for name in ("clients", "dirichlet", "by")}
+    settings = parse(Settings, values)
+    partition(source, settings, **own, out=Path(values["out"]), seed=settings.seed, force=settings.force)
+
+
+COMMANDS: dict[str, Callable[[dict[str, Any]], None]] = {
+    "demo": _demo,
+    "check": _check,
+    "fit": _fit,
+    "tune": _tune,
+    "predict": _predict,
+    "resume": _resume,
+    "compare": _compare,
+    "ask": _ask,
+    "tell": _tell,
+    "partition": _partition,
+}

@@ -23,22 +23,22 @@ from fl_opzo.settings.options import Settings, parse
 from fl_opzo.tasks import INPUTS, open_site
 from fl_opzo.tasks.base import Site, tell_site
 
-Options = dict[str, Any]
+RunValues = dict[str, Any]  # the options that the server sends, by their long names
 # A node's site, or None if it has no clients, and how many clients it withholds.
-Opened = tuple[Site | None, int]
-Opener = Callable[[Context, Options], Opened]
-Losses = Mapping[str, Callable[[Floats], float]]
+OpenedSite = tuple[Site | None, int]
+SiteOpener = Callable[[Context, RunValues], OpenedSite]
+NamedLosses = Mapping[str, Callable[[Floats], float]]
 OnModel = Callable[[Context, str, Floats], object]
 
 _OUT = f"{SOURCE}: out"
 
 # Ray's actors serve many nodes, so the key is the run, the node and what it was told to open.
-_opened: dict[tuple[int, int | None, str], Opened] = {}
+_opened: dict[tuple[int, int | None, str], OpenedSite] = {}
 
 
 def client_app(
     load: Callable[[Context], Mapping[str, Any] | tuple[Any, ...]] | None = None,
-    validation: Callable[[Context], Losses] | None = None,
+    validation: Callable[[Context], NamedLosses] | None = None,
     on_model: OnModel | None = None,
     mods: Iterable[Mod] = (),
 ) -> ClientApp:
@@ -56,7 +56,7 @@ def client_app(
     return app_for(partial(_loaded, load, validation) if load else _configured, on_model, mods)
 
 
-def app_for(opener: Opener, on_model: OnModel | None = None, mods: Iterable[Mod] = ()) -> ClientApp:
+def app_for(opener: SiteOpener, on_model: OnModel | None = None, mods: Iterable[Mod] = ()) -> ClientApp:
     privacy.refuse_mods(mods := list(mods))
     app = ClientApp(mods=mods)
 
@@ -69,7 +69,7 @@ def app_for(opener: Opener, on_model: OnModel | None = None, mods: Iterable[Mod]
     return app
 
 
-def _answer(opener: Opener, on_model: OnModel | None, message: Message, context: Context) -> FromNode:
+def _answer(opener: SiteOpener, on_model: OnModel | None, message: Message, context: Context) -> FromNode:
     simulated = _simulated(context)
     answer = FromNode(simulated_nodes=int(context.node_config["num-partitions"]) if simulated else 0)
     node = f"Node {context.node_config['partition-id'] if simulated else context.node_id}"
@@ -114,7 +114,7 @@ def _answer(opener: Opener, on_model: OnModel | None, message: Message, context:
         return replace(answer, error=f"{who} failed: {cause}")
 
 
-def _own_options(opener: Opener, context: Context, order: ToNode) -> NodeOptions:
+def _own_options(opener: SiteOpener, context: Context, order: ToNode) -> NodeOptions:
     if _simulated(context):
         return NodeOptions(workers=order.threads)
     if opener is _configured:
@@ -142,8 +142,8 @@ def _receive(delivery: Delivery, site: Site, folder: Path | None, on_model: OnMo
 
 
 def _loaded(
-    load: Callable[[Context], Any], validation: Callable[[Context], Any] | None, context: Context, options: Options
-) -> Opened:
+    load: Callable[[Context], Any], validation: Callable[[Context], Any] | None, context: Context, options: RunValues
+) -> OpenedSite:
     from fl_opzo.tasks.functions.site import FunctionSite, named_losses
 
     losses = load(context)
@@ -176,7 +176,7 @@ def _simulated(context: Context) -> bool:
     return in_actor and context.node_config.keys() == {"partition-id", "num-partitions"}
 
 
-def _configured(context: Context, options: Options) -> Opened:
+def _configured(context: Context, options: RunValues) -> OpenedSite:
     if _simulated(context):
         return _share_of_run(context, options)
     node = NodeConfig.of(context.node_config)
@@ -188,7 +188,7 @@ def _configured(context: Context, options: Options) -> Opened:
     return open_private(node, told), 0
 
 
-def _share_of_run(context: Context, options: Options) -> Opened:
+def _share_of_run(context: Context, options: RunValues) -> OpenedSite:
     """The server names the input, unless it runs a Strategy that knows of none. Then the run config does."""
     if options.keys().isdisjoint(INPUTS):
         options = options | {name: context.run_config[name] for name in INPUTS if context.run_config.get(name)}

@@ -24,7 +24,7 @@ from fl_opzo.problem.penalty import Penalty
 from fl_opzo.runs.results import by_parameter
 
 
-class MoreOptions(TypedDict, total=False):
+class StrategyOptions(TypedDict, total=False):
     """The command line's options of the same names."""
 
     force: bool
@@ -65,9 +65,9 @@ class OPZOSA(Strategy):
         out: str | os.PathLike[str] | None = None,
         observations: int | Sequence[int] | Mapping[str, int] | None = None,
         likelihood: bool = False,
-        **more: Unpack[MoreOptions],
+        **more: Unpack[StrategyOptions],
     ) -> None:
-        if unknown := more.keys() - MoreOptions.__annotations__.keys():
+        if unknown := more.keys() - StrategyOptions.__annotations__.keys():
             raise TypeError(f"unexpected keyword argument {listing(sorted(unknown))}")
         given: dict[str, Any] = {"lam": lam, "lams": lams, "budget": budget, "method": method, "seed": seed}
         given |= {"solver": solver, "fraction": fraction, "nodes": nodes, "quorum": quorum, "out": out, **more}

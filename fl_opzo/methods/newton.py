@@ -12,6 +12,7 @@ from typing import Self
 
 import numpy as np
 
+from fl_opzo import blas
 from fl_opzo.arrays import Arrays, Floats, Ints, with_rows
 from fl_opzo.methods.outer import Method
 from fl_opzo.problem.problem import Problem
@@ -21,7 +22,7 @@ from fl_opzo.solvers.constants import LEAST, SINGULAR
 from fl_opzo.solvers.messages import Reply, Solve
 from fl_opzo.solvers.surrogate.frame import Frame, bounds
 from fl_opzo.solvers.surrogate.grid import Grid
-from fl_opzo.solvers.surrogate.steps import Limits, next_radius, positive, rise
+from fl_opzo.solvers.surrogate.steps import StepLimits, next_radius, positive, rise
 
 _FLATTEST = 1e-6  # of a client's largest curvature
 _PRESSED = 0.01  # a client that would pass a limit by this share of its trust radius stays against it
@@ -92,7 +93,8 @@ class Newton(Method):
         if undone:
             local = _moved(local, self.x - x)[0] | {"value": self.local["value"]}
             return replace(advanced, x=self.x, centre=self.x.mean(axis=0), local=local, radius=radius, shift=0.0)
-        return replace(advanced, radius=radius)._centred(problem, frame, Grid.of(request.shared), beta)
+        with blas.one_thread():
+            return replace(advanced, radius=radius)._centred(problem, frame, Grid.of(request.shared), beta)
 
     def _gathered(self, problem: Problem, x: Floats, step: float) -> Self:
         """While clients scout, any λ above 0 draws their ways from the start together, less as the steps fall."""
@@ -139,11 +141,11 @@ class Newton(Method):
         for m, x in enumerate(self.x):
             offset, own, normal = (x - mean) @ frame.inverse, frame.limits(x, low, high), root @ local["wall"][m]
             own = own.plus(normal, local["wall_room"][m]) if normal.any() else own
-            client = _Client(root @ local["slope"][m] / unit, curvatures[m], stiffness, offset)
+            client = _Follower(root @ local["slope"][m] / unit, curvatures[m], stiffness, offset)
             client = client.within(local["radius"][m])
             pressed = own.normals @ client.step - own.room > _PRESSED * local["radius"][m] * _lengths(own.normals)
-            client = client.against(Limits(own.normals[pressed], own.room[pressed]))
-            client = client.against(Limits(fixed, np.zeros(len(fixed)))) if len(fixed) else client
+            client = client.against(StepLimits(own.normals[pressed], own.room[pressed]))
+            client = client.against(StepLimits(fixed, np.zeros(len(fixed)))) if len(fixed) else client
             follows = np.linalg.solve(client.curvature + stiffness, stiffness)  # how its step changes with s
             slope += follows.T @ (client.slope - client.curvature @ offset)
             curvature += follows.T @ client.curvature
@@ -160,7 +162,7 @@ class Newton(Method):
 
 
 @record
-class _Client:
+class _Follower:
     """A client's model in the frame, and the pull on it from the mean, which lies `offset` behind it."""
 
     slope: Floats
@@ -172,14 +174,14 @@ class _Client:
     def step(self) -> Floats:
         return np.asarray(-np.linalg.solve(self.curvature + self.stiffness, self._force), dtype=float)
 
-    def within(self, radius: float) -> "_Client":
+    def within(self, radius: float) -> "_Follower":
         """Damped, so that it isn't expected to go much beyond its trust radius."""
         step = self.step
         force = np.linalg.norm(self.curvature @ np.linalg.solve(self.curvature + self.stiffness, self._force))
         damping = force / radius * min(1.0, float(np.linalg.norm(step)) / radius)
         return replace(self, curvature=self.curvature + damping * np.eye(len(step)))
 
-    def against(self, limits: Limits) -> "_Client":
+    def against(self, limits: StepLimits) -> "_Follower":
         """Held on the limits, so that it follows the mean only along them."""
         lengths, rigid = _lengths(limits.normals), _RIGID * np.trace(self.curvature + self.stiffness)
         normals, room = limits.normals / lengths[:, None], limits.room / lengths

@@ -64,9 +64,9 @@ def config(stored: dict[str, Any], clients: Sequence[str]) -> dict[str, Any]:
     return stored
 
 
-def site_of(site: Any, stored: Checkpoint | None) -> Any:
+def site_of(site: Any, stored: Checkpoint) -> Any:
     """The site as the stored run knows it. Format 2 named a partitioner's clients by number, and not by natural id."""
-    if stored and "0" in stored.identity.clients and not set(site.clients) <= set(stored.identity.clients):
+    if "0" in stored.identity.clients and not set(site.clients) <= set(stored.identity.clients):
         return getattr(site, "numbered", site)
     return site
 

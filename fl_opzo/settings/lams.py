@@ -31,8 +31,10 @@ class Lams:
         return dict(self.groups).get(group, self.lam)
 
     def __str__(self) -> str:
-        if self.each or self.learned:
-            return "a λ for each parameter" + f" (median {self.lam:.3g})" * bool(self.each)
+        if self.each:
+            return f"a λ for each parameter (median {self.lam:.3g})"
+        if self.learned:
+            return "a λ for each parameter"
         others = ", ".join(f"{lam:g} for the {group}" for group, lam in self.groups if lam != self.lam)
         return f"λ = {self.lam:g}" + (others and f" ({others})")
 

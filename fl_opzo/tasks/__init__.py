@@ -1,7 +1,8 @@
 """Private: the tasks, which say where loss values come from. Each is loaded when it is first used."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+import pkgutil
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 from fl_opzo.errors import InputError
 from fl_opzo.settings.data import DataOptions
@@ -11,41 +12,20 @@ from fl_opzo.tasks.base import Site, Task
 FOR_SITES = ("seed", "loss", "columns", "epsilon", "delta", "noise-seed")  # besides the data options
 
 
-class Entry(NamedTuple):
+class TaskKind(NamedTuple):
     option: str  # that names its input, in a run's settings and in a deployed node's config
-    load: Callable[[], type[Task]]
+    location: str  # of its class, as module:name
     defaults: Mapping[str, Any] = {}  # the options whose default is another for this task
 
-
-def _functions() -> type[Task]:
-    from fl_opzo.tasks.functions.task import FunctionTask
-
-    return FunctionTask
-
-
-def _tables() -> type[Task]:
-    from fl_opzo.tasks.tables.task import TableTask
-
-    return TableTask
-
-
-def _private() -> type[Task]:
-    from fl_opzo.tasks.private.task import PrivateTask
-
-    return PrivateTask
-
-
-def _modules() -> type[Task]:
-    from fl_opzo.tasks.modules.task import ModuleTask
-
-    return ModuleTask
+    def load(self) -> type[Task]:
+        return cast(type[Task], pkgutil.resolve_name(self.location))
 
 
 TASKS = {
-    "functions": Entry("problem", _functions),
-    "modules": Entry("task", _modules, FOR_MODULES),
-    "tables": Entry("data", _tables),
-    "private": Entry("data", _private),
+    "functions": TaskKind("problem", "fl_opzo.tasks.functions.task:FunctionTask"),
+    "modules": TaskKind("task", "fl_opzo.tasks.modules.task:ModuleTask", FOR_MODULES),
+    "tables": TaskKind("data", "fl_opzo.tasks.tables.task:TableTask"),
+    "private": TaskKind("data", "fl_opzo.tasks.private.task:PrivateTask"),
 }
 INPUTS = tuple(dict.fromkeys(entry.option for entry in TASKS.values()))
 

@@ -27,6 +27,7 @@ def small(*cells, separator=","):
 
 
 CASES = {
+    "two encodings": (text(T[:20]).encode() + text(T[20:]).encode("cp1252"), {}, r"row \d.*is UTF-8.*--encoding"),
     "empty": ("", {}, "t.csv is empty"),
     "blank": ("\n \n,,\n", {}, "t.csv is empty"),
     "header only": (T[:1], {}, "no rows"),

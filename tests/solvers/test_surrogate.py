@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import rosen
+from threadpoolctl import ThreadpoolController
 
 import fl_opzo
 from experiments.common import problems
@@ -19,6 +20,7 @@ from fl_opzo.problem.penalty import Penalty
 from fl_opzo.records import pack, unpack
 from fl_opzo.settings.options import Settings
 from fl_opzo.solvers.messages import joined
+from fl_opzo.solvers.surrogate import model
 from fl_opzo.tasks.functions.site import FunctionSetup, FunctionSite
 from tests.seeds import most_seeds
 
@@ -261,3 +263,17 @@ def test_the_summary_says_what_ran(cli, tmp_path, flags, solver):
     (tmp_path / "p.toml").write_text('[parameters]\na = 0\n[sites.only]\nloss = "surrogate_bowl:loss"')
     assert cli("fit", "--problem", tmp_path / "p.toml", "--budget", 60, *flags, "--out", tmp_path / "run").status == 0
     assert json.loads((tmp_path / "run" / "summary.json").read_text())["solver"] == solver
+
+
+def test_its_algebra_has_one_thread_and_the_loss_has_the_users(monkeypatch):
+    libraries, seen = ThreadpoolController().select(user_api="blas"), {"loss": set(), "fit": set()}
+
+    def note(where):
+        seen[where].update(library["num_threads"] for library in libraries.info())
+
+    fit = model.Model._fit
+    monkeypatch.setattr(model.Model, "_fit", lambda *given: note("fit") or fit(*given))
+    with libraries.limit(limits=2):
+        fl_opzo.minimize([lambda x: note("loss") or float((x - 1) @ (x - 1))] * 2, np.zeros(2), budget=30)
+        note("loss")
+    assert seen == {"loss": {2}, "fit": {1}}

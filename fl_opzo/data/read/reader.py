@@ -128,6 +128,8 @@ def _read_text(path: Path, start: bytes, request: ReadRequest, lines: int) -> tu
     except UnicodeError as error:
         raise InputError(f"{file} is not valid {encoding} text. Name its encoding with --encoding.") from error
     grid.form["encoding"] = encoding
+    if not given and not encoding.startswith("utf"):
+        _refuse_garbled(grid)
     if not given and not encoding.startswith(("utf", "cp1252")):
         grid.warnings.append(f"{file} is not UTF-8, and was read as {encoding}. If labels look wrong, give --encoding.")
     return grid, header
@@ -142,6 +144,16 @@ def _guess_encoding(path: Path) -> str:
     if guess["encoding"] is None or guess["encoding"] == "ascii":
         return "utf-8"
     return guess["encoding"] if guess["confidence"] > _MERE_CHANCE else "cp1252"
+
+
+def _refuse_garbled(grid: CellGrid) -> None:
+    """A file that was joined from two encodings would make two clients of Süd and SÃ¼d."""
+    for text in (cells.text for cells in grid.columns if cells.text is not None):
+        if (position := pc.index(pc.match_substring_regex(text, "[ÂÃ][\xa0-\xbf]"), True).as_py()) >= 0:
+            raise InputError(
+                f"{grid.where(position)}: this text is UTF-8, although other rows are not. "
+                "Save the whole file in one encoding, or name it with --encoding."
+            )
 
 
 def _check_cells(grid: CellGrid) -> None:

@@ -39,14 +39,14 @@ def require_picklable(site: Site) -> None:
 
 def client_app(site: Site, nodes: int, variables: Mapping[str, str | None]) -> "ClientApp":
     """Losses see `variables` in their environment. Flower pickles the app for every message, so it holds no site."""
-    from fl_opzo.flower.client import Opened, app_for
+    from fl_opzo.flower.client import OpenedSite, app_for
 
     shares = [site.select(site.clients[node::nodes]) for node in range(nodes)]
     places = cluster.places()
     kept = [_Kept(share, variables, next(places)) if site.stateful else share for share in shares]
     index = ray.put([ray.put(share) for share in kept])
 
-    def fetch(context: "Context", options: object) -> Opened:
+    def fetch(context: "Context", options: object) -> OpenedSite:
         share: Any = ray.get(_references(index)[int(context.node_config["partition-id"])])
         return share, 0
 

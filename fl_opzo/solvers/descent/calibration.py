@@ -47,7 +47,8 @@ def calibrate(oracle: Screening, rng: np.random.Generator, region: Region, x: Fl
             centre, factor = region.fit(x, probe)
             oracle.draw(rng)
             down, middle, up = (oracle(region.inside(centre + sign * factor * probe)) for sign in (-1, 0, 1))
-            values.extend([middle] * np.array_equal(centre, x))
+            if np.array_equal(centre, x):
+                values.append(middle)
             rises.append(((up + down) / 2 - middle) / factor**2)
             slopes.append((up - down) / (2 * factor))
             rise, slope = sum(rises) / len(rises), math.hypot(*slopes) / math.sqrt(len(slopes))

@@ -6,6 +6,7 @@ from typing import Self, cast
 
 import numpy as np
 
+from fl_opzo import blas
 from fl_opzo.arrays import Arrays, Floats, Ints
 from fl_opzo.problem.archive import Archive
 from fl_opzo.solvers.base import Found, Oracle, Screening
@@ -38,7 +39,8 @@ class Recorder:
             return self._earlier.pop() if math.isnan(value) and self._earlier else value
         before, failures, x = self.oracle.calls, self.oracle.failures, self.grid.snapped(x)
         self.oracle.expect(self.usual)
-        value = self.oracle(x)
+        with blas.usual_threads():
+            value = self.oracle(x)
         if calls := self.oracle.calls - before:
             x = self.oracle.planned.measured_at(x) if self.oracle.planned else x
             self._points += [x] * calls

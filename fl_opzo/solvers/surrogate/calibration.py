@@ -8,6 +8,7 @@ import statistics
 
 import numpy as np
 
+from fl_opzo import blas
 from fl_opzo.arrays import Arrays, Bools, Floats, Words
 from fl_opzo.solvers.base import Found, Oracle
 from fl_opzo.solvers.constants import LEAST_REPEATS, ROUNDING
@@ -36,7 +37,8 @@ def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int, /) ->
     if again := "earlier" in request.own:
         loss.recall(request.own["earlier"][row, : request.own["count"][row]].tolist())
     calibration = _Calibration(loss, np.random.default_rng(stream), start, low, high)
-    found = calibration.run(request.shared["scale"], again=again)
+    with blas.one_thread():
+        found = calibration.run(request.shared["scale"], again=again)
     return {**found, **loss.found(request.wanted)}
 
 

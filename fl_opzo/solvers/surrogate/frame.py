@@ -9,7 +9,7 @@ import numpy as np
 from fl_opzo.arrays import Floats
 from fl_opzo.problem.domains import Box, Domain
 from fl_opzo.solvers.surrogate import constants as tuned
-from fl_opzo.solvers.surrogate.steps import Limits, positive
+from fl_opzo.solvers.surrogate.steps import StepLimits, positive
 
 
 def bounds(domain: Domain | None, n: int) -> tuple[Floats, Floats]:
@@ -42,8 +42,8 @@ class Frame:
     def length(self, move: Floats) -> float:
         return float(np.linalg.norm(move @ self.inverse))
 
-    def limits(self, x: Floats, low: Floats, high: Floats) -> Limits:
+    def limits(self, x: Floats, low: Floats, high: Floats) -> StepLimits:
         """The bounds, on a step from x."""
         normals, room = np.vstack([self.root.T, -self.root.T]), np.concatenate([high - x, x - low])
         kept = (room < math.inf) & normals.any(axis=1)
-        return Limits(normals[kept], room[kept])
+        return StepLimits(normals[kept], room[kept])

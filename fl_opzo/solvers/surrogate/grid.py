@@ -9,7 +9,7 @@ from fl_opzo.arrays import Arrays, Bools, Floats
 from fl_opzo.records import record
 from fl_opzo.solvers.constants import NEGLIGIBLE
 from fl_opzo.solvers.surrogate.frame import Frame
-from fl_opzo.solvers.surrogate.steps import Limits, damped_steps
+from fl_opzo.solvers.surrogate.steps import StepLimits, damped_steps
 
 
 @record
@@ -33,7 +33,9 @@ class Grid:
         """As columns, a basis of the steps that move no integer parameter."""
         return np.asarray(null_space(frame.root[:, self.integer].T) if self.integer.any() else np.eye(len(frame.root)))
 
-    def steps(self, x: Floats, frame: Frame, slope: Floats, curvature: Floats, radius: float, limits: Limits) -> Floats:
+    def steps(
+        self, x: Floats, frame: Frame, slope: Floats, curvature: Floats, radius: float, limits: StepLimits
+    ) -> Floats:
         """Damped steps from x. They are rounded, x's neighbours join them, and the other parameters adapt to each."""
         free = damped_steps(slope, curvature, radius, limits)
         if not self.integer.any():
@@ -55,5 +57,5 @@ class Grid:
                 continue
             rest = (slope + curvature @ jump) @ basis, basis.T @ curvature @ basis
             reach = max(radius, float(np.linalg.norm(jump)))
-            steps.append(jump + damped_steps(*rest, reach, Limits(normals[movable], room[movable]))[::2] @ basis.T)
+            steps.append(jump + damped_steps(*rest, reach, StepLimits(normals[movable], room[movable]))[::2] @ basis.T)
         return np.vstack(steps)

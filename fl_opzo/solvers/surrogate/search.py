@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fl_opzo import blas
 from fl_opzo.arrays import Floats, Words
 from fl_opzo.problem.problem import Problem
 from fl_opzo.solvers.base import Found, Oracle
@@ -50,7 +51,8 @@ def covariance_shapes(problem: Problem) -> Shapes:
 
 def solve(oracle: Oracle, stream: Words, request: Solve, row: int, /) -> Found:
     loss = Recorder(oracle, Grid.of(request.shared))
-    return {**_Search(loss, np.random.default_rng(stream), request, row).run(), **loss.found(request.wanted)}
+    with blas.one_thread():
+        return {**_Search(loss, np.random.default_rng(stream), request, row).run(), **loss.found(request.wanted)}
 
 
 @dataclass(frozen=True)

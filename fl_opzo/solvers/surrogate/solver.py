@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from fl_opzo import blas
 from fl_opzo.arrays import Arrays, Bools, Floats, Ints, with_rows
 from fl_opzo.errors import InputError
 from fl_opzo.problem.archive import Archive
@@ -294,7 +295,8 @@ class Surrogate(Solver):
         return replace(request, allowance=np.array([calls]), wanted=wanted)
 
     def population(self, problem: Problem) -> tuple[Population, Floats | None] | None:
-        return learning.from_models(problem, self) if self.memory["slope_covariance"].any() else None
+        with blas.one_thread():
+            return learning.from_models(problem, self) if self.memory["slope_covariance"].any() else None
 
     def has_learned(self, problem: Problem, population: Population, progress: Progress) -> bool:
         """Without noise, once a stage gains almost no likelihood. Measured curvatures then do the rest."""

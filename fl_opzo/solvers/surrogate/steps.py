@@ -17,14 +17,14 @@ _FREE_OFFSET = 10  # makes a plane's offset cheap beside its normal, so that the
 
 
 @dataclass(frozen=True)
-class Limits:
+class StepLimits:
     """normals·z ≤ room."""
 
     normals: Floats
     room: Floats
 
-    def plus(self, normal: Floats, room: float) -> "Limits":
-        return Limits(np.vstack([self.normals, normal]), np.append(self.room, room))
+    def plus(self, normal: Floats, room: float) -> "StepLimits":
+        return StepLimits(np.vstack([self.normals, normal]), np.append(self.room, room))
 
     def shortest(self) -> Floats | None:
         """The shortest z within them, if there is any: Lawson and Hanson's least distance programming."""
@@ -67,7 +67,7 @@ def wall(good: Floats, failed: Floats) -> Wall | None:
         inner, outer = good[: 2 * count], failed[:count]
         sides = np.repeat([1.0, -1.0], [len(inner), len(outer)])[:, None]
         rows = np.hstack([np.vstack([inner, outer]) / unit * sides, -_FREE_OFFSET * sides])
-        plane = Limits(rows, -np.ones(len(rows))).shortest()
+        plane = StepLimits(rows, -np.ones(len(rows))).shortest()
         if plane is not None and plane[:-1].any():
             normal = plane[:-1] / np.linalg.norm(plane[:-1])
             return Wall(normal, float((inner @ normal).max()), float((outer @ normal).min()), len(outer))
@@ -79,7 +79,7 @@ def wall(good: Floats, failed: Floats) -> Wall | None:
     return Wall(normal / np.linalg.norm(normal), 0.0, 0.0, len(failed))
 
 
-def damped_steps(slope: Floats, curvature: Floats, radius: float, limits: Limits) -> Floats:
+def damped_steps(slope: Floats, curvature: Floats, radius: float, limits: StepLimits) -> Floats:
     """Regularized Newton steps as rows, from long to short, cut to the radius."""
     curvatures, axes = np.linalg.eigh(curvature)
     along, steepness = slope @ axes, float(np.linalg.norm(slope)) / radius + TINY
@@ -90,7 +90,7 @@ def damped_steps(slope: Floats, curvature: Floats, radius: float, limits: Limits
     for row in np.flatnonzero(outside[::2]) * 2:  # every other one is enough
         roots = np.sqrt(damped[row] + _LEAST_LIMITED_DAMPING * steepness)
         free = -along / roots**2
-        back = Limits(normals / roots, limits.room - normals @ free).shortest()
+        back = StepLimits(normals / roots, limits.room - normals @ free).shortest()
         if back is not None:
             steps[row], outside[row] = free + back / roots, False
     steps = steps[~outside] @ axes.T if not outside.all() else np.zeros((1, len(slope)))

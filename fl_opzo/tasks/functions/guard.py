@@ -29,7 +29,7 @@ class Seeded:
         self._shared = int(rng.integers(_SEEDS))
 
 
-Loss = Callable[[Floats], Any]
+LossFunction = Callable[[Floats], Any]
 
 _PATIENCE = 40  # failures in a row, after which a round's other evaluations aren't tried
 _TIME_OUT_COUNTS_AS = 10
@@ -60,7 +60,7 @@ class Guard:
     Every call counts. Once the allowance is spent, the answer is NaN with no call.
     """
 
-    def __init__(self, loss: Loss, allowance: int, cancelled: Callable[[], bool] = bool) -> None:
+    def __init__(self, loss: LossFunction, allowance: int, cancelled: Callable[[], bool] = bool) -> None:
         self._loss, self._cancelled = loss, cancelled
         self.allowance = allowance
         self.seeded: Seeded | None = None  # within the loss, if it takes a seed

@@ -14,7 +14,7 @@ from fl_opzo.errors import InputError, suggestion
 from fl_opzo.problem.problem import Meaning
 from fl_opzo.settings.text import read_toml
 from fl_opzo.tasks.functions.command import Command
-from fl_opzo.tasks.functions.guard import Loss, as_number
+from fl_opzo.tasks.functions.guard import LossFunction, as_number
 from fl_opzo.tasks.functions.imported import Imported
 from fl_opzo.tasks.functions.site import FunctionSite, Parameters
 
@@ -25,7 +25,7 @@ _KEYS = ("start", "low", "high", "scale", "log", "integer")
 def open_problem(path: Path) -> FunctionSite:
     parameters, content = read_problem(path)
     timeout = _number(content, "timeout", _TIMEOUT, str(path), positive=True)
-    found: dict[str, dict[str, Loss]] = {"loss": {}, "validation": {}}
+    found: dict[str, dict[str, LossFunction]] = {"loss": {}, "validation": {}}
     for name, site in content["sites"].items():
         where = f"{path}: site {name!r}"
         site = _table(site, where, ("loss", "validation", "arguments", "timeout", "observations"))
@@ -50,7 +50,7 @@ def maximizes(content: dict[str, Any], path: Path) -> bool:
     return maximize
 
 
-def _negative(loss: Loss, *arguments: Any) -> float:
+def _negative(loss: LossFunction, *arguments: Any) -> float:
     return -as_number(loss(*arguments))
 
 
@@ -107,7 +107,9 @@ def _parameters(table: dict[str, Any], source: str) -> Parameters:
     )
 
 
-def _loss(site: dict[str, Any], key: str, where: str, folder: Path, names: tuple[str, ...], timeout: float) -> Loss:
+def _loss(
+    site: dict[str, Any], key: str, where: str, folder: Path, names: tuple[str, ...], timeout: float
+) -> LossFunction:
     entry = site[key]
     if isinstance(entry, list) and entry and all(isinstance(part, str | int | float) for part in entry):
         program, *arguments = (str(part) for part in entry)

@@ -32,7 +32,7 @@ from fl_opzo.solvers.messages import (
 )
 from fl_opzo.tasks.base import side_by_side
 from fl_opzo.tasks.functions.command import end_running
-from fl_opzo.tasks.functions.guard import Guard, Loss, NotANumberError, Seeded
+from fl_opzo.tasks.functions.guard import Guard, LossFunction, NotANumberError, Seeded
 from fl_opzo.tasks.functions.replay import Replay
 from fl_opzo.tasks.functions.space import Coordinates
 
@@ -83,8 +83,8 @@ class FunctionSite:
 
     def __init__(
         self,
-        losses: Mapping[str, Loss],
-        validation: Mapping[str, Loss] | None = None,
+        losses: Mapping[str, LossFunction],
+        validation: Mapping[str, LossFunction] | None = None,
         parameters: Parameters | None = None,
         fingerprint: Mapping[str, str] | None = None,
         paired: bool = False,
@@ -162,7 +162,7 @@ class FunctionSite:
                 reply.causes[name] = guard.first_cause
 
 
-def named_losses(losses: Any, what: str = "losses") -> dict[str, Loss]:
+def named_losses(losses: Any, what: str = "losses") -> dict[str, LossFunction]:
     """A list's clients are named by their places: 0, 1, …"""
     if callable(losses) or isinstance(losses, str) or not isinstance(losses, Iterable):
         raise InputError(f"{what} must be a list of functions, or a dict of them by name. For one client, pass [f].")

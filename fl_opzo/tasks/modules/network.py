@@ -3,15 +3,15 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from fl_opzo import blas
 from fl_opzo.arrays import Arrays, Floats
 from fl_opzo.errors import InputError, listing
 from fl_opzo.tasks.modules.copies import assign, trained_copy, unmerged_copy, working_copy
@@ -105,7 +105,7 @@ class Network:
         with (
             torch.no_grad(),
             torch.random.fork_rng(devices, device_type=self.device.type if devices else "cuda"),
-            _numpy_threads().limit(limits=1),  # they would fight torch's for the cores
+            blas.one_thread(),  # or NumPy's threads would fight torch's for the cores
         ):
             torch.set_num_threads(threads if self._size >= _WORTH_THREADS else 1)
             torch.backends.mha.set_fastpath_enabled(False)  # it skips the layers inside a transformer's block
@@ -272,8 +272,3 @@ def shape_of(part: Any) -> str:
     if isinstance(part, Tensor):
         return f"{str(part.dtype).removeprefix('torch.')} of shape {tuple(part.shape)}"
     return f"a {type(part).__name__}"
-
-
-@cache
-def _numpy_threads() -> Any:
-    return ThreadpoolController().select(user_api="blas")

@@ -7,7 +7,7 @@ import numpy as np
 from fl_opzo.arrays import Floats, Ints
 from fl_opzo.tasks.private.requests import Curvatures, Histograms, Losses, Release, Residuals, Slopes
 from fl_opzo.tasks.tables.losses import Loss
-from fl_opzo.tasks.tables.triangles import times
+from fl_opzo.tasks.tables.metric import times
 
 _STEP = 1e-4  # of a difference, in units of the score
 

@@ -6,7 +6,6 @@ so the result doesn't depend on the processor.
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -15,12 +14,6 @@ from numba.extending import intrinsic
 from fl_opzo.arrays import Floats
 
 LANES = 4
-
-
-def aligned_zeros(size: int) -> Floats:
-    """Zeros that start on a cache line, so that no load of LANES numbers straddles two."""
-    spare = np.zeros(size + 8)
-    return spare[-spare.ctypes.data % 64 // 8 :][:size]
 
 
 def _dot(_context: Any, a: Any, a_start: Any, b: Any, b_start: Any, length: Any) -> tuple[Any, Any]:

@@ -15,15 +15,15 @@ from fl_opzo.draws import BATCHES, DIRECTIONS, draw_below, streams
 from fl_opzo.records import MalformedError
 from fl_opzo.solvers.messages import REPEATS, Check, Differences, Reply, SolverRequest
 from fl_opzo.solvers.sphere.estimator import SlideArrays, scratch_for, slide, stay_within
-from fl_opzo.tasks.tables.dot import LANES, aligned_zeros, dot
+from fl_opzo.tasks.tables.dot import LANES, dot
 from fl_opzo.tasks.tables.losses import BLOCK, FORMULAS, summed_loss
-from fl_opzo.tasks.tables.triangles import compress
+from fl_opzo.tasks.tables.metric import compress
 
 # With no batch size given, a client with more rows than this gets batches of BIG_BATCH.
 MOST_ROWS, BIG_BATCH = 8192, 2048
 
 
-class Rows(NamedTuple):
+class KernelRows(NamedTuple):
     """The rows of a site's clients, as the kernel reads them."""
 
     loss: int  # its place in FORMULAS
@@ -42,13 +42,19 @@ class Rows(NamedTuple):
 
 
 class _Client(NamedTuple):
-    rows: Rows
+    rows: KernelRows
     place: int
     stream: Words
     padded: Floats
     scores: Floats
     targets: Floats
     rewound: Words  # the stream before the latest batch
+
+
+def aligned_zeros(size: int) -> Floats:
+    """Zeros that start on a cache line, so that no load of LANES numbers straddles two."""
+    spare = np.zeros(size + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :][:size]
 
 
 def arrange(
@@ -64,7 +70,7 @@ def arrange(
     quantile: float = 0.5,
     batch: int | None = None,
     shifts: Floats | None = None,
-) -> Rows:
+) -> KernelRows:
     """Lay out rows for the kernel. For two classes y is 0 or 1. `ridged` has a factor for each column, or
     for each client, output and column.
     """
@@ -81,7 +87,7 @@ def arrange(
     shifts = np.zeros(0) if shifts is None else np.ascontiguousarray(shifts)
     factors = np.zeros((len(counts), outputs, width))
     factors[..., : x.shape[1]] = ridged
-    return Rows(
+    return KernelRows(
         place,
         float(quantile),
         float(ridge),
@@ -132,7 +138,7 @@ def _value(client: _Client, model: Floats, compared: bool) -> float:
 
 @compiled
 def _answer(
-    rows: Rows,
+    rows: KernelRows,
     clients: Ints,
     directions: Words,
     batches: Words,
@@ -151,18 +157,18 @@ def _answer(
         used[i] = slide(_value, stay_within, client, directions[i], block, i, scratch)
 
 
-def _buffers(rows: Rows) -> tuple[Floats, Floats, Floats, Words]:
+def _buffers(rows: KernelRows) -> tuple[Floats, Floats, Floats, Words]:
     return aligned_zeros(rows.ridged.shape[1]), np.zeros(rows.outputs * BLOCK), np.zeros(BLOCK), np.zeros(1, np.uint64)
 
 
-def value(rows: Rows, client: int, model: Floats, stream: Words) -> float:
+def value(rows: KernelRows, client: int, model: Floats, stream: Words) -> float:
     """One evaluation, as the kernel makes it."""
     values = np.zeros(1)
     _evaluate(rows, np.array([client]), stream, model[None], values, *_buffers(rows))
     return float(values[0])
 
 
-def check(rows: Rows, request: Check, n: int) -> Reply:
+def check(rows: KernelRows, request: Check, n: int) -> Reply:
     """The losses at the models, on all rows. That counts as one call, or as the user's batches that it spans."""
     if request.start.shape != (len(request.clients), n) or request.wanted != REPEATS:
         raise MalformedError(f"the request doesn't fit {n} parameters")
@@ -174,7 +180,7 @@ def check(rows: Rows, request: Check, n: int) -> Reply:
     return reply
 
 
-def differences(rows: Rows, request: Differences, n: int) -> Reply:
+def differences(rows: KernelRows, request: Differences, n: int) -> Reply:
     """Of the mean loss over all rows, without the ridge. The server has counted the batches that a call spans."""
     if not request.start.shape == request.steps.shape == (len(request.clients), n):
         raise MalformedError(f"the request doesn't fit {n} parameters")
@@ -189,7 +195,7 @@ def differences(rows: Rows, request: Differences, n: int) -> Reply:
 
 @compiled
 def _evaluate(
-    rows: Rows,
+    rows: KernelRows,
     clients: Ints,
     stream: Words,
     models: Floats,
@@ -203,7 +209,7 @@ def _evaluate(
         values[i] = _value(_Client(rows, clients[i], stream, padded, scores, targets, rewound), models[i], False)
 
 
-def prepare(rows: Rows, keys: Words, request: SolverRequest, n: int) -> tuple[Reply, Callable[[int, int], None]]:
+def prepare(rows: KernelRows, keys: Words, request: SolverRequest, n: int) -> tuple[Reply, Callable[[int, int], None]]:
     """A blank reply, and the function that fills a range of its rows. `keys` has one for each of the site's clients."""
     reply, keys = request.blank_reply(), keys[request.clients]
     block, draws = (

@@ -17,8 +17,8 @@ from fl_opzo.solvers.messages import Check, Differences, Reply, Request, SolverR
 from fl_opzo.solvers.sphere.standardized import Standardized
 from fl_opzo.tasks.base import side_by_side, tell_site
 from fl_opzo.tasks.scores import ROWS, Scoring
-from fl_opzo.tasks.tables import bias, flats, folds, kernel, ridge, triangles
-from fl_opzo.tasks.tables.losses import FORMULAS, Loss, row_scores
+from fl_opzo.tasks.tables import bias, folds, kernel, metric
+from fl_opzo.tasks.tables.losses import FORMULAS, Loss, ridge_shares, row_scores
 from fl_opzo.tasks.tables.metric import FACTOR, Metric
 
 # What scoring finds for each client and model. The difference is from the first model's loss, row by row.
@@ -122,7 +122,7 @@ class EncodedClients:
         self._design, self._forward = design, forward
         self._keys = random_keys(seed, clients)
         self._owners = np.repeat(np.arange(len(clients)), np.diff(design.offsets))
-        self._arranged: dict[int, kernel.Rows] = {}
+        self._arranged: dict[int, kernel.KernelRows] = {}
 
     def answer(self, setup: TableSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
         n, replies, blocks = setup.outputs * self._design.x.shape[1], [], []
@@ -141,7 +141,7 @@ class EncodedClients:
                 reply = self._factors(request)
             elif bias.VARIED in request.wanted:
                 reply = self._varied(setup, request)
-            elif flats.FLATTEST in request.wanted:
+            elif metric.FLATTEST in request.wanted:
                 reply = self._flattest(setup, request)
             else:
                 reply = self._score(setup, request)
@@ -158,7 +158,7 @@ class EncodedClients:
             return place < rows, place >= rows
         return folds.cut(place, rows, self._keys[self._owners], fold, forward=self._forward)
 
-    def _rows(self, setup: TableSetup, fold: int) -> kernel.Rows:
+    def _rows(self, setup: TableSetup, fold: int) -> kernel.KernelRows:
         if fold not in self._arranged:
             if fold == ALL_ROWS:
                 self._arranged.clear()
@@ -182,7 +182,7 @@ class EncodedClients:
 
     def _ridge_shares(self, setup: TableSetup, used: Bools) -> Floats:
         design = self._design
-        return ridge.shares(setup.schema, design.y[used], design.shifts_of(used), self._owners[used], len(self._keys))
+        return ridge_shares(setup.schema, design.y[used], design.shifts_of(used), self._owners[used], len(self._keys))
 
     def _asked(self, request: Request, rows: Bools) -> tuple[Bools, Ints]:
         """Those of the rows that belong to the request's clients, and each one's place among these."""
@@ -194,14 +194,14 @@ class EncodedClients:
     def _factors(self, request: Request) -> Reply:
         used, owners = self._asked(request, self._split(ALL_ROWS)[0])
         reply, offsets = request.blank_reply(), np.searchsorted(owners, np.arange(len(request.clients) + 1))
-        reply.found[FACTOR][:] = triangles.factors(self._design.x[used, 1:-1], self._design.x[used, -1], offsets)
+        reply.found[FACTOR][:] = metric.factors(self._design.x[used, 1:], offsets)
         return reply
 
     def _flattest(self, setup: TableSetup, request: Request) -> Reply:
         used, owners = self._asked(request, self._split(ALL_ROWS)[0])
         reply, offsets = request.blank_reply(), np.searchsorted(owners, np.arange(len(request.clients) + 1))
         x = setup.metric.rows(self._design.x[used]) if setup.metric else self._design.x[used]
-        reply.found[flats.FLATTEST][:] = flats.flattest(x, offsets, request)
+        reply.found[metric.FLATTEST][:] = metric.flattest(x, offsets, request)
         return reply
 
     def _varied(self, setup: TableSetup, request: Request) -> Reply:

@@ -27,7 +27,7 @@ from fl_opzo.tasks import population, verdict
 from fl_opzo.tasks.base import Outcome, Roster, Site, Steps
 from fl_opzo.tasks.scores import Candidate, Scores
 from fl_opzo.tasks.search import Pass, SearchTask
-from fl_opzo.tasks.tables import bias, candidates, flats, learning, metric, synthetic
+from fl_opzo.tasks.tables import bias, candidates, learning, metric, synthetic
 from fl_opzo.tasks.tables.folds import FOLDS
 from fl_opzo.tasks.tables.kernel import BIG_BATCH, MOST_ROWS
 from fl_opzo.tasks.tables.metric import Metric
@@ -265,12 +265,12 @@ class TableTask(SearchTask):
         """Such a client can gain no more than the loss that it has left."""
         setup, problem, names = self.setup, training.problem, self._schema.clients
         lams = problem.penalty.stiffness[: setup.ridged.size]
-        resolved = flats.least_resolved(problem.budget, problem.start.size)
-        request = flats.request(len(names), setup.ridge * setup.ridged * setup.stretch**2 + lams, resolved)
+        resolved = metric.least_resolved(problem.budget, problem.start.size)
+        request = metric.flats_request(len(names), setup.ridge * setup.ridged * setup.stretch**2 + lams, resolved)
         if request is None:
             return ()
         [reply] = yield [request]
-        flat = flats.unresolved(reply, len(names), resolved)
+        flat = metric.unresolved(reply, len(names), resolved)
         if training.values[flat].sum() <= _FLAT * len(names) * _unit(training):
             return ()
         seen = f"within {listing(names[m] for m in np.flatnonzero(flat))} some mixture of the features hardly varies"
