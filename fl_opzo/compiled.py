@@ -37,6 +37,11 @@ def inlined(function: F) -> F:
     return cast(F, register_jitable(forceinline=True, **_IN_PLACE)(function))
 
 
+def not_inlined(function: F) -> F:
+    """Like `inlined`, for large code that is seldom called. Each inlined copy would add seconds of compilation."""
+    return cast(F, register_jitable(forceinline=False, **_IN_PLACE)(function))
+
+
 def _sources(function: Callable[..., Any]) -> frozenset[str]:
     """Digests of the function's file, and of the files behind the compiled functions that it can see."""
     visible = (getattr(value, "__dict__", {}).get(_SOURCES, ()) for value in function.__globals__.values())

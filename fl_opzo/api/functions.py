@@ -14,6 +14,7 @@ from fl_opzo.problem.domains import Domain
 from fl_opzo.problem.names import places
 from fl_opzo.problem.problem import Meaning
 from fl_opzo.runs.opening import open_run
+from fl_opzo.runs.run import Run
 from fl_opzo.settings.options import AUTO, Settings, parse
 from fl_opzo.tasks.base import Roster
 from fl_opzo.tasks.functions.site import FunctionSite, named_losses
@@ -86,7 +87,8 @@ def minimize(
     settings = settings_of({**options, **others, **more}, graph)
     named = named_losses(losses)
     space = Space.of(list(named), x0, domain, scale, graph, meaning_of(list(named), observations, likelihood))
-    return _optimized(settings, named, {}, space, callback)
+    run, site = _opened(settings, named, {}, space, callback)
+    return result_of(complete(run, site).result(), space, list(named))
 
 
 def tune(
@@ -123,20 +125,21 @@ def tune(
     named, held_out = named_losses(losses), {} if validation is None else named_losses(validation, "validation")
     if strangers := held_out.keys() - named.keys():
         raise InputError(f"validation has clients that losses lacks: {listing(sorted(strangers))}.")
-    return _optimized(settings, named, held_out, Space.of(list(named), x0, domain, scale, graph, Meaning()), callback)
+    space = Space.of(list(named), x0, domain, scale, graph, Meaning())
+    run, site = _opened(settings, named, held_out, space, callback)
+    return result_of(complete(run, site).result(), space, list(named))
 
 
-def _optimized(
+def _opened(
     settings: Settings,
     losses: Mapping[str, Callable[..., float]],
     validation: Mapping[str, Callable[..., float]],
     space: Space,
     callback: Callable[[RoundReport], object] | None,
-) -> Result:
+) -> tuple[Run, FunctionSite]:
     site, task = FunctionSite(losses, validation), FunctionTask(settings, space, list(validation))
-    order = places(losses, site.clients)
-    run = open_run(settings, lambda *_: (task, Roster.of(site)), Callback(callback, order, task.shown), space.arguments)
-    return result_of(complete(run, site).result(), space, order, stacklevel=4)
+    observer = Callback(callback, places(losses, site.clients), task.shown)
+    return open_run(settings, lambda *_: (task, Roster.of(site)), observer, space.arguments), site
 
 
 def settings_of(options: Mapping[str, Any], graph: Any, others: Iterable[str] = ()) -> Settings:

@@ -2,15 +2,16 @@
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from fl_opzo.arrays import Floats, Ints
+from fl_opzo.arrays import Floats
 from fl_opzo.errors import RunWarning
 from fl_opzo.methods.training import Training
+from fl_opzo.problem.names import places
 from fl_opzo.runs.folder import RunFolder
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.results import FinishedRun
@@ -74,11 +75,11 @@ class Callback(Observer):
         print(f"Saved in {folder.home}. Repeat the call with the same out= to resume.", file=sys.stderr)
 
 
-def result_of(run: FinishedRun, space: Space, order: Ints, *, stacklevel: int) -> Result:
-    """`order` is that in which the clients were given. The warnings point so many calls up."""
-    summary = run.summary
+def result_of(run: FinishedRun, space: Space, clients: Sequence[str]) -> Result:
+    """With the `clients` in the order in which they were given. Warnings point to the caller's caller."""
+    summary, order = run.summary, places(clients, space.clients)
     for warning in summary["warnings"]:
-        warnings.warn(warning, RunWarning, stacklevel=stacklevel)
+        warnings.warn(warning, RunWarning, stacklevel=3)
     return Result(
         models=run.models[order],
         mean=space.mean(run.models),

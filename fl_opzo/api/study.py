@@ -133,7 +133,7 @@ class Study:
         keeper, space, columns = self._keeper, self._definition.space, self._definition.columns
         with keeper.current():
             if keeper.finished:
-                return result_of(keeper.finished, space, self._order, stacklevel=3)
+                return result_of(keeper.finished, space, self._definition.clients)
             run, training = keeper.rounds.run, keeper.rounds.training
             assert training is not None
             most, learned = (

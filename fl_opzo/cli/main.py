@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from fl_opzo.cli import parser
-from fl_opzo.cli.terminal import err, say
 from fl_opzo.errors import InputError, RunError
 from fl_opzo.settings.files import read_config
 from fl_opzo.settings.options import AUTO, Settings, parse
@@ -140,6 +139,7 @@ def _tell(values: dict[str, Any]) -> None:
 
 
 def _predict(values: dict[str, Any]) -> None:
+    from fl_opzo.cli.terminal import err, say
     from fl_opzo.data import table_suffix, write_table
     from fl_opzo.runs.folder import read_model
     from fl_opzo.tasks.tables.model import TableModel

@@ -55,7 +55,7 @@ def test_a_larger_budget_goes_on_from_the_finished_run(tmp_path, solver, budget)
     assert first.evaluations < second.evaluations == most(calls) <= 2 * budget
     assert second.history[: first.rounds] == first.history and len(second.history) == second.rounds
     np.testing.assert_allclose(second.models, exact(1), atol=0.08)
-    with pytest.raises(ValueError, match="'budget' was"):
+    with pytest.raises(ValueError, match="It can only grow"):
         fl_opzo.minimize(losses, [5, 5], budget=budget, **options)
     if solver == "surrogate":
         kept = pd.read_csv(tmp_path / "evaluations.csv").drop(columns="loss")

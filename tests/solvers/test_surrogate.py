@@ -274,6 +274,7 @@ def test_its_algebra_has_one_thread_and_the_loss_has_the_users(monkeypatch):
     fit = model.Model._fit
     monkeypatch.setattr(model.Model, "_fit", lambda *given: note("fit") or fit(*given))
     with libraries.limit(limits=2):
+        users = {library["num_threads"] for library in libraries.info()}  # a library may have no second thread
         fl_opzo.minimize([lambda x: note("loss") or float((x - 1) @ (x - 1))] * 2, np.zeros(2), budget=30)
         note("loss")
-    assert seen == {"loss": {2}, "fit": {1}}
+    assert 2 in users and seen == {"loss": users, "fit": {1}}

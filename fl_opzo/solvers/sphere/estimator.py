@@ -13,7 +13,7 @@ import numpy as np
 
 from fl_opzo.algorithm import estimate_gradient, prox_sliding, shifted
 from fl_opzo.arrays import Arrays, Floats, Ints, Words
-from fl_opzo.compiled import inlined
+from fl_opzo.compiled import inlined, not_inlined
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import MalformedError
 from fl_opzo.solvers.base import Found, Oracle, Orders, require_budget
@@ -97,7 +97,7 @@ def centred(request: SolverRequest, reply: Reply, curvature: Floats) -> Floats:
 
 
 def scratch_for(n: int) -> Floats:
-    return np.zeros((4, max(n, len(_SUMS))))
+    return np.zeros((5, max(n, len(_SUMS))))
 
 
 def on_sphere(oracle: Oracle, stream: Words, request: SolverRequest, row: int) -> Found:
@@ -144,6 +144,7 @@ class _Slide(NamedTuple):
     e: Floats
     point: Floats
     sums: Floats
+    values: Floats  # room for those of a measurement
 
 
 @inlined
@@ -163,7 +164,7 @@ def slide(
     for place in range(sums.size):
         sums[place] = 0.0
 
-    client = _Slide(evaluate, project, loss, stream, arrays, i, e, point, sums)
+    client = _Slide(evaluate, project, loss, stream, arrays, i, e, point, sums, scratch[4])
     h, centre, damping = arrays.h[i], arrays.centre[i], arrays.inertia[i]
     prox_sliding(_estimate, _project, client, h, centre, arrays.beta, damping, u, arrays.average[i], d)
 
@@ -191,14 +192,7 @@ def _estimate(client: _Slide, u: Floats, d: Floats) -> bool:
         sums[_CALLS] += 2
 
         if every > 0 and int(sums[_STEPS]) % every == 0 and sums[_CALLS] + 2 <= arrays.allowance[i]:
-            middle = client.evaluate(client.loss, shifted(point, u, e, 0.0), True)
-            # The noise is measured away from u, since at x = 0 every row of a classifier has the same loss.
-            minus_again = client.evaluate(client.loss, shifted(point, u, e, -r), False)
-            sums[_CALLS] += 2
-            if not math.isnan(plus + minus + middle + minus_again):
-                sums[_SAMPLES] += 1
-                sums[_SECOND_DIFFERENCES] += plus + minus - 2 * middle
-                sums[_NOISE] += 0.5 * (minus - minus_again) ** 2
+            _measure(client, u, plus, minus)
         if math.isnan(plus + minus):
             continue
 
@@ -211,6 +205,22 @@ def _estimate(client: _Slide, u: Floats, d: Floats) -> bool:
         sums[_SPREAD] += miss * miss
         return True
     return False
+
+
+@not_inlined
+def _measure(client: _Slide, u: Floats, plus: float, minus: float) -> None:
+    """Two more calls show the curvature along e and the noise."""
+    e, r, sums, values = client.e, client.arrays.smoothing[client.i], client.sums, client.values
+    # One call in a loop is compiled once. The noise is measured away from u, since at x = 0 every row of a classifier
+    # has the same loss.
+    for call, distance in enumerate((0.0, -r)):
+        values[call] = client.evaluate(client.loss, shifted(client.point, u, e, distance), call == 0)
+    middle, minus_again = values[0], values[1]
+    sums[_CALLS] += 2
+    if not math.isnan(plus + minus + middle + minus_again):
+        sums[_SAMPLES] += 1
+        sums[_SECOND_DIFFERENCES] += plus + minus - 2 * middle
+        sums[_NOISE] += 0.5 * (minus - minus_again) ** 2
 
 
 @inlined

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import field
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -124,7 +125,9 @@ class FunctionSite:
 
         places = sorted(turns)
         with side_by_side(min(workers, len(places)), cancel) as each:
-            list(each(lambda m: self._serve(setup, cancelled, self.clients[m], turns[m]), places))
+            list(
+                each(partial(self._serve, setup, cancelled), [self.clients[m] for m in places], map(turns.get, places))
+            )
         return replies
 
     def _serve(self, setup: FunctionSetup, cancelled: threading.Event, name: str, turns: Sequence[Turn]) -> None:
