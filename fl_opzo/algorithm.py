@@ -8,7 +8,7 @@ clients' losses and g is the penalty, so one gradient of g costs one round of co
      3      γ = 2/(k + 1),  β = 2L/k
      4      query = (1 - γ)·average + γ·x                                     the paper's x̲
      5      (x, x̃) = PS(h = ∇g(query), centre = x, β)
-     6      average = (1 - γ)·average + γ·x̃                                   the paper's x̄, and the result
+     6      average = (1 - γ)·average + γ·x̃                                   the result: a mean over rounds
 
      7  PS:  u = ũ = centre                                                   on each client
      8  for t = 1 … T:
@@ -18,8 +18,10 @@ clients' losses and g is the penalty, so one gradient of g costs one round of co
     12      ũ = (1 - θ)·ũ + θ·u
     13  return (u, ũ)
 
-`--schedule paper` runs exactly this, with a given r and T. By default, r, T and a `damping` of the steps follow from
-measurements, and the loop restarts now and then: see solvers/sphere and methods/stages.py.
+`--schedule paper` runs this with a given r and T, and projects onto the domain if there is one. A test in
+tests/methods/test_opzosa.py holds it against an independent transcription. The default departs from the paper, and from
+its theorem: r, T and a `damping` of the steps follow from measurements, and the loop restarts now and then. For tables,
+d also gets a control variate and is clipped, and u stays in a ball. See solvers/sphere and methods/stages.py.
 
 `Opzosa` in methods/outer.py keeps x and the average between rounds. The client's half is compiled into the tables'
 kernel, where nothing can be allocated. So it loops over coordinates, and writes into arrays that it is given.
@@ -29,7 +31,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from fl_opzo.arrays import Floats, Words
-from fl_opzo.compiled import inlined
+from fl_opzo.compiled import compiled, inlined
 from fl_opzo.draws import draw_direction
 
 Client = TypeVar("Client")  # whatever the loss and the estimator need to know of a client
@@ -66,21 +68,18 @@ def prox_sliding(
     """Lines 7 to 13, from the given u. It leaves its results in `u` and `u_tilde`.
 
     `estimate` sets d by line 10, and returns False once the client's T steps are used up. `project` moves u into the
-    domain. The paper's `damping` is 0. Any other is added to βp, so that no step is longer than its inverse times d.
+    domain. The paper's `damping` is 0. A positive one is added to βp, which keeps the step size below 1/damping.
     """
-    for j in range(u.size):
-        u_tilde[j] = u[j]
+    shift(u_tilde, u, u, 0.0)
     t = 0
     while estimate(client, u, d):
         t += 1
-        p = t / 2
-        for j in range(u.size):
-            u[j] = prox_step(u[j], centre[j], h[j] + d[j], beta[j], beta[j] * p + damping)
+        _step(u, centre, h, d, beta, t / 2, damping)
         project(client, u)
-        # Without damping β cancels, which leaves line 9's θ.
+        # The θ that belongs to p = t/2 + damping/β. Without damping β cancels, which leaves line 9's. All parameters
+        # share one θ, so it takes the last one's β: in a table, that of a slope.
         theta = (2 * (t + 1) * beta[-1] + 4 * damping) / (t * ((t + 3) * beta[-1] + 4 * damping))
-        for j in range(u.size):
-            u_tilde[j] += theta * (u[j] - u_tilde[j])
+        _average(u_tilde, u, theta)
 
 
 Numbers = TypeVar("Numbers", float, Floats)
@@ -90,6 +89,20 @@ Numbers = TypeVar("Numbers", float, Floats)
 def prox_step(u: Numbers, centre: Numbers, slope: Numbers, beta: Numbers, inertia: float) -> Numbers:
     """Line 11 without a domain, where the slope is h + d and the inertia is βp."""
     return (beta * centre + inertia * u - slope) / (beta + inertia)
+
+
+@compiled
+def _step(u: Floats, centre: Floats, h: Floats, d: Floats, beta: Floats, p: float, damping: float) -> None:
+    """Line 11, in place."""
+    for j in range(u.size):
+        u[j] = prox_step(u[j], centre[j], h[j] + d[j], beta[j], beta[j] * p + damping)
+
+
+@compiled
+def _average(u_tilde: Floats, u: Floats, theta: float) -> None:
+    """Line 12, in place."""
+    for j in range(u.size):
+        u_tilde[j] += theta * (u[j] - u_tilde[j])
 
 
 @inlined
@@ -105,21 +118,27 @@ def estimate_gradient(
 ) -> tuple[float, float]:
     """Line 10. It sets `e` and `d`, and returns the two values, each of which has its own noise.
 
-    The last argument of `f` says that a value is compared with the one before. One-point feedback ignores it.
+    The third argument of `f` is True for the second probe, so that a loss may keep its batch. The paper's don't.
     """
     n = u.size
     draw_direction(stream, e)
-    plus = f(client, shifted(point, u, e, r), False)
-    minus = f(client, shifted(point, u, e, -r), True)
-    length = n / (2 * r) * (plus - minus)
-    for j in range(n):
-        d[j] = length * e[j]
+    shift(point, u, e, r)
+    plus = f(client, point, False)
+    shift(point, u, e, -r)
+    minus = f(client, point, True)
+    _scale(d, e, n / (2 * r) * (plus - minus))
     return plus, minus
 
 
-@inlined
-def shifted(point: Floats, u: Floats, e: Floats, distance: float) -> Floats:
-    """u + distance·e, written into `point`."""
+@compiled
+def shift(point: Floats, u: Floats, e: Floats, distance: float) -> None:
+    """point = u + distance·e"""
     for j in range(point.size):
         point[j] = u[j] + distance * e[j]
-    return point
+
+
+@compiled
+def _scale(d: Floats, e: Floats, length: float) -> None:
+    """d = length·e"""
+    for j in range(d.size):
+        d[j] = length * e[j]

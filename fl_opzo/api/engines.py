@@ -55,4 +55,5 @@ def _complete_here(settings: Settings, observer: Observer) -> None:
             site = migrate.site_of(site, stored)
         return opening.merged(settings, Roster.of(site), stored)
 
-    complete(opening.open_run(settings, prepare, observer), site)
+    run = opening.open_run(settings, prepare, observer)  # which calls `prepare`
+    complete(run, site)

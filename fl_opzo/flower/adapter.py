@@ -132,7 +132,7 @@ class RunAdapter:
         return self._metrics
 
     def _carry(self, *, calibrating: bool = True) -> None:
-        """Have all answered that comes before the next round, and conclude the run if there is none."""
+        """Send all that precedes the next round: survey, calibration, checks and scores. Without one, conclude."""
         run = self.run
         while (requests := run.before_round) and (calibrating or not isinstance(requests[0], Calibrate)):
             run.advance(self.nodes.ask(run.task.setup, requests))

@@ -5,7 +5,7 @@ such as `requests.solve.h` and `replies.found.last`. A reply also has a MetricRe
 the user's own ConfigRecord, `config`.
 
 In deployment every Array costs eight HTTP requests. So `arrays` has only the models, the penalty's gradient and what is
-large. The other arrays lie in `fl-opzo` as bytes, after the three of their NumPy type.
+large. The other arrays lie in `fl-opzo` as bytes, which begin with their NumPy type's code, such as `<f8`.
 """
 
 from dataclasses import field

@@ -38,6 +38,7 @@ class StrategyOptions(TypedDict, total=False):
 class OPZOSA(Strategy):
     """Personal models from loss values alone, for nodes that run `fl_opzo.flower.client_app`.
 
+    It chooses its method as `minimize` does, so it may also run ADMM or another: see `method` in the summary.
     `start` takes x₀ as its `initial_arrays`, and its result holds the mean model in the same shapes. Each loss sees
     the arrays as one flat vector. Afterwards `models` holds the personal models.
 

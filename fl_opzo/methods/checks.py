@@ -91,6 +91,7 @@ def end_stage(training: Training, checked: Evaluated | None) -> Training:
     if stage.count - stage.index > _STAGES_FOR_ADMM and training.schedule.slow:
         route = training.plan.route(problem, solver=training.route.solver, slow=True)
         if route.method != training.route.method:
+            route = replace(route, why=f"{route.why} That method took over from OPZOSA after round {training.round}.")
             training = replace(training, route=route).with_state(method=METHODS[route.method].at(training.models))
     return training.in_next_stage()
 

@@ -86,8 +86,8 @@ def _solved(training: Training, request: Solve, reply: Reply) -> Training:
         solver, measured = state.solver.learn(problem, request, reply)
         values = method.values(with_rows(training.values, reply.clients, measured.means))
         errors, pace = with_rows(state.errors, reply.clients, measured.errors), solver.pace(problem)
-        # The losses were measured along the clients' paths, so the penalty is taken there too. Not with fixed steps,
-        # whose paths scatter far more than the result does.
+        # The losses were measured along the clients' paths, so the penalty is taken there too. Fixed steps scatter
+        # widely, so with those it is taken at the models instead.
         visited = Evaluated(method.visited(reply) if pace.automatic else method.models, Values(values, errors))
         objective, first = visited.objective(problem), training.first_objective
 

@@ -1,4 +1,4 @@
-"""The one place that chooses the solver and the method, and says why. It is asked again once calibration has run."""
+"""The one place that chooses the solver and the method, and says why. It is asked again as the training goes on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -103,7 +103,7 @@ class Training:
 
     @property
     def rounds_closed(self) -> int:
-        """Its rounds, less one whose objective a check is about to measure."""
+        """The rounds that are ready for history.csv. A stage's last round counts only after its check."""
         return self.round - bool(self.working and self.working.checking and self.working.k)
 
     # The parts that a training has while it is under way.

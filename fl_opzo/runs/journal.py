@@ -83,9 +83,10 @@ class Journal:
                 self.observer.begin(title)
             while active := self._active():
                 if next(iter(active.values())).due is Solve:
-                    yield ()  # a pause, until the engine asks for the round
+                    yield ()  # so that Flower's `configure_train` poses the round, and not the hook before it
                 requests = {place: rounds.next_request(one) for place, one in active.items()}
-                yield from self._advance(jobs, requests, (yield list(requests.values())))
+                replies = yield list(requests.values())  # the engine carries these to the sites and back
+                yield from self._advance(jobs, requests, replies)
             scored = tuple((yield from score(self.state.trainings)))
             self.state = replace(self.state, results=self.state.results | {name: scored}, step="", trainings=())
             self._save_if_due()
@@ -100,8 +101,9 @@ class Journal:
         while True:
             if number == len(self.state.releases):
                 if requests[0].is_round:
-                    yield ()  # a pause, until the engine asks for the round
-                self._store_release(requests, (yield requests))
+                    yield ()  # a pause, as in `step`
+                replies = yield requests
+                self._store_release(requests, replies)
             try:
                 requests = steps.send(self.state.releases[number])
             except StopIteration as end:

@@ -122,7 +122,7 @@ class Survey(Request):
 
 @record
 class Score(Request):
-    """Evaluate models on what training doesn't see, and change nothing."""
+    """Evaluate models, usually on what training doesn't see, and change nothing. `wanted` says what to measure."""
 
     kind = "score"
 

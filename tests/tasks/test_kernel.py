@@ -89,7 +89,7 @@ def test_the_two_probes_of_a_step_draw_independent_batches():
     arranged, plain, model = one_client("squared", batch=4)
     training, keys = calibrated(arranged, model.size)
     request, r = rounds.next_request(training), 1e-6
-    orders = {"smoothing": r, "inertia": 1e30, "reach": np.inf, "check_every": 0.0, "limit": 0.0}
+    orders = {"smoothing": r, "damping": 1e30, "reach": np.inf, "check_every": 0.0, "limit": 0.0}
     own = request.own | {name: np.array([value]) for name, value in orders.items()}
     request = replace(request, start=model[None], centre=model[None], own=own, allowance=np.array([100_000]))
     variance = (1.5 * plain.row_losses(model[None]).std()) ** 2 / 4

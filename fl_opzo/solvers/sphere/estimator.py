@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from fl_opzo.algorithm import estimate_gradient, prox_sliding, shifted
+from fl_opzo.algorithm import estimate_gradient, prox_sliding, shift
 from fl_opzo.arrays import Arrays, Floats, Ints, Words
-from fl_opzo.compiled import inlined, not_inlined
+from fl_opzo.compiled import compiled, inlined, not_inlined
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import MalformedError
 from fl_opzo.solvers.base import Found, Oracle, Orders, require_budget
@@ -37,7 +37,7 @@ class SlideArrays(NamedTuple):
     allowance: Ints
     # The orders
     smoothing: Floats  # r
-    inertia: Floats  # PS's damping: no step is longer than its inverse times d
+    damping: Floats  # PS's: the step size stays below its inverse
     reach: Floats  # the radius of the ball that steps stay in
     check_every: Floats  # steps between two measurements of τ and σ, which cost two more evaluations; 0 for never
     limit: Floats  # the longest d - guess that a step follows
@@ -76,7 +76,7 @@ class SlideArrays(NamedTuple):
 
 def orders_for(problem: Problem, allowance: Ints, wanted: Shapes, **given: Floats | float) -> Orders:
     """The paper's steps, but for the fields of a SlideArrays that are given."""
-    usual = {"inertia": 0.0, "reach": np.inf, "check_every": 0.0, "limit": np.inf}
+    usual = {"damping": 0.0, "reach": np.inf, "check_every": 0.0, "limit": np.inf}
     own = {name: np.full(problem.clients, value, float) for name, value in (usual | given).items() if name != "guess"}
     own["guess"] = np.asarray(given.get("guess", np.zeros((problem.clients, problem.start.size))))
     return Orders(allowance, own, wanted | _MEASURED)
@@ -87,7 +87,7 @@ def calibration_at(problem: Problem, distance: float) -> Orders:
     require_budget(problem, tuned.LEAST_BUDGET)
     steps = min(tuned.MOST_CALIBRATION_STEPS, problem.budget // tuned.BUDGET_FOR_A_CALIBRATION_STEP)
     allowance = np.full(problem.clients, _CALLS_TO_MEASURE * steps)
-    return orders_for(problem, allowance, {}, smoothing=distance, inertia=1, check_every=1, limit=0)
+    return orders_for(problem, allowance, {}, smoothing=distance, damping=1, check_every=1, limit=0)
 
 
 def centred(request: SolverRequest, reply: Reply, curvature: Floats) -> Floats:
@@ -165,7 +165,7 @@ def slide(
         sums[place] = 0.0
 
     client = _Slide(evaluate, project, loss, stream, arrays, i, e, point, sums, scratch[4])
-    h, centre, damping = arrays.h[i], arrays.centre[i], arrays.inertia[i]
+    h, centre, damping = arrays.h[i], arrays.centre[i], arrays.damping[i]
     prox_sliding(_estimate, _project, client, h, centre, arrays.beta, damping, u, arrays.average[i], d)
 
     steps, samples = max(sums[_STEPS], 1.0), max(sums[_SAMPLES], 1.0)
@@ -199,7 +199,7 @@ def _estimate(client: _Slide, u: Floats, d: Floats) -> bool:
         if sums[_STEPS] == 0 and arrays.first.shape[1]:
             arrays.first[i, 0], arrays.first[i, 1] = plus, minus
         miss = steadied(d, e, arrays.guess[i], arrays.limit[i])
-        shifted(arrays.miss[i], arrays.miss[i], e, miss)
+        shift(arrays.miss[i], arrays.miss[i], e, miss)
         sums[_STEPS] += 1
         sums[_VALUES] += 0.5 * (plus + minus)
         sums[_SPREAD] += miss * miss
@@ -214,7 +214,8 @@ def _measure(client: _Slide, u: Floats, plus: float, minus: float) -> None:
     # One call in a loop is compiled once. The noise is measured away from u, since at x = 0 every row of a classifier
     # has the same loss.
     for call, distance in enumerate((0.0, -r)):
-        values[call] = client.evaluate(client.loss, shifted(client.point, u, e, distance), call == 0)
+        shift(client.point, u, e, distance)
+        values[call] = client.evaluate(client.loss, client.point, call == 0)
     middle, minus_again = values[0], values[1]
     sums[_CALLS] += 2
     if not math.isnan(plus + minus + middle + minus_again):
@@ -223,7 +224,7 @@ def _measure(client: _Slide, u: Floats, plus: float, minus: float) -> None:
         sums[_NOISE] += 0.5 * (minus - minus_again) ** 2
 
 
-@inlined
+@compiled
 def steadied(d: Floats, e: Floats, guess: Floats, limit: float) -> float:
     """d ← guess + miss·e, with miss = ⟨d - n·guess, e⟩ cut to the limit. Returns the miss, uncut.
 
@@ -232,5 +233,5 @@ def steadied(d: Floats, e: Floats, guess: Floats, limit: float) -> float:
     miss = 0.0
     for j in range(e.size):
         miss += (d[j] - e.size * guess[j]) * e[j]
-    shifted(d, guess, e, min(max(miss, -limit), limit))
+    shift(d, guess, e, min(max(miss, -limit), limit))
     return miss

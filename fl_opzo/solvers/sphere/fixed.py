@@ -76,10 +76,10 @@ class Fixed(Solver):
         raise InputError("--schedule paper has no ρ for ADMM. Use --schedule auto.")
 
     def orders(self, problem: Problem, stage: Stage, posed: Subproblem, allowance: Ints) -> Orders:
-        allowance, inertia = np.minimum(allowance, 2 * self.local_steps), 1 / self.step if self.step else 0.0
+        allowance, damping = np.minimum(allowance, 2 * self.local_steps), 1 / self.step if self.step else 0.0
         wanted = dict.fromkeys(("last", "average"), problem.start.shape)
         wanted |= {"first": (2,)} if math.isnan(self.first_value) else {}
-        orders = orders_for(problem, allowance, wanted, smoothing=self.smoothing, inertia=inertia)
+        orders = orders_for(problem, allowance, wanted, smoothing=self.smoothing, damping=damping)
         usual = abs(self.first_value) + abs(self.value)
         return orders if math.isnan(usual) else replace(orders, shared={"usual": np.array(usual)})
 

@@ -24,7 +24,7 @@ _PACE = Pace(STAGES, tuned.LEAST_ALLOWANCE, exact_checks=True)
 @record
 class Standardized(Solver):
     kind = "standardized"
-    calibrate = solve = staticmethod(on_sphere)
+    calibrate = solve = staticmethod(on_sphere)  # a table's site runs the same `slide`, compiled with its loss
 
     kinked: bool = False  # smoothing moves a kinked loss's optimum further, so its probes are shorter
     steep: bool = False  # the loss grows exponentially, so calibration stays near the start
@@ -82,7 +82,7 @@ class Standardized(Solver):
             allowance,
             dict.fromkeys(("last", "average", "miss"), problem.start.shape),
             smoothing=smoothing,
-            inertia=1 / steps,
+            damping=1 / steps,
             reach=self.reach,
             check_every=tuned.CHECK_EVERY,
             # A batch's noise grows with the loss, so one long step can feed the next.

@@ -1,7 +1,7 @@
 """The sphere solver with a table's loss compiled in: f_m(x) = w_m·(the mean loss over rows + ridge/2·‖x‖²).
 
 The kernel hands the optimizer one value for each call. A batch of the user's size is drawn afresh for every call, so
-ξ⁺ and ξ⁻ are independent. One that only saves time is shared by the calls that are compared.
+each value has its own noise. The automatic batch of a large client only saves time, and a step's two probes share it.
 """
 
 from collections.abc import Callable
@@ -169,7 +169,10 @@ def value(rows: KernelRows, client: int, model: Floats, stream: Words) -> float:
 
 
 def check(rows: KernelRows, request: Check, n: int) -> Reply:
-    """The losses at the models, on all rows. That counts as one call, or as the user's batches that it spans."""
+    """The losses at the models, on all rows.
+
+    That counts as one call, or as the user's batches that it spans, up to the check's allowance.
+    """
     if request.start.shape != (len(request.clients), n) or request.wanted != REPEATS:
         raise MalformedError(f"the request doesn't fit {n} parameters")
     reply, models = request.blank_reply(), np.array(request.start, np.float64)

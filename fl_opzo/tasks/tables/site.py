@@ -29,7 +29,7 @@ _WORTH_A_THREAD = 200_000  # evaluations × parameters
 
 @record
 class TableSetup:
-    """What turns a site's rows into its losses. It stays the same for a whole run."""
+    """What turns a site's rows into its losses. It is fixed once the survey has added the metric."""
 
     schema: Schema
     ridge: float
