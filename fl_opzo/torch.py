@@ -28,6 +28,12 @@ class Options(TypedDict, total=False):
     test: Any
     collate: Callable[[list[Any]], Any] | None
     gradients: bool
+    paired: bool
+    noise: float
+    schedule: str
+    smoothing: float
+    local_steps: int
+    step: float
     method: str | None
     rounds: int | None
     fraction: float

@@ -1,5 +1,6 @@
 """The one place that chooses the solver and the method, and says why. It is asked again as the training goes on."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,8 +16,8 @@ from fl_opzo.records import record
 from fl_opzo.settings.options import AUTO, PS, SURROGATE, Settings
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.adaptive.solver import Adaptive
-from fl_opzo.solvers.base import Solver
-from fl_opzo.solvers.descent.one_point import OnePoint
+from fl_opzo.solvers.base import Overrides, Solver
+from fl_opzo.solvers.descent.solver import Descent
 from fl_opzo.solvers.sphere.fixed import Fixed
 from fl_opzo.solvers.surrogate.grid import Grid
 from fl_opzo.solvers.surrogate.solver import Surrogate
@@ -29,7 +30,7 @@ STANDARDIZED, FIXED, ADAPTIVE, DESCENT = "standardized", "fixed", "adaptive", "d
 _FEW, _MOST_FOR_A_SURROGATE = 20, 50  # parameters. A fit's time grows as their cube.
 _ENOUGH = 10_000  # evaluations, from which PS catches up with more than a few parameters
 _MANY, _PLENTY = 30, 1500  # parameters and evaluations, from which the kind of noise is tested first
-_VERY_MANY, _FOR_A_METRIC = 100, 10  # parameters, and evaluations for each, below which no metric can be learned
+_VERY_MANY, _FOR_A_METRIC = 100, 10  # parameters, and the fewest evaluations for each to learn a metric: this, or √n
 _FOR_A_DESCENT_ROUND = 48  # evaluations
 _LARGEST_DENSE_GRAPH = 500  # clients, up to which ADMM can take over on a graph: its step needs W's eigenvectors
 
@@ -132,7 +133,7 @@ def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
     suits = not (settings.asks_for_ps or obstacle) and (n <= _FEW or budget < _ENOUGH)
     has_rounds = facts.domain != "simplex" and budget >= _FOR_A_DESCENT_ROUND * (settings.rounds or 2)
     if has_rounds and not (suits and facts.by_hand):
-        if n >= _VERY_MANY and budget < _FOR_A_METRIC * n:
+        if n >= _VERY_MANY and budget < n * max(_FOR_A_METRIC, math.sqrt(n)):
             return DESCENT, f"the budget is too small to learn a metric for {n:,} parameters"
         grows = facts.solver in ("", DESCENT) if facts.noise_grows is None else facts.noise_grows
         if n > _MANY and budget >= _PLENTY and grows:  # the others rely on wide probes to beat the noise
@@ -227,10 +228,14 @@ class Plan:
         )
         return route(self.settings, facts)
 
-    def solver(self, name: str, archives: tuple[Archive, ...] = ()) -> Solver:
+    def solver(self, name: str, problem: Problem, archives: tuple[Archive, ...] = ()) -> Solver:
         """The one that a route names, before calibration. `archives` are evaluations that are known already."""
         if name == FIXED:
             return Fixed.of(self.settings)
         if name == SURROGATE:
             return Surrogate(self.grid, archives)
-        return self.own_solver or {ADAPTIVE: Adaptive, DESCENT: OnePoint}[name]()
+        if self.own_solver:
+            return self.own_solver
+        if name == DESCENT:
+            return Descent.for_functions(problem, Overrides.of(self.settings), paired=self.settings.paired)
+        return Adaptive()

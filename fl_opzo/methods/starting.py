@@ -24,7 +24,7 @@ def begin(plan: Plan, start: Floats, penalty: Penalty, **more: Any) -> Training:
     """`more` are other fields of the problem."""
     problem = plan.problem(start, penalty, **more)
     route, values, spent = plan.route(problem), np.zeros(problem.clients), np.zeros(problem.clients, np.int64)
-    working = Working(plan.solver(route.solver))
+    working = Working(plan.solver(route.solver, problem))
     return _opened(Training(problem, route, problem.origins.copy(), values, spent, working=working, unstored_plan=plan))
 
 
@@ -33,7 +33,7 @@ def after_calibration(training: Training, request: Calibrate, reply: Reply) -> T
     if (grows := solver.noise_grows(reply)) is not None:
         route = plan.route(problem, noise_grows=grows)
         if route.solver != training.route.solver:  # which calibrates in its turn
-            return replace(training, route=route).with_state(solver=plan.solver(route.solver))
+            return replace(training, route=route).with_state(solver=plan.solver(route.solver, problem))
 
     if (calibrated := solver.begin(problem, request, reply)) is None:
         return training.stopped(NO_SIGNAL, Cause.NO_SIGNAL, diagnosis.NO_SIGNAL_WARNING)
@@ -96,7 +96,7 @@ def _reopened(training: Training, *, values_hold: bool) -> Training:
 
     route = training.plan.route(problem)
     try:
-        solver = training.plan.solver(route.solver, training.archives)
+        solver = training.plan.solver(route.solver, problem, training.archives)
         return _opened(replace(training, route=route, working=Working(solver)))
     except InputError:  # too little is left to calibrate
         return training.stopped(training.usual_end, Cause.UNJUDGED, diagnosis.UNJUDGED_WARNING)

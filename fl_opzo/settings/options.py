@@ -55,11 +55,12 @@ NO_PRIVATE_MODULES = "A PyTorch model can't be private here: only a table's rows
 PLACEMENT = ("engine", "workers", "ray-address", "nodes", "round-timeout", "quorum")
 
 _share = number("a share above 0 and at most 1", lambda x: 0 < x <= 1)
+_not_negative = number("a finite number from 0 up", lambda x: 0 <= x < math.inf)
 
 
 USUAL_DELTA = 1e-5
 ONLY_FOR_MODULES = ("layer-lams", "perturb", "gradients")
-FOR_MODULES: dict[str, Any] = {"budget": 2000, "batch": 16}  # the defaults with --task
+FOR_MODULES: dict[str, Any] = {"budget": 2000, "batch": 16, "paired": True}  # the defaults with --task
 MODULES_LAM = 0.03
 
 
@@ -129,9 +130,7 @@ class ModelOptions:
     layer_lams: tuple[str, ...] = option(
         (), _layer_lams, "GLOB=X,…", "with --task: λs by parameter name, first match first; --lam has the rest"
     )
-    ridge: float = option(
-        0.001, number("a finite number from 0 up", lambda x: 0 <= x < math.inf), "X", "the weight of ½‖x‖² in each loss"
-    )
+    ridge: float = option(0.001, _not_negative, "X", "the weight of ½‖x‖² in each loss")
     weight: str | None = option(
         None, choice("clients", "rows"), "clients|rows", "what counts equally (default: rows unless λ is given)"
     )
@@ -149,7 +148,10 @@ class RunOptions:
     gradients: bool = option(
         False, switch, "", "with --task: the reference, which backpropagates; a step is two passes"
     )
-    paired: bool = option(False, switch, "", "the losses take a seed, which is the same for calls that are compared")
+    paired: bool = option(
+        False, switch, "", "compared calls share their batch, and functions take its seed (default: only with --task)"
+    )
+    noise: float = option(0.0, _not_negative, "SIGMA", "add Gaussian noise to every value that the optimizer sees")
     budget: int = option(20_000, whole(1), "N", "evaluations for each client and each model, calibration included")
     rounds: int | None = option(None, whole(1), "N", "training rounds in all (default: from λ, curvature and budget)")
     batch: int | None = option(None, whole(1), "N", "rows drawn afresh for each evaluation (default: all rows)")
@@ -328,8 +330,6 @@ def _contradictions(s: Settings) -> list[tuple[object, str]]:
             s.lam_intercept is not None and (s.learning or s.each_lam),
             "The intercept has its own λ already, so leave --lam-intercept out.",
         ),
-        (s.paired and (s.data or s.task), "--paired is for functions and programs. Leave it out."),
-        (s.paired and (paper or baseline), "--paired needs --schedule auto, and no baseline as its --method."),
         (s.task and s.solver == SURROGATE, "The surrogate solver can't train a module. Leave --solver out."),
         (s.task and foreign, f"--{''.join(foreign[:1])} doesn't work with --task. Leave it out."),
         (s.task and (paper or method.one_step), "--task needs --schedule auto, and a --method of many steps a round."),

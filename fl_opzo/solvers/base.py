@@ -19,6 +19,7 @@ from fl_opzo.problem.archive import Archive
 from fl_opzo.problem.population import Population
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
+from fl_opzo.settings.options import Settings
 from fl_opzo.solvers.constants import LEAST_REPEATS, OUTLYING
 from fl_opzo.solvers.messages import Calibrate, Reply, Shapes, Solve
 
@@ -93,6 +94,19 @@ class Values:
     def error(self) -> float:
         """Of the mean over clients."""
         return math.hypot(*self.errors) / len(self.errors)
+
+
+@record
+class Overrides:
+    """What the user has set of the local steps. Each 0 is left to the solver."""
+
+    smoothing: float = 0.0  # r
+    local_steps: int = 0  # T
+    step: float = 0.0  # η
+
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        return cls(settings.smoothing or 0.0, settings.local_steps or 0, settings.step or 0.0)
 
 
 @record

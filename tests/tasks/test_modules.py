@@ -214,7 +214,7 @@ def test_examples_that_mix_are_trained_by_their_weights():
 
 
 def test_models_that_blow_up_are_taken_back(monkeypatch):
-    monkeypatch.setattr("fl_opzo.solvers.descent.paired.SHARE", 30)
+    monkeypatch.setattr("fl_opzo.solvers.descent.constants.SHARE", 30)
     inputs, model = torch.randn(64, 20), nn.Linear(20, 1)
     data = TensorDataset(inputs, inputs.sum(1))
     result = fl_opzo.torch.fit(model, [data] * 2, squared, budget=1200, holdout=0, perturb="weights")

@@ -1,37 +1,33 @@
-"""What the descent solvers share on the server: full steps for half the budget, then steps that fall to nothing."""
+"""The descent solver's pace: full steps for half the budget, then steps that fall to nothing."""
 
 import math
 from abc import abstractmethod
-from dataclasses import replace
-from typing import ClassVar, Self
+from dataclasses import field, replace
+from typing import Self
 
 import numpy as np
 
 from fl_opzo.arrays import Bools, Floats, with_rows
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
-from fl_opzo.solvers.base import Estimate, Found, Pace, Progress, Solver, Stage, Values
+from fl_opzo.solvers.base import Estimate, Found, Overrides, Pace, Progress, Solver, Stage, Values
 from fl_opzo.solvers.constants import OUTLYING, SMALL
 from fl_opzo.solvers.messages import Reply, Request
 
-SHARE = 0.2  # of the step that is best on its own batch, which overrates it for all others
-MEMORY = 0.7  # the weight of earlier rounds' parabolas
-CAP = 2.5  # times a client's usual step
-ROOM = 0.1  # the share of a domain that one step may cross, since a loss needn't curve before the boundary
-
+LEAST_ROUND, _USUAL_ROUND = 8, 40  # evaluations
 _ROUNDS = (16, 100)  # the step sizes need the fewest to settle, and more than the most gain little
 _STEPS_TO_THE_PULL = 2  # a round's steps follow a pull of up to this over their summed length
 
 
 @record
 class Annealed(Solver):
-    least_round: ClassVar[int]  # evaluations
-    usual_round: ClassVar[int]
-
+    overrides: Overrides = field(default_factory=Overrides)
+    noise: float = 0.0  # the variance of what two compared values don't share, over recent rounds
     done: int = 0  # rounds, in this stage
     values: Floats = empty()  # the latest estimate of each f_m
     errors: Floats = empty()  # and its standard error
-    first_error: float = 0.0  # of the mean at the start
+    first: float = 0.0  # the mean at the start
+    first_error: float = 0.0
 
     @abstractmethod
     def _travel(self, problem: Problem) -> Floats:
@@ -43,15 +39,27 @@ class Annealed(Solver):
         """For each client, whether no probe has changed its loss."""
 
     @property
+    @abstractmethod
+    def _round_as_given(self) -> int:
+        """The evaluations of a round of the user's local steps, or 0."""
+
+    @property
     def error(self) -> float:
         """Of the latest values' mean."""
         return float(np.linalg.norm(self.errors)) / len(self.errors)
 
+    @property
+    def decrease(self) -> float:
+        return self.first - float(self.values.mean())
+
     def pace(self, problem: Problem) -> Pace:
-        return Pace((0.5, 1.0), self.least_round, growing=False, judged_by_round=True, check_calls=0)
+        least = self._round_as_given or LEAST_ROUND
+        return Pace((0.5, 1.0), least, growing=False, judged_by_round=True, check_calls=0)
 
     def rounds(self, problem: Problem, stage: Stage, smoothness: Floats | None) -> int:
-        return int(np.clip(problem.budget / self.usual_round, *_ROUNDS) / stage.count)
+        if self._round_as_given:
+            return stage.evaluations
+        return int(np.clip(problem.budget / _USUAL_ROUND, *_ROUNDS) / stage.count)
 
     def coupling(self, problem: Problem, stage: Stage) -> Floats:
         evaluations = stage.evaluations / (stage.rounds * problem.fraction)
@@ -74,7 +82,9 @@ class Annealed(Solver):
     def begun(self, problem: Problem, reply: Reply) -> tuple[Self, Values]:
         """With the values that calibration took at the start."""
         solver = replace(self, values=np.zeros(problem.clients), errors=np.zeros(problem.clients))._valued(reply)
-        return replace(solver, done=0, first_error=solver.error), Values(solver.values, solver.errors)
+        return replace(solver, done=0, first=float(solver.values.mean()), first_error=solver.error), Values(
+            solver.values, solver.errors
+        )
 
     @property
     def _sizes(self) -> Floats:
@@ -83,11 +93,12 @@ class Annealed(Solver):
 
     def _rate(self, stage: Stage) -> float:
         spent = (stage.index + min(self.done, stage.rounds - 1) / stage.rounds) / stage.count
-        return min(1.0, 2 * (1 - spent))
+        return 1.0 if self.overrides.step else min(1.0, 2 * (1 - spent))
 
     def _valued(self, reply: Reply) -> Self:
         """A client none of whose calls worked keeps its last estimate."""
         count, mean, error = reply.found["values"].astype(np.float64).T
+        error = np.maximum(error, np.sqrt(self.noise / np.maximum(count, 1)))  # a few calls may agree by chance
         clients = reply.clients[count > 0]
         values, errors = (
             with_rows(self.values, clients, mean[count > 0]),

@@ -1,7 +1,7 @@
 """The parts of a model that have a step size of their own, and what an oracle offers to see inside them."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -44,14 +44,21 @@ class Seen(NamedTuple):
 
     # (examples, positions) of indices, then the columns if DENSE, or the rows and columns if SCALE. Or the GRADIENT.
     inputs: Array
-    magnitude: float  # the root mean square of its outputs
+    magnitude: float  # the root mean square of its outputs, or 1 for a layer that starts at zero
 
 
 class LayerOracle(Oracle, Protocol):
     """An oracle with a loss for each example of its batch. Each call is one pass, and answers NaN when it fails."""
 
-    def look(self, x: Floats, blocks: Collection[int]) -> tuple[Floats, dict[int, Seen]]:
-        """The examples' losses, and the inputs of those of the blocks that were used. A gradient takes two passes."""
+    paired: bool  # the passes between two draws share a batch. Otherwise each has its own.
+
+    def look(
+        self, x: Floats, blocks: Collection[int], noise_for: Callable[[Seen], Floats] | None = None
+    ) -> tuple[Floats, dict[int, Seen]]:
+        """The examples' losses, and the inputs of those of the blocks that were used. A gradient takes two passes.
+
+        `noise_for` gives noise to add to those blocks' outputs.
+        """
 
     def shake(self, examples: Ints, block: int, noise: Floats) -> Floats:
         """The losses of some of the examples at the last x, with noise added to a block's outputs.

@@ -4,13 +4,17 @@ weights   d = (f(u + r·z) - f(u))/r · z
 outputs   d = mean over examples i of (f_i(outputs + r·z_i) - f_i)/r · z_i · (the layer's input)ᵀ
 
 The second has a direction for each example, and its variance grows with the layer's units, not with its weights.
+
+Under noise the probes are wide, so each has a mirror image, as in the paper: (f(u + r·z) - f(u - r·z))/2r is free of
+the curvature. The mean of the two, less f(u), is the probe's *rise*.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,11 +24,12 @@ from fl_opzo.solvers.constants import LEAST, SMALL
 from fl_opzo.solvers.descent.blocks import Block, Kind, LayerOracle, Seen, signs
 from fl_opzo.solvers.descent.region import Region
 
+ONE_SIDED, MIRRORED = (1,), (1, -1)  # the sides on which a probe is evaluated
 WHITENING_ROWS = 32  # inputs from which a layer's strongest directions are found, in each round
 _DAMPING = 0.05  # μ, as a share of the inputs' energy apart from the strongest direction, which is often their mean
 _LEAST_DAMPING = 1e-4  # as a share of that direction's, so that rounding leaves P positive
-# Only a step function gets probes this wide. Its losses don't show which examples matter, and it needs the tails of
-# normal draws to feel distant steps.
+# Without noise, only a step function gets probes this wide. Its losses don't show which examples matter, and it needs
+# the tails of normal draws to feel distant steps.
 _WIDE = 0.1
 _EVEN_SHARE = 0.1  # of the probes is spread evenly over the examples, which keeps the estimate unbiased
 
@@ -63,12 +68,18 @@ class Estimator(ABC):
     """One block's, for one round. Steps go along P·d, for a matrix P that is fixed before their batches are drawn."""
 
     def __init__(self, index: int, block: Block, smoothing: float) -> None:
-        self.index, self.block, self.smoothing = index, block, smoothing
-        self.probes, self.changes = 0, 0.0  # passes, and the sum of the shares of their losses that changed
+        self.index, self.block, self.sides = index, block, ONE_SIDED
+        self.begin(smoothing)
+
+    def begin(self, smoothing: float) -> None:
+        """Probe at this width from now on, and forget what was measured."""
+        self.smoothing, self.probes = smoothing, 0
+        # Sums over the probes: of the share of losses that changed, of the mean square change, and of the rise.
+        self.changes = self.squares = self.rise = 0.0
 
     @abstractmethod
     def direction(self, batch: Batch, probes: int) -> tuple[Floats, float] | None:
-        """P·d from so many passes, and how far it reaches in the units of the smoothing. None if all failed."""
+        """P·d from so many probes, and how far it reaches in the units of the smoothing. None if all failed."""
 
     def preconditioned(self, force: Floats) -> Floats:
         """P·force."""
@@ -85,11 +96,16 @@ class Weights(Estimator):
         total, slopes, point = np.zeros_like(batch.x[span]), [], batch.x.copy()
         for _ in range(probes):
             z = self._region.direction(batch.rng, total)
-            point[span] = batch.x[span] + smoothing * z
-            slope = (batch.oracle(self._region.inside(point)) - batch.value) / smoothing
-            if math.isfinite(slope):
+            ends = []
+            for side in self.sides:
+                point[span] = batch.x[span] + side * smoothing * z
+                ends.append(batch.oracle(self._region.inside(point)))
+            change, rise = _odd_and_even(ends, batch.value)
+            if math.isfinite(slope := change / smoothing):
                 total += slope * z
                 slopes.append(slope)
+                self.squares += slope * slope * self.smoothing**2
+                self.rise += rise / batch.shrunk**2
         self.probes += len(slopes)
         self.changes += sum(map(bool, slopes))
         return (
@@ -106,32 +122,75 @@ class Outputs(Estimator):
     def direction(self, batch: Batch, probes: int) -> tuple[Floats, float] | None:
         if self.index not in batch.seen:
             return None
+        oracle = cast(LayerOracle, batch.oracle)
+        return self._on_this_batch(oracle, batch, probes) if oracle.paired else self._on_fresh(oracle, batch, probes)
+
+    def _on_this_batch(self, oracle: LayerOracle, batch: Batch, probes: int) -> tuple[Floats, float] | None:
         inputs, magnitude = batch.seen[self.index]
-        magnitude = magnitude or 1.0  # a layer that starts at zero has no scale yet
         span, smoothing, count = self._span(inputs), self.smoothing * magnitude, len(inputs)
-        shape = (probes, *(self._noise_shape(inputs) if span is None else (count, span.shape[-1], self.block.rows)))
-        if self.smoothing < _WIDE:
+        shape = (probes, *self._drawn_shape(inputs, span))
+        if self.smoothing < _WIDE or self.sides == MIRRORED:
             (examples, weights), z = batch.sample(probes), signs(batch.rng, shape, batch.x)
         else:
             examples, weights = np.tile(np.arange(count), (probes, 1)), np.full((probes, count), 1 / count)
             z = batch.rng.standard_normal(shape).astype(batch.x.dtype)
-        oracle = cast(LayerOracle, batch.oracle)
         noises = smoothing * z if span is None else self._along(span[examples], smoothing * z)
-        shaken = [oracle.shake(some, self.index, noise) for some, noise in zip(examples, noises, strict=True)]
-        changes = shaken - batch.losses[examples]
+        ends = [
+            np.array(
+                [oracle.shake(some, self.index, side * noise) for some, noise in zip(examples, noises, strict=True)]
+            )
+            for side in self.sides
+        ]
+        changes, rises = _odd_and_even(ends, batch.losses[examples])
         failed = np.isnan(changes[:, 0])
         done, changes[failed] = probes - int(np.count_nonzero(failed)), 0
         if not done:
             return None
         self.probes += done
         self.changes += int(np.count_nonzero(changes)) / count
+        self.squares += float(np.vdot(changes, changes)) / count**2
+        self.rise += float(np.vdot(rises[~failed], weights[~failed]))
         shares = np.zeros((count, examples.size), z.dtype)
         shares[examples.ravel(), np.arange(examples.size)] = (changes * weights).ravel() / (smoothing * done)
-        slopes = (shares @ z.reshape(examples.size, -1)).reshape(shape[1:])  # of the batch's loss, by each output
+        slopes = (shares @ z.reshape(examples.size, -1)).reshape(shape[1:])
+        return self._from_slopes(slopes, batch.seen[self.index], span)
+
+    def _on_fresh(self, oracle: LayerOracle, batch: Batch, probes: int) -> tuple[Floats, float] | None:
+        """Every pass has other examples, so all of their losses are compared with the unperturbed pass's mean."""
+        smoothing, found = self.smoothing * batch.seen[self.index].magnitude, []
+        z, span = batch.x, None
+
+        def noise_for(seen: Seen) -> Floats:
+            nonlocal z, span
+            span = self._span(seen.inputs)
+            z = signs(batch.rng, self._drawn_shape(seen.inputs, span), batch.x)
+            return smoothing * z if span is None else self._along(span, smoothing * z)
+
+        passes = probes * len(self.sides)
+        for _ in range(passes):
+            losses, seen = oracle.look(batch.x, [self.index], noise_for)
+            if self.index in seen and math.isfinite(losses.sum()):
+                changes = (losses - batch.value).astype(z.dtype)
+                slopes = changes[:, None, None] * z / (smoothing * len(losses))
+                found.append(self._from_slopes(slopes, seen[self.index], span))
+                self.squares += float(np.var(losses)) / len(losses) / len(self.sides) ** 2
+                self.rise += float(changes.mean()) / len(self.sides)
+        if not found:
+            return None
+        self.probes += probes
+        self.changes += probes
+        directions, reaches = zip(*found, strict=True)
+        return np.mean(directions, axis=0), math.hypot(*reaches) / len(found)
+
+    def _from_slopes(self, slopes: Floats, seen: Seen, span: Floats | None) -> tuple[Floats, float]:
+        """`slopes` are those of the batch's loss, by each number that was drawn."""
         if span is not None:
             slopes = self._along(span, slopes * (span.shape[-1] / span.shape[-2]))
-        direction, moved = self._by_weights(slopes, inputs)
-        return direction, math.sqrt(float(np.vdot(moved, moved)) / moved.size) / magnitude
+        direction, moved = self._by_weights(slopes, seen.inputs)
+        return direction, math.sqrt(float(np.vdot(moved, moved)) / moved.size) / seen.magnitude
+
+    def _drawn_shape(self, inputs: Array, span: Floats | None) -> tuple[int, ...]:
+        return self._noise_shape(inputs) if span is None else (len(inputs), span.shape[-1], self.block.rows)
 
     def _noise_shape(self, inputs: Array) -> tuple[int, ...]:
         return (*inputs.shape[:2], self.block.rows)
@@ -209,6 +268,7 @@ class Exact(Estimator):
 
     _squares: Floats | None = None
     _scales: Floats | float = 1.0
+    plain = False  # P = 1, for a step size that the user gave
 
     def direction(self, batch: Batch, probes: int) -> tuple[Floats, float] | None:
         gradient = batch.seen[self.index].inputs
@@ -218,13 +278,20 @@ class Exact(Estimator):
             self._squares = np.zeros_like(gradient)
         self._squares += (gradient * gradient - self._squares) / self.probes
         sizes = np.sqrt(self._squares)
-        if (floor := float(sizes.mean())) > 0:
+        if (floor := float(sizes.mean())) > 0 and not self.plain:
             self._scales = floor / (floor + sizes)
         direction = self.preconditioned(gradient)
         return direction, math.sqrt(float(np.vdot(direction, direction)) / direction.size)
 
     def preconditioned(self, force: Floats) -> Floats:
         return force * self._scales
+
+
+def _odd_and_even(ends: Sequence[Any], middle: Any) -> tuple[Any, Any]:
+    """A probe's change and its rise, from the values on its sides. One side shows no rise."""
+    if len(ends) == 1:
+        return ends[0] - middle, 0 * middle
+    return (ends[0] - ends[1]) / 2, (ends[0] + ends[1]) / 2 - middle
 
 
 def estimator(index: int, block: Block, smoothing: float, region: Region) -> Estimator:

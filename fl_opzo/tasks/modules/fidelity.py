@@ -62,7 +62,6 @@ def is_faithful(network: Network, client: Examples, values: Arrays, rows: Ints, 
     delivered = network.delivered(values)
 
     def wanted() -> Any:
-        network.reseed(0)
         return delivered.outputs(client, *network.placed(*client.batch(rows)))
 
     return _agree(network, outputs, first := wanted()) or not _agree(network, first, wanted())

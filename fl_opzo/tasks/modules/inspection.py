@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Floats, Ints
+from fl_opzo.solvers.constants import OUTLYING
 from fl_opzo.solvers.descent.blocks import Kind
 from fl_opzo.tasks.modules import layers
 from fl_opzo.tasks.modules.examples import Examples, leaves, mapped, taken
@@ -67,7 +68,6 @@ def _inspected(network: Network, client: Examples, count: int) -> Inspection:
     batch = network.placed(*client.batch(rows))
     inputs, targets = taken(batch, np.arange(count))
     with ExitStack() as hooks, _Uses(network, hooks) as uses:
-        network.reseed(0)
         outputs = network.outputs(client, inputs, targets)
     classes = classes_of(*(paired := network.pairing(outputs, targets)))
     if classes and not network.loss:
@@ -81,9 +81,7 @@ def _inspected(network: Network, client: Examples, count: int) -> Inspection:
     if not probed:
         return Inspection((), "no trainable layer is linear, a convolution, a norm or an embedding", True, classes)
     if _mixing(network, client, batch, probed, losses):
-        return Inspection(
-            (), "an example's loss depends on the others in its batch, or is random", True, classes, mixing=True
-        )
+        return Inspection((), "an example's loss depends on the others in its batch", True, classes, mixing=True)
     return Inspection(probed, "", True, classes)
 
 
@@ -121,7 +119,7 @@ def _mixing(network: Network, client: Examples, batch: Any, probed: tuple[Layer,
     """Whether an example's loss depends on the others in its batch.
 
     The examples move back by one place, and the one put in front is perturbed in every layer. That must change no other
-    example's loss.
+    example's loss by more than its noise.
     """
     count, order = len(losses), np.maximum(np.arange(len(losses)) - 1, 0)
 
@@ -131,15 +129,20 @@ def _mixing(network: Network, client: Examples, batch: Any, probed: tuple[Layer,
         first += (first.abs().mean() + 0.1) * torch.arange(len(first), device=first.device).cos()
         return shaken.movedim(0, layer.axis)
 
+    def losses_of(rows: Ints) -> Floats:
+        inputs, targets = taken(batch, rows)
+        return network.losses(client, network.outputs(client, inputs, targets), targets, count)
+
     with ExitStack() as hooks:
         for layer in probed:
             hooks.enter_context(network.module.get_submodule(layer.name).register_forward_hook(partial(shake, layer)))
-        inputs, targets = taken(batch, order)
-        network.reseed(0)
-        again = network.losses(client, network.outputs(client, inputs, targets), targets, count)
+        changes = np.abs(losses_of(order) - losses[order])[1:]
     precision = network.precision
     tolerance = min(_ROUNDING * precision, precision**0.5) * (1 + np.nan_to_num(np.abs(losses)).max())
-    return bool((np.abs(again - losses[order])[1:] > tolerance).any())
+    if not (changes > tolerance).any():
+        return False
+    noise = np.nan_to_num(np.abs(losses_of(np.arange(count)) - losses)).max()
+    return bool((changes > tolerance + OUTLYING * noise).any())
 
 
 class _Reads(Watcher):

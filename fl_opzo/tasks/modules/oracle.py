@@ -81,20 +81,24 @@ class Wired:
 
 
 class Passes:
-    """A `LayerOracle`. Whatever is random in the module or the data set is the same in all passes on one batch."""
+    """A `LayerOracle`. Whatever is random in the module, the loss or the data set draws anew in every pass."""
 
-    def __init__(self, wired: Wired, client: Examples, allowance: int, key: int = 0, drawn: int = 0) -> None:
-        """`key` seeds the order of the examples, and `drawn` is the number of batches in earlier rounds."""
+    def __init__(
+        self, wired: Wired, client: Examples, allowance: int, rng: np.random.Generator, key: int = 0, drawn: int = 0
+    ) -> None:
+        """`rng` seeds torch and the setup's noise, and `key` the examples' order. It has had `drawn` batches."""
         self._wired, self._network, self._client = wired, wired.network, client
         self._size = min(wired.setup.batch, len(client.training))
-        self._key, self._drawn, self._epoch = key, drawn, -1
+        self._rng, self._key, self._drawn, self._epoch = rng, key, drawn, -1
         self._outputs: dict[int, Tensor] = {}  # of the last look's layers, in their order
-        self.allowance, self.calls, self.failures = allowance, 0, 0
+        self._used = True  # the batch has had a pass, or there is none yet
+        self._batch: Any = None
+        self.held = np.zeros(0)  # the norms' statistics, whatever a point says of them
+        self.paired, self.allowance, self.calls, self.failures = wired.setup.paired, allowance, 0, 0
+        self._network.reseed(int(rng.integers(2**63)))
 
     def draw(self, rng: np.random.Generator) -> None:
-        self._seed = int(rng.integers(2**63))
-        self._network.reseed(self._seed)
-        self._batch = self._network.placed(*self._client.batch(self._next()))
+        self._batch, self._used = self._network.placed(*self._client.batch(self._next())), False
         self._entries = self._wired.entries(self._client, self._batch, self._size)
 
     def statistics(self, x: Floats, share: float, rng: np.random.Generator, count: int) -> Floats:
@@ -118,9 +122,13 @@ class Passes:
         losses = self.look(x, ())[0]
         return float(losses.sum()) / len(losses)
 
-    def look(self, x: Floats, blocks: Collection[int]) -> tuple[Floats, dict[int, Seen]]:
-        wired, seen, room = self._wired, dict[int, Seen](), _MOST_KEPT
-        self._outputs = {}
+    def look(
+        self, x: Floats, blocks: Collection[int], noise_for: Callable[[Seen], Floats] | None = None
+    ) -> tuple[Floats, dict[int, Seen]]:
+        if self._batch is None or (self._used and not self.paired):
+            self.draw(self._rng)
+        wired, seen, room = self._wired, dict[int, Seen](), _MOST_KEPT * self.paired
+        self._outputs, self._used = {}, True
 
         def note(place: int, given: Tensor, forward: Callable[[], Tensor]) -> Tensor:
             nonlocal room
@@ -130,11 +138,13 @@ class Passes:
             if place in blocks:
                 axis, dtype = wired.setup.layers[place].axis, self._network.dtype
                 inputs = layers.inputs_of(wired.modules[place], wired.rules[place], given, axis, self._size)
-                magnitude = float(torch.linalg.vector_norm(outputs.to(dtype))) / math.sqrt(outputs.numel())
+                magnitude = float(torch.linalg.vector_norm(outputs.to(dtype))) / math.sqrt(outputs.numel()) or 1.0
                 seen[place] = Seen(inputs.to("cpu", dtype if inputs.is_floating_point() else None).numpy(), magnitude)
+                if noise_for:
+                    return self._shaken(place, given, outputs, noise_for(seen[place]))
             return outputs
 
-        wired.load(x)
+        wired.load(np.concatenate([x[: wired.setup.size], self.held]) if self.held.size else x)
         # The module may change its inputs in place.
         fresh = mapped(lambda part: part.clone() if isinstance(part, Tensor) else part, self._batch)
         if blocks and wired.setup.gradients:
@@ -142,11 +152,7 @@ class Passes:
         return self._pass(fresh, self._entries, note if blocks else None), seen
 
     def shake(self, examples: Ints, block: int, noise: Floats) -> Floats:
-        every = self._wired.setup.layers
-        rule, axis = self._wired.rules[block], every[block].axis
-        padding = getattr(self._wired.modules[block], "padding_idx", None)
-
-        index, known = torch.from_numpy(examples), self._outputs
+        every, index, known = self._wired.setup.layers, torch.from_numpy(examples), self._outputs
 
         def add(place: int, given: Tensor, forward: Callable[[], Tensor]) -> Tensor:
             nonlocal known
@@ -154,10 +160,7 @@ class Passes:
             if place != block:
                 return outputs
             known = {}
-            if outputs.numel() != noise.size:
-                return outputs
-            shaken = layers.with_noise(rule, outputs, axis, torch.from_numpy(noise))
-            return shaken if padding is None else torch.where((given == padding)[..., None], outputs, shaken)
+            return self._shaken(block, given, outputs, noise)
 
         if self._wired.memory.by_example:
             return self._pass(
@@ -167,12 +170,25 @@ class Passes:
             entry.clear()
         return self._pass(taken(self._batch, examples), (), add)
 
+    def _shaken(self, block: int, given: Tensor, outputs: Tensor, noise: Floats) -> Tensor:
+        if outputs.numel() != noise.size:
+            return outputs
+        rule, axis = self._wired.rules[block], self._wired.setup.layers[block].axis
+        padding = getattr(self._wired.modules[block], "padding_idx", None)
+        shaken = layers.with_noise(rule, outputs, axis, torch.from_numpy(noise))
+        return shaken if padding is None else torch.where((given == padding)[..., None], outputs, shaken)
+
+    def _noisy(self, losses: Floats) -> Floats:
+        """One loss for the whole batch gets the mean of its examples' noise."""
+        if not (noise := self._wired.setup.noise):
+            return losses
+        return losses + noise * math.sqrt(len(losses) / self._size) * self._rng.standard_normal(len(losses))
+
     def _backpropagated(self, batch: Any) -> tuple[Floats, dict[int, Seen]]:
         network, parameters = self._network, list(self._network.parameters.values())
         if self.calls + 2 > self.allowance:
             return np.full(1, math.nan), {}
         self.calls += 2
-        network.reseed(self._seed + 1)
         with torch.enable_grad():
             outputs = self._wired.outputs(self._client, batch, self._entries)
             try:
@@ -183,7 +199,7 @@ class Passes:
                 raise self._client.refusal(f"{cause} Leave out gradients or inference_mode.") from error
         gradient = torch.cat([slope.to_dense().to("cpu", network.dtype).ravel() for slope in slopes]).numpy()
         if math.isfinite(value.item() + gradient.sum()):
-            return np.array([value.item()]), {0: Seen(gradient[None], 1.0)}
+            return self._noisy(np.array([value.item()])), {0: Seen(gradient[None], 1.0)}
         self.failures += 2
         return np.full(1, math.nan), {}
 
@@ -201,11 +217,10 @@ class Passes:
             return np.full(self._size, math.nan)
         self.calls += 1
         self._wired.listener = listener
-        self._network.reseed(self._seed + 1)
         outputs = self._wired.outputs(self._client, batch, entries)
         self._wired.listener = None
         losses = self._network.losses(self._client, outputs, batch[1], self._size)
         if math.isfinite(losses.sum()):
-            return losses
+            return self._noisy(losses)
         self.failures += 1
         return np.full(self._size, math.nan)

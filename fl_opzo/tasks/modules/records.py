@@ -86,6 +86,8 @@ class ModuleSetup:
     norms: dict[str, int] = field(default_factory=dict)
     bodies: tuple[Body, ...] = ()
     by_example: bool = False
+    paired: bool = True  # passes that are compared share their batch
+    noise: float = 0.0  # the deviation of what is added to each example's loss
 
     @property
     def size(self) -> int:

@@ -1,5 +1,7 @@
 """A model's scores at a site: sums over groups of examples. Those whose loss isn't finite are left out."""
 
+import zlib
+
 import numpy as np
 
 from fl_opzo.arrays import Ints
@@ -18,11 +20,13 @@ def scores(wired: Wired, client: Examples, request: Score, row: int, *, checking
     rows = _rows(client, request, row, setup.batch)
     examples, sums, correct, found = np.zeros(GROUPS), np.zeros(GROUPS), 0.0, {}
     wired.load(x)
+    network.reseed(
+        zlib.crc32(np.ascontiguousarray(x), zlib.crc32(client.name.encode(errors="replace")))
+    )  # so that no two models share their draws
     for first in range(0, len(rows), setup.batch):
         part = rows[first : first + setup.batch]
         if len(part) == 1 and setup.batch > 1 and not setup.layers:  # examples may mix, as in batch statistics
             part = np.append(part, rows[0] if first or not len(client.training) else client.training[0])
-        network.reseed(first)
         _, targets = batch = network.placed(*client.batch(part))
         outputs = wired.outputs(client, batch, wired.entries(client, batch, len(part)))
         if checking and not first and "unfaithful" in request.wanted:

@@ -210,25 +210,30 @@ class ModuleSite:
 
 def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: Reply) -> Found:
     """A round, the calibration, or the survey, which gives norms their first statistics."""
-    allowance, x = int(request.allowance[row]), request.start[row]
+    allowance, x, size = int(request.allowance[row]), request.start[row], wired.setup.size
     if isinstance(request, Calibrate | Solve):
         keys = random_keys(request.seed, [client.name])
         stream, batches = (streams(keys, request.round, use).ravel() for use in (DIRECTIONS, BATCHES))
-        passes = Passes(wired, client, allowance, int(keys[0]), int(request.own["drawn"][row]))
+        # A solver that doesn't count its batches has had at most one for each pass.
+        drawn = request.own["drawn"][row] if "drawn" in request.own else request.round * allowance
+        passes = Passes(wired, client, allowance, rng := np.random.default_rng(batches), int(keys[0]), int(drawn))
+        passes.held = x[size:]
     else:
-        passes = Passes(wired, client, allowance)
+        passes = Passes(wired, client, allowance, rng := np.random.default_rng(0))
     if isinstance(request, Solve):
         passes.allowance -= (renewing := bool(wired.setup.norms))
         found = SOLVERS[request.solver].solve(passes, stream, request, row)
         if renewing:  # after the steps, which must see the statistics that the server may share
-            last, share = found["last"], _RENEWED * float(request.shared["rate"][0])
-            last[wired.setup.size :] = passes.statistics(last, share, np.random.default_rng(batches), 1)
+            share = _RENEWED * float(request.shared.get("rate", np.ones(1))[0])
+            renewed = passes.statistics(np.concatenate([found["last"][:size], x[size:]]), share, rng, 1)
+            for name in found.keys() & {"last", "average"}:
+                found[name][size:] = renewed
     elif isinstance(request, Calibrate):
         found = SOLVERS[request.solver].calibrate(passes, stream, request, row)
         if passes.failures == passes.calls:
             raise client.refusal("its loss isn't finite at the start. Look for NaN or infinity in its examples.")
     else:
-        found = {"statistics": passes.statistics(x, 1.0, np.random.default_rng(0), allowance)}
+        found = {"statistics": passes.statistics(x, 1.0, rng, allowance)}
     reply.evaluations[row], reply.failures[row] = passes.calls, passes.failures
     if passes.failures:
         reply.causes[client.name] = _NOT_FINITE

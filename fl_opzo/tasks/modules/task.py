@@ -19,8 +19,10 @@ from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.records import Columns
 from fl_opzo.settings.lams import Lams
 from fl_opzo.settings.options import FOR_MODULES, MODULES_LAM, Settings, layer_lams_of
+from fl_opzo.solvers.base import Overrides
 from fl_opzo.solvers.descent.blocks import Kind
-from fl_opzo.solvers.descent.paired import STEEP, Paired
+from fl_opzo.solvers.descent.constants import STEEP
+from fl_opzo.solvers.descent.solver import Descent
 from fl_opzo.solvers.messages import Glance, Score, Survey
 from fl_opzo.tasks import verdict
 from fl_opzo.tasks.base import Outcome, Roster, Steps
@@ -133,9 +135,7 @@ class ModuleTask(SearchTask):
         if starts is not None:
             starts[:, self.setup.size :] = self._statistics
         graph, anchor = self._graph if np.isfinite(lam).all() else None, start if self._newcomer else None
-        plan = Plan(
-            replace(self.settings, budget=budget), self.kind, self._clients, replace(self._solver(), steep=self._steep)
-        )
+        plan = Plan(replace(self.settings, budget=budget), self.kind, self._clients, self._solver())
         return starting.begin(
             plan, start, Penalty(lam, graph, anchor, None, self.centres(self._clients)), starts=starts
         )
@@ -291,7 +291,7 @@ class ModuleTask(SearchTask):
     @property
     def _spare(self) -> int:
         """The passes that neither the inspection nor the shortest training needs."""
-        return self.settings.budget - self._inspection - Paired.least_budget(self.settings.rounds or 1)
+        return self.settings.budget - self._inspection - Descent.least_budget(self.settings.rounds or 1)
 
     @property
     def _audit_passes(self) -> int:
@@ -331,6 +331,8 @@ class ModuleTask(SearchTask):
             settings.batch or FOR_MODULES["batch"],
             module.each_example,
             settings.gradients,
+            paired=settings.paired or settings.gradients,
+            noise=settings.noise,
         )
         alike = len({repr((site.bodies, site.by_example)) for site in sites}) == 1
         return replace(setup, bodies=module.bodies, by_example=module.by_example) if alike else setup
@@ -365,21 +367,27 @@ class ModuleTask(SearchTask):
                 )
         return {name: next((lam for glob, lam in lams.groups if fnmatchcase(name, glob)), lams.lam) for name in names}
 
-    def _solver(self) -> Paired:
-        return replace(self._probing(), deep=sum(len(shape) > 1 for shape in self.setup.shapes.values()) > 1)
-
-    def _probing(self) -> Paired:
+    def _solver(self) -> Descent:
         """Coarse numbers, such as bfloat16, need wider probes than their rounding."""
         blocks, rounding = [block for block, _ in self.setup.blocks()], math.sqrt(self._module.precision)
         if self.setup.gradients:
-            first = np.array([max(float(np.median(np.abs(self._start))), _LEAST_WEIGHTS) * _FIRST_GRADIENT_STEP])
-            return Paired.over(np.array(blocks), len(self._clients), first, first, first)
-        weights = np.array([block.kind == Kind.WEIGHTS for block in blocks])
-        sizes = [max(float(np.median(np.abs(block.of(self._start)))), _LEAST_WEIGHTS) for block in blocks]
-        unit = np.where(weights, sizes, 1.0)
-        first = unit * np.maximum(np.where(weights, _WEIGHT_SMOOTHING, _OUTPUT_SMOOTHING), rounding)
-        return Paired.over(
-            np.array(blocks), len(self._clients), first, first, unit * np.where(weights, _WIDEST_FOR_WEIGHTS, _WIDEST)
+            finest = np.array([max(float(np.median(np.abs(self._start))), _LEAST_WEIGHTS) * _FIRST_GRADIENT_STEP])
+            widest = finest
+        else:
+            weights = np.array([block.kind == Kind.WEIGHTS for block in blocks])
+            sizes = [max(float(np.median(np.abs(block.of(self._start)))), _LEAST_WEIGHTS) for block in blocks]
+            unit = np.where(weights, sizes, 1.0)
+            finest = unit * np.maximum(np.where(weights, _WEIGHT_SMOOTHING, _OUTPUT_SMOOTHING), rounding)
+            widest = unit * np.where(weights, _WIDEST_FOR_WEIGHTS, _WIDEST)
+        return Descent.over(
+            np.array(blocks),
+            len(self._clients),
+            finest,
+            widest,
+            overrides=Overrides.of(self.settings),
+            paired=self.setup.paired,
+            deep=sum(len(shape) > 1 for shape in self.setup.shapes.values()) > 1,
+            steep=self._steep,
         )
 
     def _scored(self, each: Sequence[Floats], fold: int, kind: type[Score] = Score) -> Steps[list[Candidate]]:
