@@ -12,10 +12,12 @@ if TYPE_CHECKING:
     from fl_opzo.api.results import Result
     from fl_opzo.api.study import Study
     from fl_opzo.problem.domains import Ball, Box, Simplex
+    from fl_opzo.solvers.own import LocalProblem
 
 __all__ = [
     "Ball",
     "Box",
+    "LocalProblem",
     "PersonalizedClassifier",
     "PersonalizedRegressor",
     "Result",
@@ -30,6 +32,7 @@ _MODULES = {
     **dict.fromkeys(("Ball", "Box", "Simplex"), "problem.domains"),
     **dict.fromkeys(("Result", "minimize", "tune"), "api.functions"),
     **dict.fromkeys(("PersonalizedClassifier", "PersonalizedRegressor"), "api.estimators"),
+    "LocalProblem": "solvers.own",
     "Study": "api.study",
 }
 

@@ -9,6 +9,7 @@ from fl_opzo.api.results import RoundReport
 from fl_opzo.errors import InputError, listing
 from fl_opzo.settings.lams import Lams
 from fl_opzo.settings.options import AUTO, FOR_MODULES, Settings, layer_lams_of, parse
+from fl_opzo.solvers.own import LocalStep
 from fl_opzo.tasks.modules import require_torch
 
 if TYPE_CHECKING:
@@ -34,6 +35,8 @@ class Options(TypedDict, total=False):
     smoothing: float
     local_steps: int
     step: float
+    local: LocalStep
+    metrics: Mapping[str, Callable[[Any, Any], float]] | None
     method: str | None
     rounds: int | None
     fraction: float
@@ -52,7 +55,7 @@ def fit(
     datasets: Any,
     loss: Callable[[Any, Any], Any] | None = None,
     lam: Lam | None = None,
-    budget: int = FOR_MODULES["budget"],
+    budget: int | None = None,
     batch: int = FOR_MODULES["batch"],
     holdout: float | None = None,
     perturb: str = AUTO,
@@ -66,14 +69,18 @@ def fit(
         its forward takes labels, and otherwise cross-entropy.
     lam: from 0, training alone, to inf, one shared model; or by glob over parameter names, first match first. By
         default 0.03.
-    budget: forward passes of one batch for each client, at most. Scoring held-out and test examples comes on top.
+    budget: forward passes of one batch for each client, at most: by default 2,000, or what `rounds` of `local_steps`
+        take. Scoring held-out and test examples comes on top.
     batch: examples in a pass.
     holdout: the share of each client's examples that is scored, and not trained on: by default 0.2, or 0 with `test`.
     perturb: outputs, which learns faster and needs a loss for each example; weights; or auto.
     test: data sets like `datasets`, which give the final score and the verdict. Nothing is trained or chosen on them.
     collate: a DataLoader's collate_fn. A DataLoader in place of a data set brings its own.
     gradients: the reference: the same run with backpropagation. A step counts as two passes.
-    method: "fedzo" for that baseline, one shared model from perturbed weights; or "opzosa" or "admm".
+    method: "opzosa" or "admm"; or a baseline: "fedavg", "ditto", or by perturbed weights "fedzo" or "mirror-descent".
+    paired: False gives every pass a batch of its own.
+    noise: add Gaussian noise of this deviation to each example's loss, in every pass that trains.
+    metrics: functions (outputs, targets) -> float by name. The history and the callback get them on held-out examples.
 
     Raises ValueError for bad input, and RuntimeError for a run that failed.
     """
@@ -91,7 +98,7 @@ def tune(
     datasets: Any,
     lams: Iterable[Lam] | None = None,
     loss: Callable[[Any, Any], Any] | None = None,
-    budget: int = FOR_MODULES["budget"],
+    budget: int | None = None,
     batch: int = FOR_MODULES["batch"],
     holdout: float = 0.2,
     perturb: str = AUTO,
@@ -135,4 +142,5 @@ def _split(
 ) -> tuple[Given, dict[str, Any]]:
     if unknown := options.keys() - Options.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {listing(sorted(unknown))}")
-    return Given(model, datasets, loss, options.pop("test", None), options.pop("collate", None)), values | options
+    test, collate, metrics = options.pop("test", None), options.pop("collate", None), options.pop("metrics", None)
+    return Given(model, datasets, loss, test, collate, metrics), values | options

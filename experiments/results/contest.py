@@ -132,7 +132,7 @@ class _Watcher(Observer):
     def __init__(self, curve: Curve, method: str) -> None:
         self._curve, self._method, self._average = curve, method, np.zeros(1)
 
-    def stop_after(self, job: Job, training: Training) -> bool:
+    def stop_after(self, job: Job, training: Training, held_out: dict[str, float]) -> bool:
         k, models, method = training.round, self.task.setup.standardized(training.models), self._method
         if method in OURS:
             return self._curve.ends_with(State(k, training.evaluations, training.bytes, (models,)))

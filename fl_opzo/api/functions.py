@@ -15,11 +15,15 @@ from fl_opzo.problem.names import places
 from fl_opzo.problem.problem import Meaning
 from fl_opzo.runs.opening import open_run
 from fl_opzo.runs.run import Run
-from fl_opzo.settings.options import AUTO, Settings, parse
+from fl_opzo.settings.options import AUTO, Settings, settings_of
+from fl_opzo.solvers.own import LocalStep
 from fl_opzo.tasks.base import Roster
 from fl_opzo.tasks.functions.site import FunctionSite, named_losses
 from fl_opzo.tasks.functions.space import Space, meaning_of
 from fl_opzo.tasks.functions.task import FunctionTask
+from fl_opzo.tasks.local import name_of, with_local
+
+_BUDGET = 10_000
 
 GivenLosses = Iterable[Callable[..., float]] | Mapping[Any, Callable[..., float]]
 
@@ -32,6 +36,8 @@ class MoreOptions(TypedDict, total=False):
     smoothing: float
     local_steps: int
     step: float
+    noise: float
+    local: LocalStep
     ray_address: str
     round_timeout: float
     force: bool
@@ -41,7 +47,7 @@ def minimize(
     losses: GivenLosses,
     x0: ArrayLike,
     lam: float | str | ArrayLike = 1.0,
-    budget: int = 10_000,
+    budget: int | None = None,
     rounds: int | None = None,
     method: str | None = None,
     domain: Domain | None = None,
@@ -63,7 +69,7 @@ def minimize(
     losses: one function x -> float for each client, as a list or a dict by name.
     x0: the start, of shape (n,), or (M, n) for one for each client.
     lam: from 0, training alone, to inf, one shared model; a list with one for each parameter; or "learn".
-    budget: calls of each function, at most.
+    budget: calls of each function, at most: by default 10,000, or what `rounds` of `local_steps` take.
     rounds: of communication; by default they follow from λ, the curvature and the budget.
     method: opzosa, admm, or a baseline: mirror-descent or fedzo. Naming one selects PS.
     domain: a Ball, Box or Simplex. No loss is called outside it.
@@ -77,6 +83,9 @@ def minimize(
     paired: call each loss as loss(x, seed), with the same integer seed for calls that are compared.
     observations: for "learn": each loss is the sum of so many squared residuals. One number, or one for each client.
     likelihood: for "learn": each loss is a negative log-likelihood. With neither, the losses must be noisy.
+    noise: add Gaussian noise of this deviation to every value that the optimizer sees.
+    schedule, smoothing, local_steps, step: the paper's settings. Those that are left out are measured.
+    local: (f, problem, rng) -> model, a client's work in a round, in place of the usual solver.
 
     Raises ValueError for bad input, and RuntimeError for a run that failed.
     """
@@ -84,11 +93,11 @@ def minimize(
         raise InputError('lam must be a number from 0 to inf, or "learn". To validate one, use fl_opzo.tune.')
     options = {"lam": lam, "budget": budget, "rounds": rounds, "method": method, "seed": seed, "engine": engine}
     others = {"workers": workers, "out": out, "solver": solver, "paired": paired}
-    settings = settings_of({**options, **others, **more}, graph)
+    settings = settings_of_call({**options, **others, **more}, graph)
     named = named_losses(losses)
     space = Space.of(list(named), x0, domain, scale, graph, meaning_of(list(named), observations, likelihood))
     run, site = _opened(settings, named, {}, space, callback)
-    return result_of(complete(run, site).result(), space, list(named))
+    return result_of(complete(run, with_local(site, more.get("local"))).result(), space, list(named))
 
 
 def tune(
@@ -96,7 +105,7 @@ def tune(
     x0: ArrayLike,
     validation: GivenLosses | None = None,
     lams: Iterable[float] | None = None,
-    budget: int = 10_000,
+    budget: int | None = None,
     rounds: int | None = None,
     method: str | None = None,
     domain: Domain | None = None,
@@ -121,13 +130,13 @@ def tune(
     """
     options = {"lam": AUTO, "lams": lams, "budget": budget, "rounds": rounds, "method": method, "seed": seed}
     placement = {"engine": engine, "workers": workers, "out": out, "solver": solver, "paired": paired}
-    settings = settings_of({**options, **placement, **more}, graph, ["lams"])
+    settings = settings_of_call({**options, **placement, **more}, graph, ["lams"])
     named, held_out = named_losses(losses), {} if validation is None else named_losses(validation, "validation")
     if strangers := held_out.keys() - named.keys():
         raise InputError(f"validation has clients that losses lacks: {listing(sorted(strangers))}.")
     space = Space.of(list(named), x0, domain, scale, graph, Meaning())
     run, site = _opened(settings, named, held_out, space, callback)
-    return result_of(complete(run, site).result(), space, list(named))
+    return result_of(complete(run, with_local(site, more.get("local"))).result(), space, list(named))
 
 
 def _opened(
@@ -142,9 +151,10 @@ def _opened(
     return open_run(settings, lambda *_: (task, Roster.of(site)), observer, space.arguments), site
 
 
-def settings_of(options: Mapping[str, Any], graph: Any, others: Iterable[str] = ()) -> Settings:
+def settings_of_call(options: Mapping[str, Any], graph: Any, others: Iterable[str] = ()) -> Settings:
     """From a call's arguments, which must be `minimize`'s or among the `others`."""
     if unknown := options.keys() - {*MoreOptions.__annotations__, *signature(minimize).parameters, *others}:
         raise TypeError(f"unexpected keyword argument {listing(sorted(unknown))}")
     shape = graph if isinstance(graph, str | os.PathLike | None) else "edges"
-    return parse(Settings, {**options, "graph": shape}, prefix="").checked()
+    given = {**options, "graph": shape, "local": name_of(options.get("local"))}
+    return settings_of(given, {"budget": _BUDGET}, prefix="")

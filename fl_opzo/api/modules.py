@@ -22,9 +22,10 @@ from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.opening import config_of, open_run
 from fl_opzo.runs.results import FinishedRun
 from fl_opzo.settings.lams import Lams
-from fl_opzo.settings.options import FOR_MODULES, MODULES_LAM, Settings, parse
+from fl_opzo.settings.options import FOR_MODULES, MODULES_LAM, Settings, settings_of
 from fl_opzo.settings.text import read_toml
 from fl_opzo.tasks.base import Roster, Task
+from fl_opzo.tasks.local import name_of, with_local
 from fl_opzo.tasks.modules import files
 from fl_opzo.tasks.modules.copies import assign, digest_without, tensors_of, trained_copy, unmerged_copy
 from fl_opzo.tasks.modules.site import Given, ModuleSite
@@ -34,7 +35,7 @@ from fl_opzo.tasks.verdict import ALONE, SHARED
 Lam = float | Mapping[str, float]
 
 _NEWCOMER = "newcomer"
-_FOR_A_NEWCOMER = ("budget", "batch", "perturb", "gradients", "seed")  # of the run's options
+_FOR_A_NEWCOMER = ("budget", "batch", "perturb", "gradients", "paired", "noise", "seed")  # of the run's options
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Result:
     lam: Lam
     evaluations: int  # the most passes that any client used for one model
     rounds: int
-    # lam, round, evaluations, bytes and objective; held_out_loss and held_out_accuracy, or None in most rounds
+    # lam, round, evaluations, bytes and objective; held_out_loss, _accuracy and each metric, or None in most rounds
     history: list[dict[str, Any]] = field(repr=False)
     stop_reason: str
     warnings: list[str]
@@ -76,10 +77,11 @@ class Result:
             raise InputError(f"There is no client {client!r}. {suggestion(name, self._paths)}")
         return trained_copy(source.given.model, source.tensors[self._paths[name]]())
 
-    def adapt(self, dataset: Any, budget: int | None = None) -> nn.Module:
+    def adapt(self, dataset: Any, budget: int | None = None, lam: Lam | None = None) -> nn.Module:
         """A module for a client that wasn't in the run: trained from the mean, and pulled toward it by the run's λ.
 
-        It takes the run's budget, unless it is given another. What was shared stays as it is.
+        It takes the run's budget and λ, unless it is given others. What is shared stays as it is, and λ = 0 is plain
+        fine-tuning.
         """
         source, mean = self._source, self._mean()
         if source.lacks_loss:
@@ -87,7 +89,8 @@ class Result:
         start = unmerged_copy(source.given.model)
         parameters = dict(start.named_parameters())
         assign(start, {name: value for name, value in mean.items() if name in parameters})
-        values = {name: source.config.get(name) for name in _FOR_A_NEWCOMER} | lam_options(self.lam) | {"holdout": 0}
+        values = {name: source.config.get(name) for name in _FOR_A_NEWCOMER} | {"holdout": 0}
+        values |= lam_options(self.lam if lam is None else lam)
         settings = _settings(values | ({} if budget is None else {"budget": budget}))
         site = ModuleSite(source.given._replace(model=start, datasets={_NEWCOMER: dataset}), 0, settings.seed)
         task = ModuleTask(settings, roster := Roster.of(site), newcomer=True)
@@ -114,7 +117,8 @@ def lam_options(lam: Lam | None) -> dict[str, Any]:
 
 
 def trained(given: Given, values: dict[str, Any], candidates: Sequence[Lams] = ()) -> Result:
-    observer, settings = Callback(values.pop("callback", None), None), _settings(values)
+    observer, local = Callback(values.pop("callback", None), None), values.get("local")
+    settings = _settings(values | {"local": name_of(local)})
     site = ModuleSite(given, settings.holdout, settings.seed)
 
     def prepare(settings: Settings, stored: Checkpoint | None) -> tuple[Task, Roster]:
@@ -125,13 +129,14 @@ def trained(given: Given, values: dict[str, Any], candidates: Sequence[Lams] = (
         observer.order, observer.shown = places(site.given_order, site.clients), task.shown
         return task, roster
 
-    run = complete(open_run(settings, prepare, observer, {"lams": repr(list(candidates))}), site)
+    run = open_run(settings, prepare, observer, {"lams": repr(list(candidates))})
+    complete(run, with_local(site, local))
     finished, model = run.result(), site.network.original
     for row, lams in zip(finished.path, sorted(set(candidates)), strict=False):
         row["lam"] = dict(lams.groups) or lams.lam
     _warn(finished.summary["warnings"], 4)
     tensors = _read(run.stored, finished.summary, model) if run.stored else finished.tensors
-    bare = given._replace(model=model, datasets=None, test=None)
+    bare = given._replace(model=model, datasets=None, test=None, metrics=None)
     return _result(finished, _Source(bare, tensors, site.numbers, config_of(settings), lacks_loss=False))
 
 
@@ -156,13 +161,12 @@ def stored(home: Path, given: Given) -> Result:
         )
     _warn(doubts, 4)
     lacks_loss = bool(summary.get("own_loss")) and given.loss is None
-    source = _Source(given._replace(model=model), tensors, {}, read_toml(home / CONFIG), lacks_loss)
+    source = _Source(given._replace(model=model), tensors, {}, migrate.steps(read_toml(home / CONFIG)), lacks_loss)
     return _result(FinishedRun.read(home, doubts), source)
 
 
 def _settings(values: Mapping[str, Any]) -> Settings:
-    given = {name: value for name, value in values.items() if value is not None}
-    return parse(Settings, FOR_MODULES | given | {"task": "python:call"}, prefix="").checked()
+    return settings_of({**values, "task": "python:call"}, FOR_MODULES, prefix="")
 
 
 def _read(home: Path, summary: Mapping[str, Any], model: nn.Module) -> dict[str, Callable[[], Arrays]]:

@@ -49,6 +49,8 @@ class RoundReport:
     objective: float
     models: Floats
     mean: Floats
+    # A PyTorch run's latest held-out scores, by name: loss, accuracy and each metric. They are taken 20 times a run.
+    held_out: dict[str, float] = field(default_factory=dict)
 
 
 class Callback(Observer):
@@ -61,13 +63,14 @@ class Callback(Observer):
         shown: Callable[[Floats], Floats] = np.asarray,
     ) -> None:
         self._callback, self.order, self.shown = callback, order, shown
+        self.reads_scores = callback is not None
 
-    def stop_after(self, job: Job, training: Training) -> bool:
+    def stop_after(self, job: Job, training: Training, held_out: dict[str, float]) -> bool:
         if self._callback is None:
             return False
         models, mean = self.shown(training.models[self.order]), self.shown(training.mean)
         report = RoundReport(
-            job.lam_of(training), training.round, training.evaluations, training.objective, models, mean
+            job.lam_of(training), training.round, training.evaluations, training.objective, models, mean, dict(held_out)
         )
         return bool(self._callback(report))
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fl_opzo.api.functions import settings_of
+from fl_opzo.api.functions import settings_of_call
 from fl_opzo.api.results import Callback, Result, RoundReport, result_of
 from fl_opzo.api.studies.keeper import Definition, Keeper
 from fl_opzo.api.studies.log import ADDED, CORRECTION, DOWN, LATE, Asked, Told
@@ -18,6 +18,7 @@ from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError, RunWarning, listing, suggestion
 from fl_opzo.problem.domains import Domain
 from fl_opzo.problem.names import places
+from fl_opzo.runs.folder import HISTORY_COLUMNS
 from fl_opzo.runs.results import by_parameter, named_history
 from fl_opzo.settings.options import Settings
 from fl_opzo.tasks.functions import learning
@@ -86,7 +87,7 @@ class Study:
         names = () if isinstance(clients, str) or not isinstance(clients, Iterable) else tuple(map(str, clients))
         if not names or len(set(names)) < len(names):
             raise InputError("clients must be a list of at least one name, and names that differ as text.")
-        settings = settings_of({"lam": lam, "budget": budget, **options}, graph)
+        settings = settings_of_call({"lam": lam, "budget": budget, **options}, graph)
         space = Space.of(names, x0, domain, scale, graph, meaning_of(names, observations, likelihood))
         self._begin(Definition(names, space, (), maximize, parallel), settings, callback)
 
@@ -147,7 +148,7 @@ class Study:
                 lam=Job(training, cast(SearchTask, run.task).lams(), "").lam_of(training),
                 evaluations=most,
                 rounds=training.round,
-                history=named_history(run.history),
+                history=named_history(HISTORY_COLUMNS, run.history),
                 stop_reason="running",
                 warnings=[*run.journal.state.faults.warnings(run.clients), *self._outages()],
                 path=[],

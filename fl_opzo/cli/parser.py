@@ -130,4 +130,9 @@ def _add(parser: argparse.ArgumentParser, title: str, names: Collection[str], *,
             action = "append" if option.repeats else "store"
             group.add_argument(f"--{name}", dest=name, action=action, metavar=option.metavar, help=text)
         else:
-            group.add_argument(f"--{name}", dest=name, action="store_true", help=text)
+            group.add_argument(
+                f"--{name}",
+                dest=name,
+                action=argparse.BooleanOptionalAction if name == "paired" else "store_true",
+                help=text,
+            )

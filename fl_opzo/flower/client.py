@@ -20,8 +20,10 @@ from fl_opzo.flower.trusting_node import open_trusting
 from fl_opzo.records import MalformedError, pack, unpack
 from fl_opzo.runs import keeping
 from fl_opzo.settings.options import Settings, parse
+from fl_opzo.solvers.own import LocalStep
 from fl_opzo.tasks import INPUTS, open_site
 from fl_opzo.tasks.base import Site, tell_site
+from fl_opzo.tasks.local import name_of, with_local
 
 RunValues = dict[str, Any]  # the options that the server sends, by their long names
 # A node's site, or None if it has no clients, and how many clients it withholds.
@@ -41,27 +43,32 @@ def client_app(
     validation: Callable[[Context], NamedLosses] | None = None,
     on_model: OnModel | None = None,
     mods: Iterable[Mod] = (),
+    local: LocalStep | None = None,
 ) -> ClientApp:
     """A ClientApp for OPZOSA. Without `load`, a node serves the `data`, `problem` or `task` of its node config.
 
     load: context -> the node's losses by client name, or a PyTorch (model, datasets by client name[, loss]), or a
-        dict of those, `test` and `collate`. It runs once for each node and process. A deployed node starts a new
-        process for every message, so noise must not come from a generator with a fixed seed.
+        dict of those, `test`, `collate` and `metrics`. It runs once for each node and process. A deployed node starts
+        a new process for every message, so noise must not come from a generator with a fixed seed.
     validation: like `load`, for held-out losses. They answer federated evaluation, and choose λ.
     on_model: (context, name, x), called at the node with each of its clients' final model as a flat vector.
     mods: Flower's mods. They see every message, whose record `config` has the server's train or evaluate config.
+    local: (f, problem, rng) -> model, a client's work in a round, in place of the usual solver.
     """
+    name_of(local)  # which refuses what is no function
     if load is None and validation is not None:
         raise InputError("validation belongs to load. Without load, the node's input says what is held out.")
-    return app_for(partial(_loaded, load, validation) if load else _configured, on_model, mods)
+    return app_for(partial(_loaded, load, validation) if load else _configured, on_model, mods, local)
 
 
-def app_for(opener: SiteOpener, on_model: OnModel | None = None, mods: Iterable[Mod] = ()) -> ClientApp:
+def app_for(
+    opener: SiteOpener, on_model: OnModel | None = None, mods: Iterable[Mod] = (), local: LocalStep | None = None
+) -> ClientApp:
     privacy.refuse_mods(mods := list(mods))
     app = ClientApp(mods=mods)
 
     def handle(message: Message, context: Context) -> Message:
-        return Message(to_records(_answer(opener, on_model, message, context)), reply_to=message)
+        return Message(to_records(_answer(opener, on_model, local, message, context)), reply_to=message)
 
     app.query()(handle)
     app.train()(handle)
@@ -69,7 +76,9 @@ def app_for(opener: SiteOpener, on_model: OnModel | None = None, mods: Iterable[
     return app
 
 
-def _answer(opener: SiteOpener, on_model: OnModel | None, message: Message, context: Context) -> FromNode:
+def _answer(
+    opener: SiteOpener, on_model: OnModel | None, local: LocalStep | None, message: Message, context: Context
+) -> FromNode:
     simulated = _simulated(context)
     answer = FromNode(simulated_nodes=int(context.node_config["num-partitions"]) if simulated else 0)
     node = f"Node {context.node_config['partition-id'] if simulated else context.node_id}"
@@ -82,10 +91,11 @@ def _answer(opener: SiteOpener, on_model: OnModel | None, message: Message, cont
         own = _own_options(opener, context, order)
         key = (context.run_id, context.node_id, repr(order.options))
         if key not in _opened:
-            _opened[key] = opener(context, order.options)
+            _opened[key] = opener(context, order.options | ({"local": None} if local else {}))
         site, withheld = _opened[key]
         if site is None:
             return replace(answer, withheld=withheld)
+        site = site if site.task == "private" else with_local(site, local)
         folder = Path(own.out) if own.out else None
         if folder and not order.requests:
             keeping.require_usable(folder, _OUT)

@@ -12,7 +12,7 @@ from fl_opzo.tasks import FOR_SITES, INPUTS
 
 SOURCE = "the node config"
 
-_RUN_KEYS = (*INPUTS, *declared(DataOptions))  # options of a run that a node sets for itself
+_RUN_KEYS = (*INPUTS, "local", *declared(DataOptions))  # options of a run that a node sets for itself
 _LIMIT_KEYS = ("epsilon", "delta")
 _FLOWER_KEYS = ("partition-id", "num-partitions")
 

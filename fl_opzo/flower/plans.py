@@ -17,10 +17,11 @@ from fl_opzo.problem.domains import Domain
 from fl_opzo.problem.problem import Meaning
 from fl_opzo.runs.opening import open_run
 from fl_opzo.runs.run import Run
-from fl_opzo.settings.options import FOR_MODULES, Centres, Settings, parse, values_of
+from fl_opzo.settings.options import FOR_MODULES, METHODS, Centres, Settings, settings_of, values_of
 from fl_opzo.tasks.base import Roster, Task
 from fl_opzo.tasks.functions.space import Space, meaning_of
 from fl_opzo.tasks.functions.task import FunctionTask
+from fl_opzo.tasks.local import with_sites_local
 from fl_opzo.tasks.modules.task import ModuleTask
 
 _STATE = "ArrayRecord(model.state_dict()), after model.float() for bfloat16, or ArrayRecord() for the nodes' own start"
@@ -78,9 +79,11 @@ class FromArrays:
 
     def settings(self, task: str | None = None, **more: Any) -> Settings:
         """The defaults depend on the nodes' task. Until it is known, the options that were given tell."""
-        modules = task == ModuleTask.kind if task else not self.options.keys().isdisjoint(_FOR_MODULES_ALONE)
+        method = METHODS.get(str(self.options.get("method")).lower())
+        hinted = not self.options.keys().isdisjoint(_FOR_MODULES_ALONE) or bool(method and method.modules_only)
+        modules = task == ModuleTask.kind if task else hinted
         usual = FOR_MODULES | {"task": "python:call"} if modules else {"budget": _BUDGET}
-        return parse(Settings, {**usual, **self.options, **more}, prefix="").checked()
+        return settings_of({**self.options, **more}, usual, prefix="")
 
     def open(self, grid: Grid, start: Start) -> Connection:
         timing: dict[str, Any] = {"rounds": start.rounds, "round_timeout": start.timeout}
@@ -90,6 +93,7 @@ class FromArrays:
         if roster.task not in makers:
             raise InputError("Some nodes serve a table, which a run config describes. Use OPZOSA.from_run_config.")
         settings = replace(self.settings(roster.task, **timing), centres=start.centres).checked()
+        settings = with_sites_local(settings, roster)
         task, arguments, split = makers[roster.task](settings, roster, arrays.numbers_of(start.arrays))
         log = FlowerLog(lambda home: f"Saved in {home}. Repeat the call with the same out= to resume.")
         return Connection(nodes, open_run(settings, lambda *_: (task, roster), log, arguments), split)

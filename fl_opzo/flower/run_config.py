@@ -119,7 +119,7 @@ def _require_absolute(values: Mapping[str, Any]) -> None:
 
 def few_rounds(settings: Settings, roster: Roster) -> dict[str, Any]:
     """The options to add. There are none if the user chose any that set the rounds."""
-    if settings.rounds or settings.graph or settings.schedule != AUTO:
+    if settings.rounds or settings.graph or settings.schedule != AUTO or settings.local_steps:
         return {}
     merge = TASKS[roster.task].load().merge
     usual = merge(replace(settings, deployed=True), roster, None)

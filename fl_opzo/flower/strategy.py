@@ -33,6 +33,11 @@ class StrategyOptions(TypedDict, total=False):
     perturb: str
     gradients: bool
     paired: bool
+    noise: float
+    schedule: str
+    smoothing: float
+    local_steps: int
+    step: float
 
 
 class OPZOSA(Strategy):

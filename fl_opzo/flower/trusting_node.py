@@ -8,6 +8,7 @@ from fl_opzo.settings.options import Settings, parse
 from fl_opzo.settings.sharing import Limits
 from fl_opzo.tasks import open_site
 from fl_opzo.tasks.base import Site
+from fl_opzo.tasks.local import with_local
 from fl_opzo.tasks.modules import require_torch
 
 
@@ -21,10 +22,12 @@ def open_trusting(node: NodeConfig, told: dict[str, Any]) -> tuple[Site | None, 
     if settings.data:
         from fl_opzo.tasks.tables import discreet as tables
 
-        return tables.open_discreetly(settings, node.own, limits, node.options.clients)
-    if settings.task:
+        site, withheld = tables.open_discreetly(settings, node.own, limits, node.options.clients)
+    elif settings.task:
         require_torch()
         from fl_opzo.tasks.modules import discreet as modules
 
-        return modules.open_discreetly(settings, limits)
-    return open_site(settings), 0
+        site, withheld = modules.open_discreetly(settings, limits)
+    else:
+        return open_site(settings), 0
+    return site and with_local(site, settings.local), withheld

@@ -1,4 +1,4 @@
-"""The baselines, which take zero-order steps of one fixed length."""
+"""The baselines. On tables and functions they take zero-order steps of one fixed length."""
 
 from typing import Self
 
@@ -63,3 +63,34 @@ class FedZo(Method):
 
     def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:
         return type(self)(np.tile(problem.penalty.centres(reply.last), (problem.clients, 1)))
+
+
+@record
+class FedAvg(FedZo):
+    """The same averaging, over a module's usual steps or its gradients. Every client counts equally."""
+
+    kind = "fedavg"
+
+
+@record
+class Ditto(Method):
+    """Li et al. (2021): FedAvg trains one shared model, and λ pulls each personal model toward it."""
+
+    kind = "ditto"
+
+    x: Floats
+    shared: Floats
+
+    @classmethod
+    def at(cls, models: Floats) -> Self:
+        return cls(models, models.mean(axis=0))
+
+    @property
+    def models(self) -> Floats:
+        return self.x
+
+    def pose(self, problem: Problem, k: int, solver: Solver, stage: Stage) -> Subproblem:
+        return Subproblem(self.shared, self.x, np.zeros_like(self.shared), problem.penalty.lam, also_centre=True)
+
+    def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:
+        return type(self)(with_rows(self.x, reply.clients, reply.last), reply.found["centre"].mean(axis=0))

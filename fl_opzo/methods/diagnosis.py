@@ -10,7 +10,7 @@ import numpy as np
 from fl_opzo.arrays import Bools, Floats
 from fl_opzo.errors import listing
 from fl_opzo.methods.best import clearly_below, mean_clearly_below
-from fl_opzo.methods.route import FUNCTIONS, TABLES, Plan
+from fl_opzo.methods.route import FUNCTIONS, MODULES, TABLES, Plan
 from fl_opzo.problem.problem import Problem
 from fl_opzo.solvers.base import Estimate, Progress, Values, dwarfing
 from fl_opzo.solvers.constants import CLEAR
@@ -220,7 +220,9 @@ UNJUDGED_WARNING = fell_short(
 
 
 def _against_divergence(plan: Plan) -> str:
-    if plan.settings.traits.baseline:
+    if plan.settings.local:
+        return "Shorten the local step's steps"
+    if plan.settings.step or (plan.settings.traits.baseline and plan.task != MODULES):
         return "Lower --step"
     if plan.settings.schedule == "paper":
         return "Raise --local-steps or --smoothing, or use --schedule auto"

@@ -58,6 +58,8 @@ def _round(training: Training) -> Solve:
     subproblem = training.method.pose(problem, state.k + 1, state.solver, stage)
     orders = state.solver.orders(problem, stage, subproblem, schedule.allowance(stage, state.k, state.stage_end))
     fields = _request_fields(training, orders, schedule.reserved(stage))
+    if subproblem.also_centre:
+        fields["wanted"] = orders.wanted | {"centre": problem.start.shape}
     request = Solve(**vars(subproblem), round=training.round + 1, **fields)
 
     chosen = schedule.participants()
@@ -149,6 +151,7 @@ def _after_round(training: Training) -> Training:
     # Fixed steps are checked only if their values have risen, and while there are calls left for it.
     spare = schedule.room(stage) - 2 * LEAST_REPEATS
     last_chance = not training.problem.rounds and spare < pace.least_allowance
-    if training.objective > training.first_objective and spare >= 0 and (over or last_chance):
+    risen = training.objective > training.first_objective and pace.check_calls != 0
+    if risen and spare >= 0 and (over or last_chance):
         return checks.check_next(counted, START)
     return checks.end_stage(counted, None) if over else counted

@@ -18,12 +18,14 @@ from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.adaptive.solver import Adaptive
 from fl_opzo.solvers.base import Overrides, Solver
 from fl_opzo.solvers.descent.solver import Descent
+from fl_opzo.solvers.own import Own
 from fl_opzo.solvers.sphere.fixed import Fixed
 from fl_opzo.solvers.surrogate.grid import Grid
 from fl_opzo.solvers.surrogate.solver import Surrogate
 
 TABLES, FUNCTIONS, MODULES = "tables", "functions", "modules"
 PRIVATE = "private"  # both the solver and the method of a private run
+OWN = "own"  # the user's local step
 GRADIENTS = "gradients"  # the reference for modules
 STANDARDIZED, FIXED, ADAPTIVE, DESCENT = "standardized", "fixed", "adaptive", "descent"  # the solvers that `ps` names
 
@@ -41,12 +43,15 @@ _NAMES = {
     ADAPTIVE: "PS with a learned metric",
     DESCENT: "PS with measured step sizes",
     GRADIENTS: "Backpropagation",
+    OWN: "Your local step",
     "opzosa": "OPZOSA",
     "admm": "ADMM",
     "newton": "Newton's method on the mean",
     "proximal": "the proximal method",
     "mirror-descent": "mirror descent",
     "fedzo": "FedZO",
+    "fedavg": "FedAvg",
+    "ditto": "Ditto",
 }
 
 
@@ -59,6 +64,7 @@ class Facts:
     parameters: int
     domain: str = ""  # its kind
     infinite: bool = False  # some λ is
+    shared: bool = False  # every λ is
     graph: bool = False  # its penalty has one
     own_centres: bool = False  # or a Strategy's centres
     candidate: bool = False  # it is one fold of a table's search
@@ -79,7 +85,7 @@ class Route:
     @property
     def option(self) -> str:
         """The value of the option `solver` that stands for it."""
-        return self.solver if self.solver in (SURROGATE, PRIVATE, GRADIENTS) else PS
+        return self.solver if self.solver in (SURROGATE, PRIVATE, GRADIENTS, OWN) else PS
 
     @property
     def uses_any_point(self) -> bool:
@@ -106,7 +112,9 @@ def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
     n, budget = facts.parameters, settings.budget
     if settings.gradients:
         return GRADIENTS, "it was asked for, as the reference"
-    if facts.task == MODULES:
+    if settings.local:
+        return OWN, "it was given"
+    if facts.task == MODULES and settings.schedule == AUTO and not settings.traits.one_step:
         return DESCENT, "the model is a PyTorch module"
     if settings.traits.baseline or settings.schedule != AUTO:
         return FIXED, "a baseline takes them" if settings.traits.baseline else "the paper's schedule was named"
@@ -128,6 +136,9 @@ def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
         if obstacle:
             raise InputError(f"The surrogate solver can't take {obstacle}. Use the solver ps, or auto.")
         return SURROGATE, "it was named"
+    if settings.sets_steps:
+        measured = n >= _VERY_MANY and not (settings.smoothing and settings.step) and facts.domain != "simplex"
+        return DESCENT if measured else FIXED, "some of its steps' settings were given"
     if settings.paired:
         return DESCENT, "the calls are paired"
     suits = not (settings.asks_for_ps or obstacle) and (n <= _FEW or budget < _ENOUGH)
@@ -147,8 +158,12 @@ def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
 
 def _method(settings: Settings, facts: Facts, solver: str) -> tuple[str, str]:
     named = settings.method
-    if solver == FIXED:
-        return named or "opzosa", "it was named" if named else "that schedule is its own"
+    if solver in (FIXED, OWN):
+        if named and not (named == "opzosa" and facts.infinite):
+            return named, "it was named"
+        if facts.infinite:
+            return "fedavg" if solver == OWN and facts.shared else "admm", "a λ is infinite"
+        return "opzosa", "that schedule is its own" if settings.schedule != AUTO else "it is the default"
     if solver == SURROGATE:
         return "newton", "it uses the clients' quadratic models"
     if settings.traits.baseline and named:
@@ -187,6 +202,7 @@ class Plan:
     grid: Grid | None = None  # if some parameters are integers
     stretched: bool = False  # a table's metric has raised some λs
     by_hand: bool = False  # it is a study's
+    spare: int = 0  # evaluations that a site needs in a round, beside the solver's
 
     def problem(self, start: Floats, penalty: Penalty, starts: Floats | None = None, **more: Any) -> Problem:
         """`more` are other fields of the problem."""
@@ -218,6 +234,7 @@ class Plan:
             problem.start.size,
             domain=problem.domain.kind if problem.domain else "",
             infinite=bool(np.isinf(penalty.lam).any()),
+            shared=bool(np.isinf(penalty.lam).all()),
             graph=penalty.graph is not None,
             own_centres=penalty.own_centres is not None,
             candidate=problem.fold != ALL_ROWS,
@@ -231,7 +248,9 @@ class Plan:
     def solver(self, name: str, problem: Problem, archives: tuple[Archive, ...] = ()) -> Solver:
         """The one that a route names, before calibration. `archives` are evaluations that are known already."""
         if name == FIXED:
-            return Fixed.of(self.settings)
+            return Fixed.of(self.settings, self.spare)
+        if name == OWN:
+            return Own(self.settings.local_steps or 0, self.spare)
         if name == SURROGATE:
             return Surrogate(self.grid, archives)
         if self.own_solver:

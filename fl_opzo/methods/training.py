@@ -77,6 +77,7 @@ class Training:
     archives: tuple[Archive, ...] = ()  # each client's evaluations, if the sites send them
     centre: Floats | None = None  # the mean of a Strategy's own centres, once it has stopped
     population: Population | None = None  # behind λs that it learns
+    halfway: Floats = empty()  # the counts and the sums of its held-out losses then, if they were glanced at
     working: Working | None = None  # None if another version stored it
     unstored_plan: Plan | None = unstored()
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from fl_opzo.errors import InputError, listing
+from fl_opzo.runs import migrate
 from fl_opzo.runs.checkpoint import CALL
 from fl_opzo.runs.folder import CLIENTS, CONFIG, HISTORY, HISTORY_COLUMNS, RunFolder, is_run, read_summary
 from fl_opzo.runs.report import final_rounds
@@ -46,7 +47,7 @@ class ComparedRun:
         identity = RunFolder(folder).load()[0].identity
         call = {name: digest for name, digest in identity.settings.items() if name.startswith(CALL)}
         clients, history = _table(folder / CLIENTS, "client"), _table(folder / HISTORY, *HISTORY_COLUMNS[:6])
-        settings = values_of(Settings()) | read_toml(folder / CONFIG)
+        settings = values_of(Settings()) | migrate.steps(read_toml(folder / CONFIG))
         return cls(folder, summary, settings, identity.fingerprint | call, clients, final_rounds(history, summary))
 
     @property
@@ -140,17 +141,35 @@ class Comparison:
             table.drop(columns=unknown).round({"evaluations": 0, "bytes": 0}).astype({"evaluations": int, "bytes": int})
         )
 
-    def curves(self, column: str) -> dict[str, pd.DataFrame]:
-        """By group: a row for each number of evaluations that all its runs span, and a column for each run."""
+    @property
+    def scores(self) -> list[str]:
+        """The histories' columns that have curves: the usual ones, and then users' own metrics."""
+        own = (str(name) for group in self.groups for name in group[0].history if str(name).startswith("held_out_"))
+        return [column for column in dict.fromkeys([*CURVES, *own]) if self.curves(column)]
+
+    def lam_paths(self) -> list[pd.DataFrame]:
+        """For groups that differ only by their λ: a row for each, with its `name`, `lam`, `score` and `accuracy`."""
+        alike: dict[str, list[dict[str, Any]]] = defaultdict(list)
+        for name, group in zip(self.names, self.groups, strict=True):
+            options, figures = dict(group[0].options), pd.DataFrame([run.figures for run in group]).mean()
+            if isinstance(lam := options.pop("lam", None), int | float) and group[0].summary["score"]:
+                key = json.dumps([options, group[0].metric], sort_keys=True)
+                alike[key].append(
+                    {"name": name, "lam": lam, "score": figures["score"], "accuracy": figures["accuracy"]}
+                )
+        return [pd.DataFrame(rows).sort_values("lam") for rows in alike.values()]
+
+    def curves(self, column: str, cost: str = "evaluations") -> dict[str, pd.DataFrame]:
+        """By group: a row for each amount of a cost that all its runs span, and a column for each run."""
         curves = {}
         for name, group in zip(self.names, self.groups, strict=True):
             measured = [run.history[np.isfinite(run.history[column])] for run in group if column in run.history]
             if histories := [history for history in measured if len(history)]:
-                counts = [history["evaluations"] for history in histories]
+                counts = [history[cost] for history in histories]
                 first, last = max(map(min, counts)), max(map(max, counts))
                 spent = np.unique(np.concatenate(counts).clip(first, last))
                 spent = spent[np.unique(np.linspace(0, len(spent) - 1, _POINTS).round().astype(int))]
-                values = [np.interp(spent, history["evaluations"], history[column]) for history in histories]
+                values = [np.interp(spent, history[cost], history[column]) for history in histories]
                 curves[name] = pd.DataFrame(values, columns=spent).T
         return curves
 

@@ -15,18 +15,22 @@ from fl_opzo.methods.training import CALLBACK, Training
 from fl_opzo.problem.archive import Archive
 from fl_opzo.runs.checkpoint import Checkpoint, Costs
 from fl_opzo.runs.folder import HELD_OUT_COLUMNS, HISTORY_COLUMNS, RunFolder
+from fl_opzo.settings.lams import Lams
 from fl_opzo.solvers.messages import Calibrate, Check, Reply, Request, Solve
 from fl_opzo.tasks.base import Outcome, Steps
 from fl_opzo.tasks.scores import Candidate
-from fl_opzo.tasks.search import Glancing, Job, SearchTask
+from fl_opzo.tasks.search import Job, SearchTask
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _GLANCES = 20  # at the held-out scores, in a training
+_HALF = 0.57  # of the budget, with room for a round
 _WORK_FOR_EACH_SAVE = 25  # times the seconds that the last save took, so that saving costs 4% at most
 
 
 class Observer:
     """Sees a run go by. This one does nothing."""
+
+    reads_scores = False  # `stop_after` needs held-out ones from the first round on
 
     def notice(self, text: str) -> None:
         pass
@@ -37,7 +41,7 @@ class Observer:
     def progress(self, done: float, round_: int) -> None:
         pass
 
-    def stop_after(self, job: Job, training: Training) -> bool:
+    def stop_after(self, job: Job, training: Training, held_out: dict[str, float]) -> bool:
         return False
 
     def saved(self, folder: RunFolder) -> None:
@@ -54,12 +58,16 @@ class Journal:
         self.state, self.observer, self._folder = state, observer, folder
         self.history: list[Sequence[Any]] = []  # only without a folder
         self.latest: Training | None = None  # the first of the trainings that had the latest round
-        self._glance: Glancing | None = None
+        self.columns: tuple[str, ...] = HISTORY_COLUMNS
+        self._watched: SearchTask | None = None  # a task whose history has held-out scores
+        self._held_out: dict[Lams, dict[str, float]] = {}  # the latest
         self._saved, self._save_at = state, time.monotonic() + _SECONDS_BETWEEN_SAVES
 
     def survey(self, task: SearchTask) -> Steps[int]:
         """The task's survey, unless it is done. Returns the calls that it cost."""
-        self._glance = task.glance
+        if task.glance:
+            self._watched = task
+            self.columns = (*HISTORY_COLUMNS, *HELD_OUT_COLUMNS, *(f"held_out_{name}" for name in task.scoring.own))
         if (calls := self.state.survey_calls) is None:
             calls = yield from task.survey(self.observer.notice)
             self.state = replace(self.state, survey_calls=calls, basis=task.basis)
@@ -160,14 +168,13 @@ class Journal:
         pairs = [(jobs[place], state.trainings[place], trainings[place]) for place in requests]
         closed = [(job, after) for job, before, after in pairs if after.rounds_closed > before.rounds_closed]
         rows = [_history_row(job, training) for job, training in closed]
-        if self._glance:
-            due = [after for _, before, after in pairs if _is_worth_a_glance(before, after)]
-            seen = dict(zip(due, (yield from self._glance(due)) if due else (), strict=True))
-            scores = ([seen.get(training, {}).get(name) for name in ("loss", "accuracy")] for _, training in closed)
-            rows = [(*row, *own, str(job.lams)) for row, own, (job, _) in zip(rows, scores, closed, strict=True)]
+        if self._watched:
+            seen = yield from self._glanced(self._watched, jobs, trainings)
+            for place, (job, _) in enumerate(closed):
+                loss, accuracy, *own = map(seen.get(job.lams, {}).get, ("loss", "accuracy", *self._watched.scoring.own))
+                rows[place] = (*rows[place], loss, accuracy, str(job.lams), *own)
         if self._folder:
-            columns = HISTORY_COLUMNS + HELD_OUT_COLUMNS if self._glance else HISTORY_COLUMNS
-            length = self._folder.append_history(rows, columns)
+            length = self._folder.append_history(rows, self.columns)
         else:
             length = 0
             self.history += rows
@@ -183,10 +190,23 @@ class Journal:
         self.latest = trainings[0]
         self._save_if_due()
         self.observer.progress(sum(map(_done, trainings)) / len(jobs), costs.rounds)
-        if any(self.observer.stop_after(job, training) for job, training in closed):
+        if any(self.observer.stop_after(job, one, self._held_out.get(job.lams, {})) for job, one in closed):
             warning = fell_short("the callback stopped it early", "Let it go on, if its models must be close")
             stopped = (one if one.stop_reason else one.stopped(CALLBACK, Cause.UNJUDGED, warning) for one in trainings)
             self.state = replace(self.state, trainings=tuple(stopped))
+
+    def _glanced(self, task: SearchTask, jobs: Sequence[Job], trainings: list[Training]) -> Steps[dict[Lams, Any]]:
+        """The held-out metrics that this round's history gets. `trainings` remember their scores up to halfway."""
+        due = [_is_worth_a_glance(*pair) for pair in zip(self.state.trainings, trainings, strict=True)]
+        unknown = [self.observer.reads_scores and job.lams not in self._held_out for job in jobs]
+        places = [place for place, one in enumerate(trainings) if due[place] or (unknown[place] and one.round)]
+        if not (places and task.glance):
+            return {}
+        for place, scores in zip(places, (yield from task.glance([trainings[place] for place in places])), strict=True):
+            self._held_out[jobs[place].lams] = task.scoring.metrics(scores)
+            if due[place] and scores.total and _done(trainings[place]) < _HALF:
+                trainings[place] = replace(trainings[place], halfway=np.stack([scores.counts, scores.losses]))
+        return {jobs[place].lams: self._held_out[jobs[place].lams] for place in places if due[place]}
 
 
 def _history_row(job: Job, training: Training) -> Sequence[Any]:

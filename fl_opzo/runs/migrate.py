@@ -64,6 +64,12 @@ def config(stored: dict[str, Any], clients: Sequence[str]) -> dict[str, Any]:
     return stored
 
 
+def steps(stored: dict[str, Any]) -> dict[str, Any]:
+    """A config that a run wrote. Before `noise` was among its keys, a module's passes were paired whatever it said."""
+    written = {"task", "perturb", "gradients", "solver", "schedule", "fraction", "quorum"} <= stored.keys()
+    return stored | {"paired": True} if written and "noise" not in stored else stored
+
+
 def site_of(site: Any, stored: Checkpoint) -> Any:
     """The site as the stored run knows it. Format 2 named a partitioner's clients by number, and not by natural id."""
     if "0" in stored.identity.clients and not set(site.clients) <= set(stored.identity.clients):
@@ -103,6 +109,7 @@ def _checkpoint(old: Any) -> Checkpoint:
     results = {name: tuple(map(_candidate, candidates)) for name, candidates in old.results.items()}
     today = {"survey_calls": old.trial_calls, "results": results, "trainings": tuple(map(_training, old.trainings))}
     state = Checkpoint(**_shared_fields(old, Checkpoint, **today))
+    state = replace(state, identity=replace(state.identity, settings=steps(state.identity.settings)))
     if "epsilon" in state.identity.settings:
         return _started_over(state, old.results)
     return state if "task" in state.identity.settings else _with_path_steps(state)

@@ -18,10 +18,11 @@ from fl_opzo.runs.folder import CONFIG, STUDY, RunFolder, is_run, read_summary, 
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.run import Run
 from fl_opzo.settings.files import DEMO_DATA, read_config, with_absolute_inputs
-from fl_opzo.settings.options import GRAPH_SHAPES, PLACEMENT, Settings, parse, values_of
+from fl_opzo.settings.options import GRAPH_SHAPES, PLACEMENT, Settings, parse, settings_of, values_of
 from fl_opzo.settings.text import read_toml
 from fl_opzo.tasks import INPUTS, TASKS
 from fl_opzo.tasks.base import Roster, Task
+from fl_opzo.tasks.local import with_sites_local
 
 # Meets the sites, and makes the task. A run that goes on gives its checkpoint, which has its clients and its basis.
 Prepare = Callable[[Settings, Checkpoint | None], tuple[Task, Roster]]
@@ -87,12 +88,14 @@ def first_checkpoint(task: Task, roster: Roster, arguments: Mapping[str, object]
 
 def merged(settings: Settings, roster: Roster, stored: Checkpoint | None) -> tuple[Task, Roster]:
     """What `Prepare` returns, for sites that describe their whole task."""
-    return TASKS[roster.task].load().merge(settings, roster, stored.basis if stored else None), roster
+    return TASKS[roster.task].load().merge(
+        with_sites_local(settings, roster), roster, stored.basis if stored else None
+    ), roster
 
 
 def settings_from(values: dict[str, Any], config: str | None = None) -> Settings:
     """Options given directly override the config file's."""
-    stored = read_config(Path(config)) if config else {}
+    stored = migrate.steps(read_config(Path(config))) if config else {}
     if "lams" in values and "lam" not in values:
         stored.pop("lam", None)
     if not values.keys().isdisjoint(INPUTS):
@@ -100,7 +103,7 @@ def settings_from(values: dict[str, Any], config: str | None = None) -> Settings
     parse(Settings, values)
     given = stored | with_absolute_inputs(values)
     usual = next((dict(entry.defaults) for entry in TASKS.values() if given.get(entry.option)), {})
-    return parse(Settings, usual | given).checked()
+    return settings_of(given, usual)
 
 
 def demo_options(values: dict[str, Any]) -> dict[str, Any]:
@@ -147,7 +150,7 @@ def _stored_settings(folder: RunFolder, options: dict[str, Any]) -> Settings:
         raise InputError(f"{folder.home} was started from Python. Repeat that call with the same out= to resume it.")
     config = identity.settings
     if path.exists():  # its input paths may have been edited
-        config = config_of(parse(Settings, read_toml(path), source=str(path)).checked())
+        config = config_of(parse(Settings, migrate.steps(read_toml(path)), source=str(path)).checked())
         identity.require_settings(config := migrate.config(config, identity.clients), str(path))
 
     changes = {name: value for name, value in options.items() if name in (*PLACEMENT, "budget")}

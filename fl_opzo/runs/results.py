@@ -43,9 +43,10 @@ class FinishedRun:
 
         summary = files.read_summary(home) or {}
         try:
+            columns, *rows = files.RunFolder(home).rows(files.HISTORY)
             return cls(
                 summary | {"warnings": [*summary["warnings"], *warnings]},
-                named_history(files.RunFolder(home).rows(files.HISTORY)[1:]),
+                named_history(columns, rows),
                 _stored_path(home) if summary["search"] else [],
                 np.zeros(0) if "model_files" in summary else table(files.MODELS).to_numpy(float),
                 table(files.POPULATION) if summary["population"] else None,
@@ -66,12 +67,12 @@ def _stored_path(home: Path) -> list[dict[str, Any]]:
     ]
 
 
-def named_history(rows: Sequence[Sequence[Any]]) -> list[dict[str, Any]]:
+def named_history(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[dict[str, Any]]:
     """The rows of history.csv, as a result has them. A PyTorch run's have held-out scores and their candidate."""
 
     def named(row: Sequence[Any]) -> dict[str, Any]:
-        cells = {name: kind(x) for name, kind, x in zip(files.HISTORY_COLUMNS, _HISTORY_KINDS, row, strict=False)}
-        for name, x in zip(files.HELD_OUT_COLUMNS, row[len(files.HISTORY_COLUMNS) :], strict=False):
+        cells = {name: kind(x) for name, kind, x in zip(columns, _HISTORY_KINDS, row, strict=False)}
+        for name, x in list(zip(columns, row, strict=False))[len(files.HISTORY_COLUMNS) :]:
             cells[name] = x if name == "candidate" else None if x in (None, "") else float(x)
         return cells
 

@@ -93,7 +93,7 @@ class Run:
         outcome, learned = self.outcome, self.outcome.population
         return FinishedRun(
             self.summary,
-            results.named_history(self.history),
+            results.named_history(self.journal.columns, self.history),
             outcome.path,
             outcome.models,
             by_parameter(learned, outcome.columns) if learned else None,

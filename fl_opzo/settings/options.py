@@ -32,7 +32,8 @@ class MethodTraits:
     graphs: bool = True  # it can take a graph's penalty, or a Strategy's own centres
     personal: bool = True  # it can take a finite λ
     shared: bool = True  # it can take λ = inf, or hand it over
-    baseline: bool = False  # it takes steps of one fixed length
+    baseline: bool = False  # on tables and functions it takes steps of one fixed length
+    modules_only: bool = False  # it takes the usual steps of a PyTorch model, and no others
     one_step: bool = False  # in a round
     printed: bool = False  # the paper's theorem gives its sequences
 
@@ -42,6 +43,8 @@ METHODS = {
     "admm": MethodTraits(graphs=False),
     "mirror-descent": MethodTraits(shared=False, baseline=True, one_step=True),
     "fedzo": MethodTraits(graphs=False, personal=False, baseline=True),
+    "fedavg": MethodTraits(graphs=False, personal=False, baseline=True, modules_only=True),
+    "ditto": MethodTraits(graphs=False, shared=False, baseline=True, modules_only=True),
 }
 USUAL_METHOD = "opzosa"
 PS, SURROGATE = "ps", "surrogate"
@@ -59,9 +62,12 @@ _not_negative = number("a finite number from 0 up", lambda x: 0 <= x < math.inf)
 
 
 USUAL_DELTA = 1e-5
+_STEPS = ("noise", "paired", "smoothing", "local-steps", "step", "local")
 ONLY_FOR_MODULES = ("layer-lams", "perturb", "gradients")
 FOR_MODULES: dict[str, Any] = {"budget": 2000, "batch": 16, "paired": True}  # the defaults with --task
 MODULES_LAM = 0.03
+# Evaluations that a budget has room for, if it follows from the steps
+_MOST_FOR_A_STEP, _BESIDE_THE_STEPS, _BESIDE_THE_ROUNDS = 4, 8, 400
 
 
 def _lam(value: object) -> float:
@@ -162,9 +168,10 @@ class RunOptions:
         None, choice(*METHODS), "NAME", f"{', '.join(METHODS)}; implies --solver ps (default: chosen for the problem)"
     )
     schedule: str = option(AUTO, choice(AUTO, "paper"), "auto|paper", "paper is the theorem's sequences, unchanged")
-    smoothing: float | None = option(None, positive, "R", "the radius r, for --schedule paper and the baselines")
-    local_steps: int | None = option(None, whole(1), "T", "steps a round, for --schedule paper and fedzo")
-    step: float | None = option(None, positive, "X", "the step of mirror-descent and fedzo (default: calibrated)")
+    smoothing: float | None = option(None, positive, "R", "the probes' radius r (default: measured)")
+    local_steps: int | None = option(None, whole(1), "T", "steps a round; with --rounds, the budget follows from them")
+    step: float | None = option(None, positive, "X", "the local steps' size (default: measured)")
+    local: str | None = option(None, _function, "MODULE:FUNCTION", "your own function for a client's work in a round")
     graph: str | None = option(
         None, text, "SHAPE|FILE", f"{', '.join(GRAPH_SHAPES)} or an edge list (default: the centralized penalty)"
     )
@@ -248,7 +255,16 @@ class Settings(PrivacyOptions, RunOptions, ModelOptions, DataOptions):
     @property
     def asks_for_ps(self) -> bool:
         """By its name, or by naming a part of it."""
-        return self.solver == PS or self.method is not None or self.schedule != AUTO
+        return self.solver == PS or self.method is not None or self.schedule != AUTO or self.sets_steps
+
+    @property
+    def sets_steps(self) -> bool:
+        return bool(self.smoothing or self.local_steps or self.step or self.local)
+
+    @property
+    def probes_weights(self) -> bool:
+        """Its steps see a module as a function of one vector."""
+        return bool(self.local) or self.schedule != AUTO or (self.traits.baseline and not self.traits.modules_only)
 
     @property
     def fixed_lam(self) -> float:
@@ -289,7 +305,7 @@ def _against_privacy(s: Settings) -> list[tuple[object, str]]:
     given, usual = values_of(s), values_of(Settings(weight="rows"))
     unused = [
         name
-        for name in ("batch", "fraction", "graph", "method", "schedule", "ridge", "weight")
+        for name in ("batch", "fraction", "graph", "method", "schedule", "ridge", "weight", *_STEPS)
         if given.get(name) != usual.get(name)
     ]
     kept, run = (Path(folder or "").resolve() for folder in (s.keep, s.out))
@@ -332,15 +348,18 @@ def _contradictions(s: Settings) -> list[tuple[object, str]]:
         ),
         (s.task and s.solver == SURROGATE, "The surrogate solver can't train a module. Leave --solver out."),
         (s.task and foreign, f"--{''.join(foreign[:1])} doesn't work with --task. Leave it out."),
-        (s.task and (paper or method.one_step), "--task needs --schedule auto, and a --method of many steps a round."),
         (
-            s.task and (s.step or s.smoothing or s.local_steps),
-            "A PyTorch model's steps are measured. Leave --step, --smoothing and --local-steps out.",
+            s.probes_weights and (s.gradients or s.perturb == "outputs"),
+            f"{'--local' if s.local else '--schedule paper' if paper else name} perturbs weights. For gradients or "
+            "outputs, leave it out, or use --method fedavg.",
         ),
+        (method.modules_only and not s.task, f"{name} is a baseline for PyTorch models. Use fedzo, or give a --task."),
+        (s.gradients and s.smoothing, "--gradients perturbs nothing. Leave --smoothing out."),
         (
-            s.task and baseline and (s.gradients or s.perturb == "outputs"),
-            f"{name} perturbs weights. With gradients or outputs, set λ to inf and leave the method out.",
+            s.local and (paper or s.smoothing or s.step),
+            "--local takes its own steps. Leave --schedule, --smoothing and --step out.",
         ),
+        (s.learning and (s.noise or s.local), "A learned λ can't take --noise or --local. Give a λ, or tune."),
         (s.gradients and s.perturb != AUTO, "--gradients perturbs nothing. Leave --perturb out."),
         (
             not s.task and (s.layer_lams or s.perturb != AUTO or s.gradients),
@@ -350,7 +369,10 @@ def _contradictions(s: Settings) -> list[tuple[object, str]]:
             s.solver == SURROGATE and (s.data or s.task),
             "The surrogate solver is for functions and programs. Leave --solver out.",
         ),
-        (s.solver == SURROGATE and s.asks_for_ps, "--method and --schedule belong to --solver ps. Leave one out."),
+        (
+            s.solver == SURROGATE and s.asks_for_ps,
+            "--method, --schedule and the local steps' options belong to --solver ps. Leave one out.",
+        ),
         (s.graph and not method.graphs, f"--graph doesn't work with {s.method}. Use --method opzosa."),
         (s.graph and infinite, "--graph needs a finite λ. For one shared model, leave --graph out."),
         (s.centres and s.graph, "A graph has no centres. Leave it out, or don't override centres."),
@@ -359,18 +381,13 @@ def _contradictions(s: Settings) -> list[tuple[object, str]]:
             s.centres and infinite and not s.layer_lams,
             "A Strategy's own centres need a finite λ. For one shared model, don't override centres.",
         ),
-        (s.tuning and (paper or baseline), "Tuning needs --schedule auto, and the method opzosa or admm."),
+        (s.tuning and baseline, "Tuning needs the method opzosa or admm. Fit a baseline once for each λ."),
         (paper and not method.printed, "--schedule paper is OPZOSA's. Leave --method out."),
-        (paper and not (s.smoothing and s.local_steps), "--schedule paper needs --smoothing R and --local-steps T."),
+        (paper and s.step, "The paper's step sizes follow from λ. Leave out --step, or --schedule paper."),
         (
-            paper and (infinite or 0.0 in lams),
+            paper and not s.tuning and (infinite or 0.0 in lams),
             "--schedule paper needs a λ above 0 and below inf, since its steps follow from 1/λ. Use --schedule auto.",
         ),
-        (
-            not (paper or baseline) and (s.smoothing or s.local_steps),
-            "--smoothing and --local-steps belong to --schedule paper and the baselines. Add one, or leave them out.",
-        ),
-        (s.step and not baseline, f"--step belongs to mirror-descent and fedzo; {name} needs none. Leave it out."),
         (infinite and not method.shared, f"{s.method} needs a finite λ. Use fedzo or admm for inf."),
         (method.one_step and (s.local_steps or 1) > 1, f"{s.method} takes one step a round."),
         (s.quantile != 0.5 and s.loss != "quantile", "--quantile needs --loss quantile."),
@@ -398,6 +415,24 @@ def parse(group: type[G], values: Mapping[str, Any], *, source: str = "", prefix
         except ValueError as error:
             raise InputError(f"{where}{'' if source else prefix}{key} must be {error}, not {value!r}.") from None
     return group(**parsed)
+
+
+def settings_of(given: Mapping[str, Any], usual: Mapping[str, Any] = {}, *, prefix: str = "--") -> Settings:
+    """Checked settings from the options that were given, over the task's `usual` ones."""
+    given = {name: value for name, value in given.items() if value is not None}
+    settings = parse(Settings, {**usual, **given}, prefix=prefix)
+    if settings.local_steps and settings.rounds and "budget" not in given:
+        settings = replace(settings, budget=_budget_for(settings, settings.rounds, settings.local_steps))
+    return settings.checked()
+
+
+def _budget_for(s: Settings, rounds: int, steps: int) -> int:
+    """The paper's step takes two evaluations. Ours take more, and the budget is then only a bound."""
+    unmeasured = s.local or (s.schedule == "paper" and s.smoothing and not s.tuning)
+    if unmeasured and not (s.task or s.problem):
+        return 2 * steps * rounds
+    models = 2 if s.method == "ditto" else 1
+    return models * rounds * (_MOST_FOR_A_STEP * steps + _BESIDE_THE_STEPS) + _BESIDE_THE_ROUNDS
 
 
 def values_of(options: object, group: type | None = None) -> dict[str, Any]:

@@ -146,6 +146,7 @@ class Subproblem:
     start: Floats
     h: Floats
     beta: Floats
+    also_centre: bool = False
 
 
 @dataclass(frozen=True)

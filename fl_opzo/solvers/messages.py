@@ -10,7 +10,7 @@ from fl_opzo.arrays import Array, Arrays, Floats, Ints
 from fl_opzo.problem import differences
 from fl_opzo.problem.domains import AnyDomain
 from fl_opzo.problem.problem import ALL_ROWS
-from fl_opzo.records import MalformedError, empty, record
+from fl_opzo.records import MalformedError, empty, record, unstored
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -207,6 +207,8 @@ class Solve(SolverRequest):
     centre: Floats  # a row for each client, or one vector for all
     h: Floats  # likewise
     beta: Floats
+    also_centre: bool = False  # with half of the allowance, first train the centre itself, under no pull
+    local: Any = unstored()  # a site adds its own local step, and its clients' names. Code never travels.
 
     @property
     def size(self) -> int:

@@ -8,6 +8,7 @@ from fl_opzo.errors import InputError
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.options import FOR_MODULES, Settings, values_of
 from fl_opzo.tasks.base import Site, Task
+from fl_opzo.tasks.local import with_local
 
 FOR_SITES = ("seed", "loss", "columns", "epsilon", "delta", "noise-seed")  # besides the data options
 
@@ -33,7 +34,8 @@ INPUTS = tuple(dict.fromkeys(entry.option for entry in TASKS.values()))
 def open_site(settings: Settings) -> Site:
     for entry in TASKS.values():
         if getattr(settings, entry.option):
-            return open_table(settings) if entry.option == "data" else entry.load().open(settings)
+            site = open_table(settings) if entry.option == "data" else entry.load().open(settings)
+            return with_local(site, settings.local)
     raise InputError("Nothing to train on. Name data files or a folder, a problem file with --problem, or a --task.")
 
 
@@ -46,5 +48,5 @@ def open_table(settings: Settings, sources: Sequence[Any] = ()) -> Site:
 
 def site_options(settings: Settings) -> dict[str, Any]:
     """What a node needs to open its site. A deployed node takes the inputs from its own config instead."""
-    own = {name: value for name, value in values_of(settings).items() if name in (*INPUTS, *FOR_SITES)}
+    own = {name: value for name, value in values_of(settings).items() if name in (*INPUTS, *FOR_SITES, "local")}
     return values_of(settings, DataOptions) | own

@@ -9,7 +9,7 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Ints
 from fl_opzo.methods.training import Training
-from fl_opzo.records import record
+from fl_opzo.records import empty, record
 
 ROWS, EXAMPLES, CALLS = "rows", "examples", "calls"  # what a table, a module and a function are scored on
 
@@ -24,6 +24,7 @@ class Scores:
     # For a standard error. A table's: the squared differences from the chosen models' losses. A function's: the
     # variance of one call.
     squares: Floats
+    metrics: Floats = empty()  # the user's own, each as a mean over clients
 
     @classmethod
     def of(cls, clients: int, present: Ints, counts: Any, losses: Any, correct: Any = 0, squares: Any = 0) -> "Scores":
@@ -86,22 +87,28 @@ class Scoring:
     source: str = "held-out"  # which of those
     classes: bool = False  # there is an accuracy
     shown: Callable[[Any], Any] = lambda loss: loss  # from a mean loss to the score, in the user's units
+    own: tuple[str, ...] = ()  # the names of the user's metrics
 
     def metrics(self, scores: Scores) -> dict[str, float]:
         """As means over clients. Empty if nothing was scored."""
         if not scores.total:
             return {}
         loss = {"loss": float(np.nanmean(self.shown(scores.by_client)))}
-        return loss | ({"accuracy": float(np.nanmean(scores.accuracies))} if self.classes else {})
+        accuracy = {"accuracy": float(np.nanmean(scores.accuracies))} if self.classes else {}
+        return loss | accuracy | self._own(scores)
+
+    def _own(self, scores: Scores) -> dict[str, float]:
+        return {name: x for name, x in zip(self.own, scores.metrics.tolist(), strict=False) if math.isfinite(x)}
 
     def summary(self, scores: Scores) -> dict[str, Any] | None:
         """The `score` of summary.json."""
         if not scores.total:
             return None
-        score = {"name": self.name, "by_row": None, "by_client": self.metrics(scores)["loss"]}
+        score: dict[str, Any] = {"name": self.name, "by_row": None, "by_client": self.metrics(scores)["loss"]}
         if self.unit == CALLS:
             return score | {"calls": int(scores.counts.max())}
         score |= {"by_row": float(self.shown(scores.over_rows)), "held_out_rows": scores.total}
+        score |= {"metrics": self._own(scores)} if self.own else {}
         return score | ({"accuracy": float(scores.correct.sum() / scores.total)} if self.classes else {})
 
     def columns(self, scores: Scores, suffix: str = "") -> dict[str, Floats]:

@@ -21,7 +21,7 @@ from fl_opzo.records import Columns
 from fl_opzo.settings.lams import Lams
 from fl_opzo.tasks import population, verdict
 from fl_opzo.tasks.base import Outcome, Steps, Task
-from fl_opzo.tasks.scores import Candidate, Scoring
+from fl_opzo.tasks.scores import Candidate, Scores, Scoring
 from fl_opzo.tasks.verdict import Choice
 
 if TYPE_CHECKING:
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 
 # The last step's name, and its name once the run was given more budget.
 FINAL, EARLIER = "final", "earlier"
-# The metrics of several trainings in mid-run, from one exchange at most, whoever is absent.
-Glancing = Callable[[Sequence[Training]], Steps[list[dict[str, float]]]]
+# The scores of several trainings in mid-run, from one exchange at most, whoever is absent.
+Glancing = Callable[[Sequence[Training]], Steps[list[Scores]]]
 
 
 @dataclass(frozen=True)

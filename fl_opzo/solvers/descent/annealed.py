@@ -12,6 +12,7 @@ from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.base import Estimate, Found, Overrides, Pace, Progress, Solver, Stage, Values
 from fl_opzo.solvers.constants import OUTLYING, SMALL
+from fl_opzo.solvers.descent.constants import MEMORY
 from fl_opzo.solvers.messages import Reply, Request
 
 LEAST_ROUND, _USUAL_ROUND = 8, 40  # evaluations
@@ -98,7 +99,9 @@ class Annealed(Solver):
     def _valued(self, reply: Reply) -> Self:
         """A client none of whose calls worked keeps its last estimate."""
         count, mean, error = reply.found["values"].astype(np.float64).T
-        error = np.maximum(error, np.sqrt(self.noise / np.maximum(count, 1)))  # a few calls may agree by chance
+        if self.noise:  # a round's few values may agree by chance
+            least = np.sqrt(self.noise / np.maximum(count, 1))
+            error = np.maximum(np.maximum(error, least), MEMORY * self.errors[reply.clients])
         clients = reply.clients[count > 0]
         values, errors = (
             with_rows(self.values, clients, mean[count > 0]),

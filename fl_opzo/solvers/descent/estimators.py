@@ -68,7 +68,8 @@ class Estimator(ABC):
     """One block's, for one round. Steps go along P·d, for a matrix P that is fixed before their batches are drawn."""
 
     def __init__(self, index: int, block: Block, smoothing: float) -> None:
-        self.index, self.block, self.sides = index, block, ONE_SIDED
+        self.index, self.block = index, block
+        self.sides: tuple[int, ...] = ONE_SIDED
         self.begin(smoothing)
 
     def begin(self, smoothing: float) -> None:

@@ -33,6 +33,8 @@ class Descent(Annealed):
     kind = "descent"
 
     paired: bool = False  # calls that are compared share their batch
+    twice: bool = False  # a round trains two models, as Ditto's does
+    spare: int = 0  # evaluations that a site needs in a round, beside ours
     function: bool = False  # its one block has no known scale
     layout: Ints = empty()  # a row for each block: see `Block`. The arrays below have a number for each.
     finest: Floats = empty()  # the range of the smoothing
@@ -55,7 +57,7 @@ class Descent(Annealed):
     def over(cls, layout: Ints, clients: int, finest: Floats, widest: Floats, **more: Any) -> Self:
         """A module's. `more` are other fields."""
         blocks = len(layout)
-        zeros = dict.fromkeys(("step", "slope", "curvature", "gain"), np.zeros(blocks))
+        zeros: dict[str, Any] = dict.fromkeys(("step", "slope", "curvature", "gain"), np.zeros(blocks))
         zeros |= {"reach": np.zeros((clients, blocks)), "inward": np.zeros(3)}
         widths = {"smoothing": finest, "finest": finest, "widest": widest}
         return cls(layout=layout, probed=Probes.none(blocks), **zeros | widths | more)._as_given()
@@ -106,7 +108,7 @@ class Descent(Annealed):
         solver, start = replace(self, noise=float(found["noise"][:, 1].mean())).begun(problem, reply)
         if self.function:
             scaled = solver._scaled(problem, found, noise_grows=bool(self.noise_grows(reply)))
-            return scaled and (scaled._as_given(), start)
+            return (scaled._as_given(), start) if scaled else None
 
         slopes = found["reach"] / np.sqrt(np.maximum(found["steps"], 1))
         solver = replace(solver, steep=~self._voting | _steep(slopes))._adapted(problem, reply)
@@ -199,7 +201,9 @@ class Descent(Annealed):
     def _round_as_given(self) -> int:
         steps = self.overrides.local_steps
         parabolas = 0 if self.overrides.step else -(-steps // (2 * PARABOLA_EVERY))
-        return steps and SURVEYS + _ROUND_PASSES + steps * self._passes + 2 * parabolas
+        return (
+            steps and (SURVEYS + _ROUND_PASSES + steps * self._passes + 2 * parabolas) * (1 + self.twice) + self.spare
+        )
 
     @property
     def _share(self) -> float:
@@ -282,7 +286,7 @@ class Descent(Annealed):
     def _shrinkage(self, rate: float) -> float:
         """Under noise it needs clear evidence, and fades with the steps that could undo it."""
         rise, fall, variance = self.inward
-        if not fall > 0:
+        if not fall > 0 or self.overrides.step or self.twice:
             return 0.0
         rise += 2 * math.sqrt(variance * self.noise)
         return float(tuned.SHRINKAGE * (rate**2 if self.noise else 1) * np.clip(1 - rise / fall, 0, 1))
@@ -311,7 +315,7 @@ class Descent(Annealed):
         fresh, known = found["reach"] / np.sqrt(np.maximum(found["steps"], 1)), self.reach[reply.clients]
         weight = np.where(known > 0, found["steps"] / (found["steps"] + tuned.PROBES), 1.0)
         reach = with_rows(self.reach, reply.clients, np.hypot(np.sqrt(weight) * fresh, np.sqrt(1 - weight) * known))
-        batches = reply.found["values"][:, 0] if self.paired else reply.evaluations
+        batches = reply.found["values"][:, 0] * (1 + self.twice) if self.paired else reply.evaluations
         drawn = with_rows(self._drawn, reply.clients, self._drawn[reply.clients] + batches)
         total = {name: rows[self._voting[reply.clients]].sum(axis=0) for name, rows in found.items()}
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

@@ -40,6 +40,9 @@ LEAST_RATIO, MOST_KEPT = 0.25, 0.99  # the extremes that are accepted: of two ga
 MOVEMENT_KEPT = 1e-3  # the share of a stage's movement that forbids a stop, should its gain be nil by chance
 
 # Fixed steps
-BASELINE_ROUNDS = 500  # unless the user sets them, or the local steps
+BASELINE_ROUNDS, PAPER_ROUNDS = (
+    500,
+    10,
+)  # the paper's steps lengthen with each round. Both hold unless the user sets them, or the local steps
 LEAST_BASELINE_SMOOTHING = 0.01  # over the scale
 PROBE_BIAS, PAPER_PROBE_BIAS = 0.12, 25  # how far the probes' values may be from the result's, over those at the start

@@ -7,6 +7,7 @@ with the one before, so a loss may keep its batch. Calibration is a slide that m
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -102,10 +103,13 @@ def scratch_for(n: int) -> Floats:
 
 def on_sphere(oracle: Oracle, stream: Words, request: SolverRequest, row: int) -> Found:
     """Calibrate or solve over a Python function. A probe outside the domain is moved onto it."""
-    domain, own, n = request.domain, request.take(slice(row, row + 1)), request.start.shape[1]
+    domain, own, n = request.domain, _in_double(request.take(slice(row, row + 1))), request.start.shape[1]
+    seeds = np.random.default_rng(stream)
     oracle.expect(float(request.shared.get("usual", math.nan)))
 
     def evaluate(loss: Oracle, x: Floats, compared: bool) -> float:
+        if not compared:
+            loss.draw(seeds)
         return loss(domain.project(x) if domain else x)
 
     def project(u: Floats, reach: float) -> None:
@@ -117,6 +121,18 @@ def on_sphere(oracle: Oracle, stream: Words, request: SolverRequest, row: int) -
     reply = own.blank_reply()
     slide(evaluate, project, oracle, stream, SlideArrays.of(own, reply, n), 0, scratch_for(n))
     return {name: array[0] for name, array in reply.found.items()}
+
+
+def _in_double(request: SolverRequest) -> SolverRequest:
+    """A module's vectors may have single precision, and its statistics have no β, which undamped steps need."""
+    if not isinstance(request, Solve):
+        return replace(request, start=np.asarray(request.start, np.float64))
+    start = np.asarray(request.start, np.float64)
+    centre, h = (np.array(np.broadcast_to(part, start.shape), np.float64) for part in (request.centre, request.h))
+    beta = np.asarray(request.beta, np.float64)
+    if not request.own["damping"].any():
+        beta = np.where(beta > 0, beta, beta.max())
+    return replace(request, start=start, centre=centre, h=h, beta=beta)
 
 
 @inlined

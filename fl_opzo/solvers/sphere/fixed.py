@@ -1,4 +1,4 @@
-"""Steps that the user sets: the theorem's sequences, and the constant steps of the baselines."""
+"""Steps that stay the same: the theorem's sequences, the baselines' steps, and those that the user sets."""
 
 import math
 from dataclasses import replace
@@ -22,7 +22,8 @@ from fl_opzo.solvers.sphere.estimator import calibration_at, centred, on_sphere,
 class Fixed(Solver):
     """T steps a round at the radius r, with no restart. A radius or step of 0 is left to calibration.
 
-    With no `step`, β and p_t = t/2 alone set the steps: that is Algorithm 1 as printed.
+    In Algorithm 1 as `printed`, β and p_t = t/2 alone set the steps. That takes a λ above 0 and below ∞, so the two
+    ends of a search have a `step` too.
     """
 
     kind = "fixed"
@@ -30,18 +31,22 @@ class Fixed(Solver):
 
     smoothing: float
     local_steps: int
-    step: float | None = None
+    step: float = 0.0
+    printed: bool = False
+    spare: int = 0  # evaluations that a site needs in a round, beside the steps
     first_value: float = math.nan  # the clients' mean of their first two calls
     value: float = 0.0  # and of all rounds, weighted as OPZOSA weighs them
     recent: float = math.nan  # like `value`, but of the last eighth of the rounds or so
     scatter: float = 0.0  # the most that noise moves a round's mean value by
 
     @classmethod
-    def of(cls, settings: Settings) -> Self:
+    def of(cls, settings: Settings, spare: int = 0) -> Self:
+        printed = settings.schedule == "paper"
+        rounds = settings.rounds or (tuned.PAPER_ROUNDS if printed else tuned.BASELINE_ROUNDS)
         calibration = 4 * tuned.MOST_CALIBRATION_STEPS
-        usual = max(1, (settings.budget - calibration) // 2 // (settings.rounds or tuned.BASELINE_ROUNDS))
+        usual = max(1, ((settings.budget - calibration) // rounds - spare) // 2)
         steps = 1 if settings.traits.one_step else settings.local_steps or usual
-        return cls(settings.smoothing or 0.0, steps, (settings.step or 0.0) if settings.traits.baseline else None)
+        return cls(settings.smoothing or 0.0, steps, settings.step or 0.0, printed, spare)
 
     def calibration(self, problem: Problem) -> Orders | None:
         needed = 2 * self.local_steps * (problem.rounds or 1)
@@ -50,7 +55,8 @@ class Fixed(Solver):
                 f"{problem.rounds or 1} round(s) of {self.local_steps} local steps take {needed} evaluations, and the "
                 f"budget is {problem.budget}. Raise --budget, or lower --local-steps or --rounds."
             )
-        return calibration_at(problem, _unit(problem)) if 0 in (self.smoothing, self.step) else None
+        known = self.smoothing and (self.step or self._as_printed(problem))
+        return None if known else calibration_at(problem, _unit(problem))
 
     def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> tuple[Self, Values]:
         """The step and the radius suppose that the optimum is about as far away as the problem's scale."""
@@ -67,16 +73,18 @@ class Fixed(Solver):
         return calibrated, Values.roughly(centred(request, reply, curvature), np.sqrt(noise))
 
     def pace(self, problem: Problem) -> Pace:
-        return Pace((1.0,), 2 * self.local_steps, growing=False, automatic=False)
+        return Pace((1.0,), 2 * self.local_steps + self.spare, growing=False, automatic=False)
 
     def rounds(self, problem: Problem, stage: Stage, smoothness: Floats | None) -> int:
         return problem.budget
 
     def coupling(self, problem: Problem, stage: Stage) -> Floats:
-        raise InputError("--schedule paper has no ρ for ADMM. Use --schedule auto.")
+        """The strongest pull that a round's steps can follow."""
+        return np.full(problem.start.size, 2 / (self.step * self.local_steps), problem.start.dtype)
 
     def orders(self, problem: Problem, stage: Stage, posed: Subproblem, allowance: Ints) -> Orders:
-        allowance, damping = np.minimum(allowance, 2 * self.local_steps), 1 / self.step if self.step else 0.0
+        allowance = np.minimum(allowance, 2 * self.local_steps + self.spare)
+        damping = 0.0 if self._as_printed(problem) else 1 / self.step
         wanted = dict.fromkeys(("last", "average"), problem.start.shape)
         wanted |= {"first": (2,)} if math.isnan(self.first_value) else {}
         orders = orders_for(problem, allowance, wanted, smoothing=self.smoothing, damping=damping)
@@ -100,13 +108,17 @@ class Fixed(Solver):
             recent=self.recent + 8 / (request.round + 7) * (latest - self.recent),
             scatter=math.hypot(math.sqrt(1 - share) * self.scatter, math.sqrt(share) * error),
         )
-        bias = abs(self.first_value) * (tuned.PROBE_BIAS if self.step else tuned.PAPER_PROBE_BIAS)
+        bias = abs(self.first_value) * (tuned.PAPER_PROBE_BIAS if self._as_printed(problem) else tuned.PROBE_BIAS)
         return learned, Values(values, np.full(len(values), bias * math.sqrt(problem.clients)), first)
 
     def estimate(self, problem: Problem, progress: Progress) -> Estimate:
         """With constant steps, what is left shows in how far the recent values lie below the earlier ones."""
         chance = CLEAR * self.scatter * math.sqrt(min(2 / progress.stage.rounds, 1 / 9))
-        return Estimate(max(self.value - self.recent - chance, 0) / 2 if self.step else 0.0)
+        return Estimate(0.0 if self._as_printed(problem) else max(self.value - self.recent - chance, 0) / 2)
+
+    def _as_printed(self, problem: Problem) -> bool:
+        lam = problem.penalty.lam
+        return self.printed and bool(lam.any() and np.isfinite(lam).all())
 
 
 def _unit(problem: Problem) -> float:

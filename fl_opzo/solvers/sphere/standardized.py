@@ -4,7 +4,7 @@ It is ours, not the paper's, and the theorem doesn't cover it. Each client has i
 """
 
 import math
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Self
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from fl_opzo.arrays import Floats, Ints
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
-from fl_opzo.solvers.base import Estimate, Orders, Pace, Progress, Solver, Stage, Subproblem, Values
+from fl_opzo.solvers.base import Estimate, Orders, Overrides, Pace, Progress, Solver, Stage, Subproblem, Values
 from fl_opzo.solvers.constants import NEGLIGIBLE, SMALL, STAGES, TINY
 from fl_opzo.solvers.messages import Calibrate, Reply, Solve
 from fl_opzo.solvers.sphere import constants as tuned
@@ -29,6 +29,7 @@ class Standardized(Solver):
     kinked: bool = False  # smoothing moves a kinked loss's optimum further, so its probes are shorter
     steep: bool = False  # the loss grows exponentially, so calibration stays near the start
     paired: bool = False  # the values that a step compares share their noise, if they have any
+    overrides: Overrides = field(default_factory=Overrides)
     curvature: Floats = empty()  # τ, the trace of each client's Hessian
     noise: Floats = empty()  # σ²
     samples: Floats = empty()  # the measurements behind those two
@@ -55,10 +56,12 @@ class Standardized(Solver):
         return calibrated, Values.roughly(centred(request, reply, measured), np.sqrt(noise))
 
     def pace(self, problem: Problem) -> Pace:
-        return _PACE
+        return replace(_PACE, least_allowance=self._round_as_given, growing=False) if self._round_as_given else _PACE
 
     def rounds(self, problem: Problem, stage: Stage, smoothness: Floats | None) -> int:
         """So many that the outer loop, which advances by N²/L, keeps up with the local steps, which advance by ηS."""
+        if self._round_as_given:
+            return stage.evaluations
         local = self._typical_step(stage) * stage.evaluations / 2
         if smoothness is None:
             least = 1.0
@@ -79,14 +82,16 @@ class Standardized(Solver):
         steps, smoothing = self._steps(stage), self._smoothing(problem, stage)
         return orders_for(
             problem,
-            allowance,
+            np.minimum(allowance, self._round_as_given or allowance),
             dict.fromkeys(("last", "average", "miss"), problem.start.shape),
             smoothing=smoothing,
             damping=1 / steps,
             reach=self.reach,
             check_every=tuned.CHECK_EVERY,
             # A batch's noise grows with the loss, so one long step can feed the next.
-            limit=tuned.STEP_LIMIT * np.maximum(smoothing, tuned.LEAST_LIMIT_RADIUS) / steps,
+            limit=np.inf
+            if self.overrides.step
+            else tuned.STEP_LIMIT * np.maximum(smoothing, tuned.LEAST_LIMIT_RADIUS) / steps,
             guess=self.guess,
         )
 
@@ -145,6 +150,11 @@ class Standardized(Solver):
         return Estimate(left, may_stop=True, floor=0.0)
 
     @property
+    def _round_as_given(self) -> int:
+        """The evaluations of a round of the user's local steps and their measurements, or 0."""
+        return 2 * (self.overrides.local_steps + -(-self.overrides.local_steps // tuned.CHECK_EVERY))
+
+    @property
     def _typical_curvature(self) -> float:
         return max(float(self.curvature.mean()) / self.guess.shape[1], TINY)
 
@@ -155,6 +165,8 @@ class Standardized(Solver):
 
     def _steps(self, stage: Stage) -> Floats:
         """η = min(0.9/τ, 2D/√(C·S)), for the S steps of the stage."""
+        if self.overrides.step:
+            return np.full(len(self.spread), self.overrides.step)
         calm = np.sqrt(self.spread * stage.evaluations / 2) / (tuned.NOISY_STEP * self.moved)
         steps: Floats = 1 / np.maximum(
             np.maximum(self.curvature / tuned.STABLE_STEP, calm), tuned.FLAT_STEP * self.change
@@ -166,6 +178,8 @@ class Standardized(Solver):
 
         It then stays below D/√S, about a step's length at a kink, which follows the residuals however small they are.
         """
+        if self.overrides.smoothing:
+            return np.full(problem.clients, self.overrides.smoothing)
         factor = tuned.KINKED_SMOOTHING if self.kinked else tuned.SMOOTHING
         noisy = factor * (problem.start.size * np.sqrt(self.noise * 2 / problem.budget) / self.change) ** 0.25
         planned = tuned.LAST_SMOOTHING * tuned.SMOOTHING_RATIO ** (stage.count - 1 - stage.index)

@@ -28,6 +28,9 @@ class Seeded:
     def draw(self, rng: np.random.Generator) -> None:
         self._shared = int(rng.integers(_SEEDS))
 
+    def batch(self, seed: int | None) -> None:
+        self._shared = seed
+
 
 LossFunction = Callable[[Floats], Any]
 
@@ -65,6 +68,7 @@ class Guard:
         self.allowance = allowance
         self.seeded: Seeded | None = None  # within the loss, if it takes a seed
         self.planned: Planned | None = None  # likewise, if its points may have been chosen ahead
+        self.noise: Callable[[], float] | None = None  # draws what is added to each good value
         self.calls = 0
         self.failures = 0
         self.timed_out = False
@@ -100,7 +104,7 @@ class Guard:
                 for fluke in huge:
                     self._note_returned(fluke)
                 self._streak, self._size = 0, float(np.fmax(self._size, abs(number)))
-                return number
+                return number + self.noise() if self.noise else number
         return self._lasting_value(huge) if huge else math.nan
 
     def expect(self, size: float, *, strictly: bool = False) -> None:
@@ -139,6 +143,14 @@ class Guard:
     def draw(self, rng: np.random.Generator) -> None:
         if self.seeded:
             self.seeded.draw(rng)
+
+    @property
+    def paired(self) -> bool:
+        return self.seeded is not None
+
+    def batch(self, seed: int | None) -> None:
+        if self.seeded:
+            self.seeded.batch(seed)
 
     def _lasting_value(self, huge: list[float]) -> float:
         value = huge[-1]

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import field
 from functools import partial
@@ -75,6 +76,7 @@ class FunctionSetup:
     coordinates: Coordinates = field(default_factory=Coordinates)
     paired: bool = False  # the losses take a seed
     seed: int = 0  # the run's
+    noise: float = 0.0  # the deviation of what is added to each value of a training loss
 
 
 class FunctionSite:
@@ -138,6 +140,8 @@ class FunctionSite:
             seeded = Seeded(losses[name], _seeds(setup, request, name)) if setup.paired else None
             guard = Guard(setup.coordinates.loss(seeded or losses[name]), int(request.allowance[row]), cancelled.is_set)
             guard.seeded, guard.planned = seeded, loss if isinstance(loss := losses[name], Replay) else None
+            if setup.noise and not isinstance(request, Score):
+                guard.noise = partial(_noise(setup, request, row, name).normal, 0.0, setup.noise)
             try:
                 if isinstance(request, Solve):
                     found = SOLVERS[request.solver].solve(guard, _stream(request, name), request, row)
@@ -184,6 +188,16 @@ def _seeds(setup: FunctionSetup, request: Request, name: str) -> np.random.Gener
     """Models that are scored on one fold get the same seeds."""
     place = request.round if isinstance(request, SolverRequest) else request.fold
     return np.random.default_rng(random_keys(setup.seed, [name], f"{request.kind} {place}"))
+
+
+def _noise(setup: FunctionSetup, request: Request, row: int, name: str) -> np.random.Generator:
+    """Not every request has a round of its own, so all that it tells this client goes into the seed."""
+    told, place = [request.start[row], request.allowance[row]], request.kind
+    if isinstance(request, SolverRequest):
+        told += [*request.shared.values(), *(rows[row] for rows in request.own.values())]
+        place = f"{request.kind} {request.solver} {request.round}"
+    digest = zlib.crc32(b"".join(np.asarray(part).tobytes() for part in told))
+    return np.random.default_rng(random_keys(setup.seed, [name], f"noise {place} {digest}"))
 
 
 def _time(guard: Guard, start: Floats) -> Found:

@@ -45,7 +45,9 @@ class FunctionTask(SearchTask):
     def __init__(self, settings: Settings, space: Space, validated: Sequence[str], names: Sequence[str] = ()) -> None:
         """Parameters have `names` in a problem file, whose losses are timed before the run."""
         self.settings, self._space, self._names = settings, space, tuple(names)
-        self.setup = FunctionSetup(space.coordinates, settings.paired, settings.seed)
+        self.setup = FunctionSetup(space.coordinates, settings.paired, settings.seed, settings.noise)
+        if self.by_hand and (settings.noise or settings.local):
+            raise InputError("A study is told its values, so it takes no noise and no local step. Leave them out.")
         self._validated = np.flatnonzero(np.isin(space.clients, list(validated)))
         if settings.paired and "seed" in names:
             raise InputError("The parameter 'seed' has the name under which paired calls get theirs. Rename it.")

@@ -9,14 +9,17 @@ from dataclasses import replace
 import numpy as np
 
 from fl_opzo.methods.diagnosis import Cause, fell_short
+from fl_opzo.methods.route import OWN
 from fl_opzo.methods.training import Training
 from fl_opzo.solvers.messages import Reply, Score
 from fl_opzo.tasks import verdict
 from fl_opzo.tasks.modules import scores
 from fl_opzo.tasks.modules.records import CHECKING_PASSES, SAMPLE, SCORES
+from fl_opzo.tasks.scores import Candidate, Scores
 
 _LEAST, _BUDGET_FOR_A_PASS, _MOST = 2, 100, 16  # passes, for the trained models and again for the start
 _NEXT_TO_NOTHING = 0.01  # of the loss
+_LATE = 0.15  # the share of the whole gain that the budget's second half may make, in which the steps fall to nothing
 _CHANCE = 0.05  # of the loss. A smaller gain must be significant, since it is measured on the training examples.
 
 
@@ -44,7 +47,11 @@ def audited(training: Training, count: int, replies: list[Reply], *, gradients: 
     gain, finding = (before.loss - after.loss) / abs(before.loss or 1.0), scores.compare(after, before)["finding"]
     # A few examples can't refute a gain that all the rounds have shown, unless they are clear.
     refuted = finding == verdict.LOSS and not problem.penalty.separable
-    if math.isnan(gain) or not (refuted or training.cause in (Cause.NO_GAIN, Cause.DIVERGED)):
+    if (
+        math.isnan(gain)
+        or training.route.solver == OWN
+        or not (refuted or training.cause in (Cause.NO_GAIN, Cause.DIVERGED))
+    ):
         return training
     if gain > (_NEXT_TO_NOTHING if finding == verdict.GAIN else _CHANCE):
         noisy = fell_short("its gain is small beside the batches' noise", "Raise the budget or the batch size")
@@ -59,6 +66,27 @@ def audited(training: Training, count: int, replies: list[Reply], *, gradients: 
         text += " For a large model, such as a language model, use gradients=True: forward passes teach it very little."
     start, first = problem.origins.copy(), training.first_objective
     return replace(training, models=start, objective=first, cause=Cause.NO_GAIN, shortfall=text)
+
+
+def judged(training: Training, scored: Candidate, start: Candidate) -> Training:
+    """A network's training loss falls for ever. So it has fallen short only if its held-out loss was clearly falling.
+
+    Without held-out examples, the training loss must have fallen by as large a share.
+    """
+    if training.cause not in (Cause.NONE, Cause.STILL_GAINING):
+        return training
+    if scored.scores.total and training.halfway.size:
+        earlier = Scores.of(len(scored.scores.counts), np.arange(len(scored.scores.counts)), *training.halfway)
+        halfway = Candidate(earlier.over_clients, earlier)
+        clear = scores.compare(scored, halfway)["finding"] == verdict.GAIN
+        rising = clear and halfway.loss - scored.loss > _LATE * abs(start.loss - scored.loss)
+        seen = f"its held-out loss was still falling, from {halfway.loss:.3g} halfway to {scored.loss:.3g}"
+    else:
+        rising = bool(training.cause) and training.excess > _LATE * (training.first_objective - training.objective)
+        seen = "its training loss was still falling fast"
+    if not rising:
+        return replace(training, cause=Cause.NONE, shortfall="")
+    return replace(training, cause=Cause.STILL_GAINING, shortfall=fell_short(seen, "Raise the budget"))
 
 
 _UNFAITHFUL = (

@@ -93,12 +93,20 @@ class Passes:
         self._outputs: dict[int, Tensor] = {}  # of the last look's layers, in their order
         self._used = True  # the batch has had a pass, or there is none yet
         self._batch: Any = None
-        self.held = np.zeros(0)  # the norms' statistics, whatever a point says of them
+        self.held: Floats = np.zeros(0)  # the norms' statistics, whatever a point says of them
         self.paired, self.allowance, self.calls, self.failures = wired.setup.paired, allowance, 0, 0
         self._network.reseed(int(rng.integers(2**63)))
 
     def draw(self, rng: np.random.Generator) -> None:
-        self._batch, self._used = self._network.placed(*self._client.batch(self._next())), False
+        self.batch(None)
+
+    def batch(self, seed: int | None) -> None:
+        """The next one, or the one that a seed names."""
+        if seed is None:
+            rows = self._next()
+        else:
+            rows = np.random.default_rng([self._key, seed]).choice(self._client.training, self._size, replace=False)
+        self._batch, self._used = self._network.placed(*self._client.batch(rows)), False
         self._entries = self._wired.entries(self._client, self._batch, self._size)
 
     def statistics(self, x: Floats, share: float, rng: np.random.Generator, count: int) -> Floats:

@@ -69,6 +69,7 @@ class ModuleDescription:
     class_names: dict[str, tuple[str, ...]]  # by client, where its data set has them
     notices: tuple[str, ...]
     reads_original: bool  # the loss or the module reads trainable parameters of the caller's module
+    metrics: tuple[str, ...] = ()  # the names of the user's own
 
 
 @record

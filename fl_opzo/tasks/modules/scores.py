@@ -1,6 +1,7 @@
 """Comparing a module's held-out scores. Each client sums them over a few groups of its examples."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from fl_opzo.tasks.scores import Candidate, Scores
 
 def candidate(reply: Reply, clients: int) -> Candidate:
     scores = Scores.of(clients, reply.clients, reply.found["examples"], reply.found["loss"], reply.found["correct"])
+    if "metrics" in reply.found:
+        known, values = reply.found["metrics"].swapaxes(0, 1).astype(np.float64)
+        scores = replace(scores, metrics=values.sum(axis=0) / np.where(known.any(axis=0), known.sum(axis=0), np.nan))
     return Candidate(scores.over_clients, scores)
 
 

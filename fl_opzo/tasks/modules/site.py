@@ -1,6 +1,7 @@
 """A site whose clients share one module, and each have a data set."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
@@ -8,12 +9,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import torch
 
+from fl_opzo.arrays import Floats, Words
 from fl_opzo.draws import BATCHES, DIRECTIONS, streams
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import in_order, random_keys
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.base import Found
-from fl_opzo.solvers.messages import Calibrate, Reply, Request, Score, Solve
+from fl_opzo.solvers.messages import Calibrate, Reply, Request, Score, Solve, of_rows
 from fl_opzo.tasks.functions.imported import Imported
 from fl_opzo.tasks.modules import scoring
 from fl_opzo.tasks.modules.batching import Collate, Form
@@ -39,6 +41,7 @@ class Given(NamedTuple):
     loss: ModuleLoss | None = None
     test: Any = None
     collate: Collate | None = None
+    metrics: Mapping[str, scoring.Metric] | None = None
 
     @classmethod
     def of(cls, made: Any, who: str) -> Self:
@@ -68,7 +71,7 @@ class ModuleSite:
         self._notices = tuple(_unnamed(given.datasets))
         self._tests = _tests(given.test, self._openers, given.datasets)
         self._form = Form(given.collate, self.network.padding, self.network.dtype == torch.float64)
-        self._holdout, self._seed = holdout, seed
+        self._holdout, self._seed, self._metrics = holdout, seed, scoring.checked(given.metrics)
         column = getattr(given.datasets, "_partition_by", "") if own_ids(given.datasets) else ""
         self._no_input = "" if column in (*TARGET_KEYS, *self.network.arguments) else column  # the ids' own
         self._opened: dict[tuple[str, bool], Examples] = {}
@@ -114,7 +117,8 @@ class ModuleSite:
         with self.network.running():
             digests = {f"the data set of {name}": self._examples(name).digest for name in self.clients}
             digests |= {f"the test set of {name}": self._examples(name, test=True).digest for name in self._tested}
-        return {"the model": self.network.digest} | digests
+        metrics = {"the metrics": digest_of(self._metrics)} if self._metrics else {}
+        return {"the model": self.network.digest} | digests | metrics
 
     @cached_property
     def numbered(self) -> Self:
@@ -173,6 +177,7 @@ class ModuleSite:
             class_names={name: names for name, examples in every.items() if (names := examples.class_names)},
             notices=self._notices,
             reads_original=found.reads_original,
+            metrics=tuple(self._metrics),
         )
 
     def answer(self, setup: ModuleSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
@@ -205,11 +210,12 @@ class ModuleSite:
             return {}
         reply.evaluations[row] = request.allowance[row]
         examples = self._examples(name, test=request.fold == TEST_SET)
-        return scoring.scores(wired, examples, request, row, checking=name == self.clients[0])
+        return scoring.scores(wired, examples, request, row, self._metrics, checking=name == self.clients[0])
 
 
 def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: Reply) -> Found:
     """A round, the calibration, or the survey, which gives norms their first statistics."""
+    found: Found
     allowance, x, size = int(request.allowance[row]), request.start[row], wired.setup.size
     if isinstance(request, Calibrate | Solve):
         keys = random_keys(request.seed, [client.name])
@@ -222,7 +228,8 @@ def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: 
         passes = Passes(wired, client, allowance, rng := np.random.default_rng(0))
     if isinstance(request, Solve):
         passes.allowance -= (renewing := bool(wired.setup.norms))
-        found = SOLVERS[request.solver].solve(passes, stream, request, row)
+        centre = {"centre": _trained_centre(passes, request, row, size, ~stream)} if request.also_centre else {}
+        found = {**SOLVERS[request.solver].solve(passes, stream, request, row), **centre}
         if renewing:  # after the steps, which must see the statistics that the server may share
             share = _RENEWED * float(request.shared.get("rate", np.ones(1))[0])
             renewed = passes.statistics(np.concatenate([found["last"][:size], x[size:]]), share, rng, 1)
@@ -238,6 +245,17 @@ def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: 
     if passes.failures:
         reply.causes[client.name] = _NOT_FINITE
     return found
+
+
+def _trained_centre(passes: Passes, request: Solve, row: int, size: int, stream: Words) -> Floats:
+    """With half of the passes, under no pull, and with the client's own statistics."""
+    own, allowance = request.take(slice(row, row + 1)), passes.allowance
+    start = np.concatenate([of_rows(request.centre, row)[:size], request.start[row, size:]])
+    passes.allowance //= 2
+    free = replace(own, start=start[None], centre=start, h=np.zeros_like(start), beta=np.zeros_like(start))
+    last: Floats = SOLVERS[request.solver].solve(passes, stream, free, 0)["last"]
+    passes.allowance = allowance
+    return last
 
 
 def _tests(test: Any, clients: Mapping[str, Opener], datasets: Any) -> dict[str, Opener]:

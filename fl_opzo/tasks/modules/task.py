@@ -69,6 +69,8 @@ class ModuleTask(SearchTask):
         self.settings, self._clients, self._module = settings, roster.clients, sites[0]
         if any(site.digest != sites[0].digest for site in sites):
             raise InputError("The nodes' models differ. Give all the same task, and the same pretrained weights.")
+        if any(site.metrics != sites[0].metrics for site in sites):
+            raise InputError("The nodes' metrics differ. Give all the same ones.")
         counts = {
             name: own for s in sites for name, *own in zip(s.clients, s.examples, s.held_out, s.tested, strict=True)
         }
@@ -85,7 +87,7 @@ class ModuleTask(SearchTask):
         self._graph = graph_of(settings.graph, roster.clients) if settings.graph else None
         self._given = list(candidates) or [self._with_layers(lam) for lam in settings.lams]
         source = "test" if self._tested.any() else "held-out"
-        self.scoring = Scoring("loss", EXAMPLES, source, classes=bool(self._module.classes))
+        self.scoring = Scoring("loss", EXAMPLES, source, classes=bool(self._module.classes), own=self._module.metrics)
         self._check()
 
     @staticmethod
@@ -135,7 +137,9 @@ class ModuleTask(SearchTask):
         if starts is not None:
             starts[:, self.setup.size :] = self._statistics
         graph, anchor = self._graph if np.isfinite(lam).all() else None, start if self._newcomer else None
-        plan = Plan(replace(self.settings, budget=budget), self.kind, self._clients, self._solver())
+        plan = Plan(
+            replace(self.settings, budget=budget), self.kind, self._clients, self._solver(), spare=self._renewing
+        )
         return starting.begin(
             plan, start, Penalty(lam, graph, anchor, None, self.centres(self._clients)), starts=starts
         )
@@ -183,10 +187,13 @@ class ModuleTask(SearchTask):
         every = [*(one.models for one in trainings), trainings[0].problem.origins.copy()]
         first, *others, start = yield from self._scored(every, self._last_fold)
         scored = [replace(first, start=start.scores), *others]
-        return [replace(one, training=training) for one, training in zip(scored, trainings, strict=True)]
+        return [
+            replace(one, training=audit.judged(training, one, start))
+            for one, training in zip(scored, trainings, strict=True)
+        ]
 
     def evaluate(self, training: Training) -> Steps[dict[str, float]]:
-        return (yield from self._glanced([training]))[0]
+        return self.scoring.metrics((yield from self._glanced([training]))[0])
 
     def compare(self, chosen: Candidate, other: Candidate, tried: Mapping[Lams, Candidate]) -> dict[str, Any]:
         return scores.compare(chosen, other)
@@ -294,6 +301,11 @@ class ModuleTask(SearchTask):
         return self.settings.budget - self._inspection - Descent.least_budget(self.settings.rounds or 1)
 
     @property
+    def _renewing(self) -> int:
+        """The pass of each round that renews the norms' statistics."""
+        return int(bool(self._module.unset_norms))
+
+    @property
     def _audit_passes(self) -> int:
         return audit.passes(self.settings.budget, self._spare - _FIRST_STATISTICS * bool(self._module.unset_norms))
 
@@ -307,13 +319,13 @@ class ModuleTask(SearchTask):
         fold = self._last_fold
         return int(np.sum(self._tested if fold == TEST_SET else self._held_out // (2 if fold == SECOND_HALF else 1)))
 
-    def _glanced(self, trainings: Sequence[Training]) -> Steps[list[dict[str, float]]]:
+    def _glanced(self, trainings: Sequence[Training]) -> Steps[list[Scores]]:
         scored = yield from self._scored([one.models for one in trainings], self._last_fold, Glance)
-        return [self.scoring.metrics(one.scores) for one in scored]
+        return [one.scores for one in scored]
 
     def _setup(self, sites: Sequence[ModuleDescription]) -> ModuleSetup:
         settings, module = self.settings, self._module
-        perturb = "weights" if settings.gradients or settings.traits.baseline else settings.perturb
+        perturb = "weights" if settings.gradients or settings.probes_weights else settings.perturb
         everywhere = set.intersection(*({(layer.name, layer.axis) for layer in site.layers} for site in sites))
         layers = tuple(layer for layer in module.layers if (layer.name, layer.axis) in everywhere)
         if not layers and perturb != "weights":
@@ -386,6 +398,8 @@ class ModuleTask(SearchTask):
             widest,
             overrides=Overrides.of(self.settings),
             paired=self.setup.paired,
+            twice=self.settings.method == "ditto",
+            spare=self._renewing,
             deep=sum(len(shape) > 1 for shape in self.setup.shapes.values()) > 1,
             steep=self._steep,
         )
@@ -393,7 +407,8 @@ class ModuleTask(SearchTask):
     def _scored(self, each: Sequence[Floats], fold: int, kind: type[Score] = Score) -> Steps[list[Candidate]]:
         if fold != TEST_SET and not self._held_out.any():
             return [Candidate() for _ in each]
-        replies = yield [kind.at(models, SCORES, fold=fold) for models in each]
+        wanted = SCORES | ({"metrics": (2, len(self.scoring.own))} if self.scoring.own else {})
+        replies = yield [kind.at(models, wanted, fold=fold) for models in each]
         return [scores.candidate(reply, len(self._clients)) for reply in replies]
 
     def _eligible(self, tried: Mapping[Lams, Candidate]) -> list[Lams]:

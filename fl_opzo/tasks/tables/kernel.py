@@ -4,6 +4,8 @@ The kernel hands the optimizer one value for each call. A batch of the user's si
 each value has its own noise. The automatic batch of a large client only saves time, and a step's two probes share it.
 """
 
+import math
+import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from fl_opzo.arrays import Floats, Ints, Words
 from fl_opzo.compiled import compiled, inlined
-from fl_opzo.draws import BATCHES, DIRECTIONS, draw_below, streams
+from fl_opzo.draws import BATCHES, DIRECTIONS, draw_below, draw_normals, streams
 from fl_opzo.records import MalformedError
 from fl_opzo.solvers.messages import REPEATS, Check, Differences, Reply, SolverRequest
 from fl_opzo.solvers.sphere.estimator import SlideArrays, scratch_for, slide, stay_within
@@ -35,16 +37,19 @@ class KernelRows(NamedTuple):
     offsets: Ints
     counts: Ints  # the rows that each client's mean is over; `x` may hold fewer that sum to the same
     batches: Ints  # 0 for all rows
+    automatic: bool  # those batches only save time
     paired: bool  # calls that are compared share their batch
     weights: Floats
     outputs: int  # scores for each row
     shifts: Floats  # what each row adds to its one score; empty for nothing
+    noise: float  # the deviation of what is added to each value
 
 
 class _Client(NamedTuple):
     rows: KernelRows
     place: int
     stream: Words
+    noise: Words  # a stream of its own, which pairing never rewinds
     padded: Floats
     scores: Floats
     targets: Floats
@@ -70,6 +75,8 @@ def arrange(
     quantile: float = 0.5,
     batch: int | None = None,
     shifts: Floats | None = None,
+    paired: bool = False,
+    noise: float = 0.0,
 ) -> KernelRows:
     """Lay out rows for the kernel. For two classes y is 0 or 1. `ridged` has a factor for each column, or
     for each client, output and column.
@@ -98,9 +105,11 @@ def arrange(
         counts,
         batches,
         batch is None,
+        batch is None or paired,
         weights,
         outputs,
         shifts,
+        float(noise),
     )
 
 
@@ -133,7 +142,11 @@ def _value(client: _Client, model: Floats, compared: bool) -> float:
     mean = total / max(batch or rows.counts[m], 1)
     for j in range(padded.size):
         padded[j] *= rows.ridged[m, j]
-    return float(rows.weights[m] * (mean + 0.5 * rows.ridge * dot(padded, 0, padded, 0, padded.size)))
+    exact = float(rows.weights[m] * (mean + 0.5 * rows.ridge * dot(padded, 0, padded, 0, padded.size)))
+    if not rows.noise:
+        return exact
+    draw_normals(client.noise, scores[:1])
+    return float(exact + rows.noise * scores[0])
 
 
 @compiled
@@ -142,6 +155,7 @@ def _answer(
     clients: Ints,
     directions: Words,
     batches: Words,
+    noises: Words,
     block: SlideArrays,
     first: int,
     end: int,
@@ -153,7 +167,7 @@ def _answer(
     rewound: Words,
 ) -> None:
     for i in range(first, end):
-        client = _Client(rows, clients[i], batches[i], padded, scores, targets, rewound)
+        client = _Client(rows, clients[i], batches[i], noises[i], padded, scores, targets, rewound)
         used[i] = slide(_value, stay_within, client, directions[i], block, i, scratch)
 
 
@@ -161,25 +175,39 @@ def _buffers(rows: KernelRows) -> tuple[Floats, Floats, Floats, Words]:
     return aligned_zeros(rows.ridged.shape[1]), np.zeros(rows.outputs * BLOCK), np.zeros(BLOCK), np.zeros(1, np.uint64)
 
 
-def value(rows: KernelRows, client: int, model: Floats, stream: Words) -> float:
+def value(rows: KernelRows, client: int, model: Floats, stream: Words, noise: Words | None = None) -> float:
     """One evaluation, as the kernel makes it."""
     values = np.zeros(1)
-    _evaluate(rows, np.array([client]), stream, model[None], values, *_buffers(rows))
+    _evaluate(
+        rows, np.array([client]), stream, stream if noise is None else noise, model[None], values, *_buffers(rows)
+    )
     return float(values[0])
 
 
-def check(rows: KernelRows, request: Check, n: int) -> Reply:
+def noise_streams(keys: Words, round_: int) -> Words:
+    return streams(~keys, round_, DIRECTIONS)
+
+
+def check(rows: KernelRows, keys: Words, request: Check, n: int) -> Reply:
     """The losses at the models, on all rows.
 
-    That counts as one call, or as the user's batches that it spans, up to the check's allowance.
+    That counts as one call, or as the user's batches that it spans, up to the check's allowance. Added noise
+    is averaged over all of the allowance.
     """
     if request.start.shape != (len(request.clients), n) or request.wanted != REPEATS:
         raise MalformedError(f"the request doesn't fit {n} parameters")
     reply, models = request.blank_reply(), np.array(request.start, np.float64)
-    spanned = 1 if rows.paired else -(-rows.counts[request.clients] // rows.batches[request.clients])
+    batches = rows.batches[request.clients] * (not rows.automatic)
+    spanned = (
+        request.allowance if rows.noise else -(-rows.counts[request.clients] * (batches > 0) // np.maximum(batches, 1))
+    )
     reply.found["calls"][:] = reply.evaluations[:] = np.minimum(request.allowance, np.maximum(spanned, 1))
-    whole = rows._replace(batches=np.zeros_like(rows.batches))
-    _evaluate(whole, reply.clients, np.zeros(1, np.uint64), models, reply.found["mean"], *_buffers(rows))
+    whole, unused = rows._replace(batches=np.zeros_like(rows.batches), noise=0.0), np.zeros(1, np.uint64)
+    _evaluate(whole, reply.clients, unused, unused, models, reply.found["mean"], *_buffers(rows))
+    for row in range(len(models)) if rows.noise else ():
+        rng = np.random.default_rng([int(keys[request.clients[row]]), zlib.crc32(models[row])])
+        reply.found["mean"][row] += rows.noise * rng.standard_normal() / math.sqrt(max(request.allowance[row], 1))
+        reply.found["variance"][row] = rows.noise**2
     return reply
 
 
@@ -188,9 +216,10 @@ def differences(rows: KernelRows, request: Differences, n: int) -> Reply:
     if not request.start.shape == request.steps.shape == (len(request.clients), n):
         raise MalformedError(f"the request doesn't fit {n} parameters")
     reply, values, buffers = request.blank_reply(), np.zeros(len(request.clients)), _buffers(rows)
-    plain = rows._replace(batches=np.zeros_like(rows.batches), weights=np.ones_like(rows.weights), ridge=0.0)
+    plain = rows._replace(batches=np.zeros_like(rows.batches), weights=np.ones_like(rows.weights), ridge=0.0, noise=0.0)
+    unused = np.zeros(1, np.uint64)
     for column, points in zip(reply.found["values"].T, request.points, strict=True):
-        _evaluate(plain, reply.clients, np.zeros(1, np.uint64), points, values, *buffers)
+        _evaluate(plain, reply.clients, unused, unused, points, values, *buffers)
         column[:] = values
     reply.evaluations[:] = request.allowance
     return reply
@@ -201,6 +230,7 @@ def _evaluate(
     rows: KernelRows,
     clients: Ints,
     stream: Words,
+    noise: Words,
     models: Floats,
     values: Floats,
     padded: Floats,
@@ -209,7 +239,7 @@ def _evaluate(
     rewound: Words,
 ) -> None:
     for i in range(clients.size):
-        values[i] = _value(_Client(rows, clients[i], stream, padded, scores, targets, rewound), models[i], False)
+        values[i] = _value(_Client(rows, clients[i], stream, noise, padded, scores, targets, rewound), models[i], False)
 
 
 def prepare(rows: KernelRows, keys: Words, request: SolverRequest, n: int) -> tuple[Reply, Callable[[int, int], None]]:
@@ -217,11 +247,23 @@ def prepare(rows: KernelRows, keys: Words, request: SolverRequest, n: int) -> tu
     reply, keys = request.blank_reply(), keys[request.clients]
     block, draws = (
         SlideArrays.of(request, reply, n),
-        [streams(keys, request.round, kind) for kind in (DIRECTIONS, BATCHES)],
+        [streams(keys, request.round, kind) for kind in (DIRECTIONS, BATCHES)] + [noise_streams(keys, request.round)],
     )
 
     def fill(first: int, end: int) -> None:
         scratch = scratch_for(n)
-        _answer(rows, reply.clients, draws[0], draws[1], block, first, end, reply.evaluations, scratch, *_buffers(rows))
+        _answer(
+            rows,
+            reply.clients,
+            draws[0],
+            draws[1],
+            draws[2],
+            block,
+            first,
+            end,
+            reply.evaluations,
+            scratch,
+            *_buffers(rows),
+        )
 
     return reply, fill

@@ -13,13 +13,15 @@ from fl_opzo.problem.names import random_keys
 from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.records import record
 from fl_opzo.settings.data import DataOptions
-from fl_opzo.solvers.messages import Check, Differences, Reply, Request, SolverRequest
+from fl_opzo.solvers.messages import Check, Differences, Reply, Request, Solve, SolverRequest
+from fl_opzo.solvers.own import Own
 from fl_opzo.solvers.sphere.standardized import Standardized
 from fl_opzo.tasks.base import side_by_side, tell_site
 from fl_opzo.tasks.scores import ROWS, Scoring
 from fl_opzo.tasks.tables import bias, folds, kernel, metric
 from fl_opzo.tasks.tables.losses import FORMULAS, Loss, ridge_shares, row_scores
 from fl_opzo.tasks.tables.metric import FACTOR, Metric
+from fl_opzo.tasks.tables.own import own_steps
 
 # What scoring finds for each client and model. The difference is from the first model's loss, row by row.
 SUMS = ("rows", "loss", "squared_difference", "correct")
@@ -37,6 +39,8 @@ class TableSetup:
     batch: int | None
     rows_for_weight_one: float | None  # the mean number of training rows, or None to weigh clients equally
     metric: Metric | None = None  # the coordinates of training; scoring takes standardized models
+    paired: bool = False  # compared calls share the user's batch
+    noise: float = 0.0  # the deviation of what is added to each value
 
     @property
     def formula(self) -> type[Loss]:
@@ -44,7 +48,8 @@ class TableSetup:
 
     @property
     def solver(self) -> Standardized:
-        return Standardized(kinked=self.formula.kinked, steep=self.formula.steep, paired=self.batch is None)
+        cancels = (self.batch is None or self.paired) and not self.noise
+        return Standardized(kinked=self.formula.kinked, steep=self.formula.steep, paired=cancels)
 
     @property
     def outputs(self) -> int:
@@ -130,11 +135,13 @@ class EncodedClients:
             workers = 1
         parts = -(-2 * workers // len(requests)) if workers > 1 else 1
         for request in requests:
-            if isinstance(request, SolverRequest):
+            if isinstance(request, Solve) and request.solver == Own.kind:
+                reply = own_steps(self._rows(setup, request.fold), self._keys, request, n)
+            elif isinstance(request, SolverRequest):
                 reply, fill = kernel.prepare(self._rows(setup, request.fold), self._keys, request, n)
                 blocks += [partial(fill, *bounds) for bounds in _bounds(len(request.clients), parts)]
             elif isinstance(request, Check):
-                reply = kernel.check(self._rows(setup, request.fold), request, n)
+                reply = kernel.check(self._rows(setup, request.fold), self._keys, request, n)
             elif isinstance(request, Differences):
                 reply = kernel.differences(self._rows(setup, ALL_ROWS), request, n)
             elif FACTOR in request.wanted:
@@ -172,6 +179,8 @@ class EncodedClients:
                 # A row weighs the same in a fold as in the final fit, so that the same λ suits both.
                 counts / (setup.rows_for_weight_one or design.training),
                 outputs=setup.outputs,
+                paired=setup.paired,
+                noise=setup.noise,
                 ridge=setup.ridge,
                 ridged=np.sqrt(self._ridge_shares(setup, used))[..., None] * setup.ridged * setup.stretch,
                 quantile=setup.quantile,

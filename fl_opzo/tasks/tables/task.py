@@ -22,6 +22,7 @@ from fl_opzo.records import Columns, pack, record, unpack
 from fl_opzo.settings.files import DEMO_DATA
 from fl_opzo.settings.lams import Lams, with_intercept
 from fl_opzo.settings.options import AUTO, Settings
+from fl_opzo.solvers.base import Overrides
 from fl_opzo.solvers.messages import Reply, Score
 from fl_opzo.tasks import population, verdict
 from fl_opzo.tasks.base import Outcome, Roster, Site, Steps
@@ -59,6 +60,7 @@ class TableTask(SearchTask):
         self.settled = schema.settled | {"loss": schema.loss}
         mean_rows = float(schema.training_rows.mean()) if settings.weight == "rows" else None
         self.setup = TableSetup(schema.for_sites(), settings.ridge, settings.quantile, settings.batch, mean_rows)
+        self.setup = replace(self.setup, paired=settings.paired, noise=settings.noise)
         self._settle(terms)
         self.notices, self.scoring = self._notices(), self.setup.scoring
         self._graph = graph_of(settings.graph, schema.clients) if settings.graph else None
@@ -117,7 +119,8 @@ class TableTask(SearchTask):
         penalty = replace(penalty, graph=graph, own_centres=setup.in_training(self.centres(names)))
         settings = replace(self.settings, budget=self.settings.budget - self.survey_calls)
         settings = settings if fold == ALL_ROWS else candidates.for_candidates(settings, n)
-        plan = Plan(settings, TABLES, names, setup.solver, stretched=bool(setup.metric and lams.lam))
+        solver = replace(setup.solver, overrides=Overrides.of(settings))
+        plan = Plan(settings, TABLES, names, solver, stretched=bool(setup.metric and lams.lam))
         looser = {} if fold == ALL_ROWS else {"tolerance": candidates.TOLERANCE}
         return starting.begin(plan, np.zeros(n), penalty, fold=fold, **looser)
 
@@ -185,7 +188,9 @@ class TableTask(SearchTask):
     def export(self, choice: Choice) -> Outcome:
         schema, final, scored, learned = self._schema, choice.final, choice.scored, self._terms.learned
         centre = None if final.centre is None else self.setup.standardized(final.centre)
-        model = TableModel.of(schema, self.setup, self.settings, self._models(final), choice.lams, centre=centre)
+        model = TableModel.of(
+            schema, replace(self.setup, noise=0.0), self.settings, self._models(final), choice.lams, centre=centre
+        )
         doubts = (*self._bias_warning(final, scored.excess - final.excess), *scored.warnings)
         final = replace(final, warnings=(*final.warnings, *doubts, *(learned.warnings if learned else ())))
         outcome, warnings = model.outcome(final, self.settings), schema.warnings
@@ -223,13 +228,16 @@ class TableTask(SearchTask):
 
     @property
     def _automatic(self) -> bool:
-        return self.settings.schedule == AUTO and not self.settings.traits.baseline
+        """We set the steps, so we may choose their coordinates."""
+        s = self.settings
+        return s.schedule == AUTO and not (s.traits.baseline or s.smoothing or s.step or s.local)
 
     @property
     def _learns(self) -> bool:
         """A search starts from learned λs where they can be had, unless the user has shaped it."""
         s = self.settings
         plain = s.tuning and s.weight == "rows" and s.lam_intercept is None and not (s.lams or s.graph or s.centres)
+        plain = plain and self._automatic and not s.noise
         return s.learning or (plain and not learning.obstacle(s, self._schema, self.setup))
 
     @property
