@@ -1,9 +1,9 @@
 """Each trains a federation's models with so many forward passes for each client. The peers also take a step size."""
 
 import copy
-import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from experiments.pytorch.images import BATCH, LAM, Examples, Federation
 from fl_opzo.arrays import Floats
 
 _ROUNDS, _SMOOTHING = 50, 1e-3
-_DITTO_ROUNDS, _DITTO_PULL = 20, 0.5
+_DITTO_PULL = 0.5
 
 # From a module, the vector that its parameters are views of, and a batch, at the cost of two passes.
 Slope = Callable[[nn.Module, Tensor, Examples], Tensor]
@@ -63,10 +63,8 @@ def gradient(module: nn.Module, x: Tensor, batch: Examples) -> Tensor:
         )
 
 
-def local_steps(
-    slope: Slope, lam: float, step: float, federation: Federation, budget: int, seed: int
-) -> list[nn.Module]:
-    """Steps under an implicit pull to the round's mean; with λ = inf, averaging. They fall to 0 in the second half."""
+def local_steps(slope: Slope, step: float, federation: Federation, budget: int, seed: int) -> list[nn.Module]:
+    """Steps under an implicit pull to the round's mean. They fall to 0 in the second half."""
     torch.manual_seed(seed)
     module, x = _flattened(federation.model)
     models, rounds = x.repeat(len(federation.training), 1), min(_ROUNDS, budget // 2)
@@ -77,36 +75,16 @@ def local_steps(
                 x.copy_(own)
                 for rows in torch.randint(len(labels), (budget // 2 // rounds, BATCH)):
                     x.sub_(slope(module, x, (inputs[rows], labels[rows])), alpha=rate)
-                    if lam < math.inf:
-                        x.lerp_(mean, rate * lam / (1 + rate * lam))
+                    x.lerp_(mean, rate * LAM / (1 + rate * LAM))
                 own.copy_(x)
-            if lam == math.inf:
-                models[:] = models.mean(0)
     return [_flattened(module, own)[0] for own in models]
 
 
 def ditto(step: float, federation: Federation, budget: int, seed: int) -> list[nn.Module]:
-    """Li et al. (2021): FedAvg, and beside it a personal model that is pulled to its result. Norms train as usual."""
-    torch.manual_seed(seed)
-    shared = copy.deepcopy(federation.model).train()
-    personal = [copy.deepcopy(shared) for _ in federation.training]
-
-    def train(module: nn.Module, examples: Examples, pull: float) -> nn.Module:
-        optimizer = torch.optim.SGD(module.parameters(), step, momentum=0.5)
-        for rows in torch.randint(len(examples[1]), (budget // 4 // _DITTO_ROUNDS, BATCH)):
-            optimizer.zero_grad()
-            apart = parameters_to_vector(module.parameters()) - parameters_to_vector(shared.parameters()).detach()
-            loss = cross_entropy(module(examples[0][rows]), examples[1][rows]) + pull / 2 * apart.square().sum()
-            torch.autograd.backward(loss)
-            optimizer.step()
-        return module
-
-    for _ in range(_DITTO_ROUNDS):
-        states = [train(copy.deepcopy(shared), examples, 0.0).state_dict() for examples in federation.training]
-        for module, examples in zip(personal, federation.training, strict=True):
-            train(module, examples, _DITTO_PULL)
-        shared.load_state_dict({name: sum(state[name] for state in states) / len(states) for name in states[0]})
-    return [module.eval() for module in personal]
+    """The product's, with gradients and plain steps of a given size."""
+    options: Any = {"method": "ditto", "gradients": True, "step": step, "lam": _DITTO_PULL}
+    result = fl_opzo.torch.fit(federation.model, federation.training, budget=budget, holdout=0, seed=seed, **options)
+    return [result.model(m) for m in range(len(federation.training))]
 
 
 def _flattened(model: nn.Module, values: Tensor | None = None) -> tuple[nn.Module, Tensor]:
@@ -123,8 +101,7 @@ OURS: dict[str, Training] = {
 }
 # With the step at which the search for the best begins.
 PEERS: dict[str, tuple[Callable[[float, Federation, int, int], list[nn.Module]], float]] = {
-    "MeZO": (partial(local_steps, mezo_slope, LAM), 0.004),
-    "FedZO": (partial(local_steps, mezo_slope, math.inf), 0.008),
-    "backpropagation": (partial(local_steps, gradient, LAM), 0.5),
-    "Ditto": (ditto, 0.05),
+    "MeZO": (partial(local_steps, mezo_slope), 0.004),
+    "backpropagation": (partial(local_steps, gradient), 0.5),
+    "Ditto": (ditto, 0.1),
 }

@@ -47,6 +47,15 @@ def hidden_layer(inputs: int) -> nn.Module:
     return nn.Sequential(nn.Flatten(), nn.Linear(inputs, 100), nn.ReLU(), nn.Linear(100, 10))
 
 
+def narrow_layer(inputs: int) -> nn.Module:
+    return nn.Sequential(nn.Flatten(), nn.Linear(inputs, 32), nn.ReLU(), nn.Linear(32, 10))
+
+
+def layer_norms(inputs: int) -> nn.Module:
+    body = (nn.Linear(inputs, 48), nn.LayerNorm(48), nn.Tanh(), nn.Linear(48, 24), nn.LayerNorm(24), nn.GELU())
+    return nn.Sequential(nn.Flatten(), *body, nn.Linear(24, 10))
+
+
 def convolutions(inputs: int) -> nn.Module:
     body = (nn.Conv2d(1, 8, 5, stride=2), nn.ReLU(), nn.Conv2d(8, 16, 3, stride=2), nn.ReLU())
     return nn.Sequential(*body, nn.Flatten(), nn.Linear(16 * 5 * 5, 10))
@@ -121,4 +130,5 @@ PROBLEMS = (
     Problem("MNIST, batch norms", small_mnist, batch_norms, clients=8, skew=0.3, most_degrees=0),
     Problem("digits, two convolutions", digits, small_convolutions, clients=5),
     Problem("digits, attention", digits, attention, clients=5),
+    Problem("digits, layer norms", digits, layer_norms, clients=5),
 )

@@ -220,6 +220,7 @@ TABLES: dict[str, Callable[[Runs], Table]] = {
     "noisy": lambda runs: _contest(only(runs, family="noisy", problem=_NOISY, contestant=_UNDER_PS)),
     "many-parameters": lambda runs: _contest(only(runs, family="many-parameters"), budget=True),
     "networks": lambda runs: _contest(only(runs, family="networks"), partial(_score, ".1f")),
+    "one-point": lambda runs: _contest(only(runs, family="one-point"), partial(_score, ".1f"), budget=True),
     "control": lambda runs: _contest(only(runs, family="control"), partial(_score, ".0f"), budget=True),
     "scouting": lambda runs: _contest(only(runs, family="scouting"), partial(_score, ".0f")),
     "faults": lambda runs: _contest(only(runs, family="faults")),

@@ -51,6 +51,12 @@ def stored_record(found: int, columns: Columns, expected: type[T]) -> T:
     return cast(T, _checkpoint(unpack(_checkpoint_class(_Training2 if found == 2 else Training), columns)))
 
 
+def has_former_solver(found: int, values: dict[str, list[Any]]) -> bool:
+    """Whether a checkpoint of format 3 has the working state of a solver whose variables have changed since."""
+    kinds = {kind for name, column in values.items() if name.endswith(".working.solver:kind") for kind in column}
+    return found == 3 and not kinds.isdisjoint(("paired", "one-point", "fixed"))
+
+
 def summary(stored: dict[str, Any]) -> dict[str, Any]:
     """With the keys of every summary.json."""
     return {"solver": PS, "route": None, "lam_varies": False, "population": None, "privacy": None} | stored
@@ -66,7 +72,7 @@ def config(stored: dict[str, Any], clients: Sequence[str]) -> dict[str, Any]:
 
 def steps(stored: dict[str, Any]) -> dict[str, Any]:
     """A config that a run wrote. Before `noise` was among its keys, a module's passes were paired whatever it said."""
-    written = {"task", "perturb", "gradients", "solver", "schedule", "fraction", "quorum"} <= stored.keys()
+    written = {"task", "perturb", "solver", "schedule", "fraction", "quorum"} <= stored.keys()
     return stored | {"paired": True} if written and "noise" not in stored else stored
 
 

@@ -43,7 +43,8 @@ def read_record(path: Path, expected: type[T]) -> T:
         arrays = _checked_arrays(path)
         require_format(found := int(arrays.pop("format")), path)
         values = json.loads(arrays.pop(_VALUES).tobytes()) if _VALUES in arrays else {}
-        if arrays.pop(_WORKING, None) != training.WORKING_VERSION:  # trainings are read without their working state
+        outdated = arrays.pop(_WORKING, None) != training.WORKING_VERSION or migrate.has_former_solver(found, values)
+        if outdated:  # trainings are read without their working state
             values |= {name: [False] * len(flags) for name, flags in values.items() if name.endswith(".working:given")}
         columns = Columns(values, arrays)
         return unpack(expected, columns) if found == FORMAT else migrate.stored_record(found, columns, expected)

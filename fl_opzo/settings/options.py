@@ -427,10 +427,7 @@ def settings_of(given: Mapping[str, Any], usual: Mapping[str, Any] = {}, *, pref
 
 
 def _budget_for(s: Settings, rounds: int, steps: int) -> int:
-    """The paper's step takes two evaluations. Ours take more, and the budget is then only a bound."""
-    unmeasured = s.local or (s.schedule == "paper" and s.smoothing and not s.tuning)
-    if unmeasured and not (s.task or s.problem):
-        return 2 * steps * rounds
+    """A bound, with room for calibration and checks. The paper's step takes two evaluations, and ours may take more."""
     models = 2 if s.method == "ditto" else 1
     return models * rounds * (_MOST_FOR_A_STEP * steps + _BESIDE_THE_STEPS) + _BESIDE_THE_ROUNDS
 

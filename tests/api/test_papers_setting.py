@@ -72,8 +72,9 @@ def test_a_given_step_is_the_steps_size(n):
 
 
 def test_the_budget_follows_from_the_rounds_and_the_local_steps():
-    result = fl_opzo.minimize(bowls(), np.zeros(4), 5, schedule="paper", smoothing=0.1, local_steps=150, rounds=40)
-    assert (result.rounds, result.evaluations, result.method) == (40, 12_000, "opzosa") and error(result, 5) < 0.01
+    result = fl_opzo.minimize(bowls(), np.zeros(4), 5, schedule="paper", smoothing=0.1, local_steps=300, rounds=20)
+    assert (result.rounds, result.history[-2]["evaluations"], result.method) == (20, 19 * 600, "opzosa")
+    assert error(result, 5) < 0.01
 
 
 @pytest.mark.parametrize("lam", [0, 1, math.inf])
@@ -145,7 +146,7 @@ def test_a_table_takes_each_setting_as_given(fit, tmp_path):
     "options",
     [
         ("--noise", 0.05),
-        ("--schedule", "paper", "--lams", "0,10,inf"),
+        ("--schedule", "paper", "--lams", "0,100,inf"),
         ("--local", "tests.api.test_local_step:descent"),
     ],
     ids=str,

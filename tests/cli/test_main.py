@@ -44,7 +44,7 @@ def test_every_option_is_a_run_config_key_and_is_documented():
         (["--client", "sight"], "Did you mean 'site'"),
         (["--target", "y>1000"], "y>1000"),
         (["--holdout", "1"], "--holdout must be"),
-        (["--schedule", "paper"], "--smoothing R and --local-steps T"),
+        (["--schedule", "paper", "--step", "1"], "step sizes follow from λ"),
         (["--graph", "chain", "--lam", "inf"], "finite"),
         (["--graph", "nowhere.csv"], "nowhere.csv"),
         (["--config", "nowhere.toml"], "nowhere.toml"),

@@ -61,9 +61,11 @@ def test_stored_runs_of_every_format_and_task_compare(cli, tmp_path, drawing):
     found, notes = compared(cli, *runs)
     assert found.runs.sum() == len(runs) > 5 and found.score.notna().all() and "different kinds" in notes
     assert cli("compare", *runs, "--out", tmp_path / "all.html").status == 0
+    page = (tmp_path / "all.html").read_text()
     histories = [pd.read_csv(run / "history.csv").filter(regex="^(objective|held_out_)") for run in runs]
     curves = sum(history.notna().any().sum() for history in histories)  # a private run has none
-    assert len(re.findall(r'<g id="\w+-band\d+"', (tmp_path / "all.html").read_text())) == curves >= len(found)
+    assert len(re.findall(r'<g id="(?:objective|held_out_\w+)-band\d+"', page)) == curves >= len(found)
+    assert all(axis in page for axis in ("Rounds", "Bytes sent", "Evaluations for each client"))
 
 
 @pytest.mark.parametrize(
@@ -96,3 +98,11 @@ def test_bad_input_gets_one_message(cli, tmp_path):
     ]:
         ended = cli("compare", *arguments)
         assert ended.status == 2 and words in " ".join(ended.err.split()) and not ended.out
+
+
+def test_the_page_plots_the_score_against_lam(cli, table, tmp_path, drawing):
+    for lam in ("0", "0.5", "inf"):
+        assert cli("fit", *table, "--lam", lam, "--budget", 200, "--out", tmp_path / "runs" / lam).status == 0
+    assert cli("compare", *(tmp_path / "runs").iterdir(), "--out", tmp_path / "lams.html").status == 0
+    chart = (tmp_path / "lams.html").read_text().partition("Final score")[2]
+    assert all(f">{label}</text>" in chart for label in ("0", "0.5", "∞"))

@@ -42,7 +42,6 @@ BY_EXAMPLE = {
 }
 BY_STEP = {
     "batch mean": lambda net, x: net.second(net.first(x - x.mean(0))),
-    "dropout": lambda net, x: net.second(functional.dropout(net.first(x), 0.1)),
 }
 
 
@@ -83,6 +82,14 @@ def test_what_changes_between_steps_passes_it_once_in_each(wiring, data, monkeyp
     expected, all_seen = plainly(monkeypatch, wiring, data, holdout=0)
     torch.testing.assert_close(weights, expected, atol=1e-4, rtol=0)
     assert len(X) * 5 < seen < 0.45 * all_seen
+
+
+def test_a_module_that_draws_at_random_remembers_nothing(monkeypatch):
+    def wiring(net, x):
+        return net.second(functional.dropout(net.first(x), 0.1))
+
+    (weights, seen), (expected, all_seen) = trained(wiring), plainly(monkeypatch, wiring)
+    assert torch.equal(weights, expected) and seen == all_seen
 
 
 def test_a_body_whose_hook_hands_features_on_gives_the_plain_result(monkeypatch):

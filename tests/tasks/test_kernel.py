@@ -104,7 +104,7 @@ def test_the_kernel_and_the_python_loop_take_the_same_steps(batch):
     for _ in range(10):
         request = rounds.next_request(training)
         if isinstance(request, Check):
-            training = rounds.advance(training, request, kernel.check(arranged, request, model.size))
+            training = rounds.advance(training, request, kernel.check(arranged, keys, request, model.size))
             continue
         stream = streams(keys, request.round, BATCHES)[0]
         site = FunctionSite({"a": lambda x, stream=stream: kernel.value(arranged, 0, x, stream)})
@@ -118,7 +118,7 @@ def test_the_kernel_and_the_python_loop_take_the_same_steps(batch):
 def test_a_check_gives_the_loss_at_the_models(monkeypatch, batch):
     monkeypatch.setattr(kernel, "MOST_ROWS", 100)
     arranged, plain, model = one_client("logistic", batch=batch)
-    reply = kernel.check(arranged, Check.at(model[None], REPEATS, 10_000), model.size)
+    reply = kernel.check(arranged, np.zeros(1, np.uint64), Check.at(model[None], REPEATS, 10_000), model.size)
     assert reply.evaluations[0] == (math.ceil(len(plain.y) / batch) if batch else 1)
     assert reply.found["mean"][0] == pytest.approx(plain(model[None]), abs=1e-12)
 

@@ -104,7 +104,7 @@ def test_each_estimator_averages_to_the_gradient():
         )
         assert {layer.name for layer in layers} == set(dict(model.named_children())) - {"twice", "read"}
         wired = Wired(net, setup)
-        passes = Passes(wired, client, 10**6)
+        passes = Passes(wired, client, 10**6, np.random.default_rng(0))
         passes.draw(rng)
         margins = []
         with wired.hooked():
@@ -133,7 +133,7 @@ def test_noise_in_the_span_of_many_positions_averages_to_the_gradient(layer):
             setup.vector({name: of(p).numpy() for name, p in model.named_parameters()}, np.dtype(np.float32))
             for of in (lambda p: p.detach(), lambda p: p.grad)
         )
-        passes = Passes(wired := Wired(net, setup), client, 10**6)
+        passes = Passes(wired := Wired(net, setup), client, 10**6, np.random.default_rng(0))
         passes.draw(rng)
         with wired.hooked():
             part = estimator(0, setup.blocks()[0][0], 0.003, Region(None, np.ones(1, np.float32)))

@@ -43,11 +43,12 @@ def _cases(folder: Path) -> Iterator[Case]:
     yield _case("logistic, n = 100, fresh batches", logistic, 3000, 0.8, 1e-3)
     yield _case("least squares, n = 50, paired", squares, 3000, 3e-3, 1e-3, paired=True)
     yield _case("scales from 1 to 30, n = 50, paired", partial(squares, widest=30), 3000, 0.02, 1e-5, paired=True)
-    yield _case("a quadratic, n = 200", partial(problems.separable, n=200), 1500, 0.3, 1e-3)
-    yield _case("a quadratic, n = 200, σ = 0", partial(problems.separable, n=200, sigma=0), 1500, 0.3, 3e-3)
-    yield _case("a quadratic, n = 1,000", partial(problems.separable, clients=2), 12_000, 0.3, 3e-4)
+    yield _case("a quadratic, n = 200", partial(problems.separable, n=200), 1500, 0.1, 1e-3)
+    yield _case("a quadratic, n = 200, σ = 0", partial(problems.separable, n=200, sigma=0), 1500, 0.06, 3e-3)
+    yield _case("a quadratic, n = 1,000", partial(problems.separable, clients=2), 12_000, 0.08, 3e-4)
     yield _case("least squares, n = 150, paired", partial(squares, n=150), 3000, 0.3, 3e-4, paired=True, held_out=True)
-    yield _case("least squares, n = 50, fresh batches", squares, 3000, 0.1, 3e-4, held_out=True)
+    yield _case("least squares, n = 50, fresh batches", squares, 3000, 0.1, 3e-4)
+    yield _case("exponential walls, n = 120", partial(problems.exponential, n=120), 1100, None, 1e-3, held_out=True)
 
 
 _TINY = _case("tiny", partial(problems.least_squares, n=10), 300, 0.1, 3e-3, paired=True)

@@ -14,8 +14,10 @@ from experiments.common.outcomes import Outcome
 from experiments.scoreboard.cases import DEFAULTS, Case, Contestant, Family, Unavailable
 
 GRADIENTS, WEIGHTS = f"{DEFAULTS}, gradients", f"{DEFAULTS}, weights"
+NOISY = f"{DEFAULTS}, σ = 0.1"
 
 _PEERS = ("MeZO", "backpropagation")
+_NOISE_MAY_COST = 0.04
 # On the error rate: by default, with gradients, and by the weights if that is run.
 _BOUNDS = {
     "digits, linear": (0.12, 0.12, 0.25),
@@ -26,8 +28,9 @@ _BOUNDS = {
     "MNIST, batch norms": (0.075, 0.06),
     "digits, two convolutions": (0.14, 0.12, 0.6),
     "digits, attention": (0.14, 0.12, 0.6),
+    "digits, layer norms": (0.14, 0.12, 0.6),
 }
-_QUICK, _HELD_OUT = tuple(_BOUNDS)[:2], tuple(_BOUNDS)[-2:]
+_QUICK, _HELD_OUT = tuple(_BOUNDS)[:2], tuple(_BOUNDS)[-1:]
 
 
 def _contestants(
@@ -72,6 +75,7 @@ def _contestants(
     own = {DEFAULTS: partial(ours), GRADIENTS: partial(ours, gradients=True), WEIGHTS: partial(ours, perturb="weights")}
     return [
         *(Contestant(name, run, bound) for (name, run), bound in zip(own.items(), bounds, strict=False)),
+        Contestant(NOISY, partial(ours, noise=0.1), bounds[0] + _NOISE_MAY_COST),
         *(Contestant(name, partial(peer, name)) for name in peers),
     ]
 

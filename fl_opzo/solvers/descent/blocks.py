@@ -51,6 +51,7 @@ class LayerOracle(Oracle, Protocol):
     """An oracle with a loss for each example of its batch. Each call is one pass, and answers NaN when it fails."""
 
     paired: bool  # the passes between two draws share a batch. Otherwise each has its own.
+    noisy: bool  # set by the solver. No pass then reuses another's outputs, which may hold random draws.
 
     def look(
         self, x: Floats, blocks: Collection[int], noise_for: Callable[[Seen], Floats] | None = None

@@ -16,7 +16,7 @@ import numpy as np
 from fl_opzo.arrays import Arrays, Bools, Floats
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
-from fl_opzo.solvers.constants import TINY
+from fl_opzo.solvers.constants import CLEAR, TINY
 from fl_opzo.solvers.descent import constants as tuned
 
 
@@ -33,11 +33,14 @@ class Probes:
     width: Floats  # the mean of r²
     change: Floats  # the mean square of (f⁺ - f⁻)/2
     steps: Floats  # that a client has taken in all
-    first_curvature: Floats  # τ: 0 until it is known, and inf once it has changed
+    low: Floats  # the range of one τ that would fit all rounds so far
+    high: Floats
+    grows: bool = False  # the noise does, away from the model
 
     @classmethod
     def none(cls, blocks: int) -> Self:
-        return cls(*np.zeros((5, blocks)))
+        rise, width, change, steps, low = np.zeros((5, blocks))
+        return cls(rise, width, change, steps, low, high=np.full(blocks, np.inf))
 
     @property
     def curvature(self) -> Floats:
@@ -47,9 +50,9 @@ class Probes:
     @property
     def quadratic(self) -> Bools:
         """Whether τ has stayed the same, at every place and width so far."""
-        return np.asarray((self.steps >= 2 * tuned.SETTLED) & np.isfinite(self.first_curvature))
+        return np.asarray((self.steps >= tuned.SETTLED) & (self.low < self.high))
 
-    def after(self, total: Arrays, smoothing: Floats, clients: int) -> Self:
+    def after(self, total: Arrays, smoothing: Floats, clients: int, variance: float) -> Self:
         """With a round's sums over its clients."""
         newest = np.where(self.width > 0, 0.5, 1.0) * (total["probes"] > 0)
         rise, change = (np.nan_to_num(total[name] / total["probes"]) for name in ("rise", "squares"))
@@ -60,13 +63,15 @@ class Probes:
             change=self.change + newest * (change - self.change),
             steps=self.steps + total["steps"] / clients,
         )
-        first, curvature = self.first_curvature, pooled.curvature
-        first = np.where((first == 0) & (pooled.steps >= tuned.SETTLED), curvature, first)
-        changed = (first > 0) & (np.abs(np.log(curvature / first)) > tuned.SAME_CURVATURE)
-        return replace(pooled, first_curvature=np.where(changed, np.inf, first))
+        # The few unperturbed passes that the probes share make most of a rise's error.
+        margin = tuned.SAME_CURVATURE * np.abs(rise) + CLEAR * np.sqrt(
+            (tuned.PROBES + 0.5) * variance / total["probes"]
+        )
+        low, high = (2 * (rise + sign * margin) / smoothing**2 for sign in (-1, 1))
+        return replace(pooled, low=np.fmax(self.low, low), high=np.fmin(self.high, high))
 
     def never_quadratic(self) -> Self:
-        return replace(self, first_curvature=np.full(len(self.rise), np.inf))
+        return replace(self, high=np.zeros(len(self.rise)))
 
     def smoothing(self, problem: Problem, variance: float, decrease: float) -> Floats:
         """The wanted r, or inf. No width blurs a parabola, so there it is as wide as the budget needs."""
@@ -86,6 +91,6 @@ class Probes:
         unless the loss is a parabola, whose later steps undo that. `reach` is that of a step of η = 1.
         """
         stable = tuned.STABLE_STEP * probes / self.curvature
-        calm = np.sqrt(2 * tuned.WANDER * decrease / (self.curvature * self.steps)) / reach
+        calm = np.sqrt(2 * tuned.WANDER[self.grows] * decrease / (self.curvature * self.steps)) / reach
         calm = np.where(self.quadratic, np.inf, calm)
         return np.fmin(stable / 4, calm / 2), np.fmin(stable, calm)

@@ -59,7 +59,7 @@ class Descent(Annealed):
         blocks = len(layout)
         zeros: dict[str, Any] = dict.fromkeys(("step", "slope", "curvature", "gain"), np.zeros(blocks))
         zeros |= {"reach": np.zeros((clients, blocks)), "inward": np.zeros(3)}
-        widths = {"smoothing": finest, "finest": finest, "widest": widest}
+        widths: dict[str, Any] = {"smoothing": finest, "finest": finest, "widest": widest}
         return cls(layout=layout, probed=Probes.none(blocks), **zeros | widths | more)._as_given()
 
     @classmethod
@@ -133,7 +133,7 @@ class Descent(Annealed):
         noise = self.noise or float(found["far_noise"].mean()) / tuned.FAR**2
         if math.sqrt(noise) > NEGLIGIBLE * bend * width**2:
             smoothing = np.minimum(width, np.sqrt(2 * tuned.FIRST_RISE * math.sqrt(noise) / bend))
-            probed = self.probed.never_quadratic() if noise_grows else self.probed  # wider probes would add to it
+            probed = replace(self.probed.never_quadratic(), grows=True) if noise_grows else self.probed
             return replace(solver, noise=noise, smoothing=smoothing, probed=probed)
 
         axes = found["axes"].sum(axis=0) / np.maximum(np.count_nonzero(found["axes"], axis=0), 1)
@@ -319,7 +319,7 @@ class Descent(Annealed):
         drawn = with_rows(self._drawn, reply.clients, self._drawn[reply.clients] + batches)
         total = {name: rows[self._voting[reply.clients]].sum(axis=0) for name, rows in found.items()}
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            probed = self.probed.after(total, self.smoothing, problem.clients)
+            probed = self.probed.after(total, self.smoothing, problem.clients, self.noise)
             solver = replace(self._pooled(total), reach=reach, drawn=drawn, probed=probed)._stepped(problem, total)
             solver = solver._widened(problem) if self._mirrored else solver._narrowed(total)
         return solver._as_given()

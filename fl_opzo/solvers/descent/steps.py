@@ -88,6 +88,8 @@ class Round:
 
     def mirror(self, mirrored: bool) -> None:
         self._sides = 1 + mirrored
+        if self._layered:
+            cast(LayerOracle, self._oracle).noisy = mirrored
         for part in self.estimators:
             part.sides = MIRRORED if mirrored else ONE_SIDED
 

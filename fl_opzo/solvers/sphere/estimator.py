@@ -124,15 +124,12 @@ def on_sphere(oracle: Oracle, stream: Words, request: SolverRequest, row: int) -
 
 
 def _in_double(request: SolverRequest) -> SolverRequest:
-    """A module's vectors may have single precision, and its statistics have no β, which undamped steps need."""
-    if not isinstance(request, Solve):
-        return replace(request, start=np.asarray(request.start, np.float64))
+    """A module's vectors may have single precision, and a method may give one centre for all."""
     start = np.asarray(request.start, np.float64)
+    if not isinstance(request, Solve):
+        return replace(request, start=start)
     centre, h = (np.array(np.broadcast_to(part, start.shape), np.float64) for part in (request.centre, request.h))
-    beta = np.asarray(request.beta, np.float64)
-    if not request.own["damping"].any():
-        beta = np.where(beta > 0, beta, beta.max())
-    return replace(request, start=start, centre=centre, h=h, beta=beta)
+    return replace(request, start=start, centre=centre, h=h, beta=np.asarray(request.beta, np.float64))
 
 
 @inlined

@@ -118,7 +118,7 @@ class Fixed(Solver):
 
     def _as_printed(self, problem: Problem) -> bool:
         lam = problem.penalty.lam
-        return self.printed and bool(lam.any() and np.isfinite(lam).all())
+        return self.printed and bool(((lam > 0) & np.isfinite(lam)).all())
 
 
 def _unit(problem: Problem) -> float:

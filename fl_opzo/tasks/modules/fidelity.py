@@ -34,8 +34,8 @@ def trusted_memory(network: Network, client: Examples, *, independent: bool) -> 
     bodies, random = traced(
         network.module, changing, len(_TRACED), lambda: network.outputs(client, *taken(batch, _TRACED))
     )
-    memories = [Memory(bodies)] if bodies else []
-    if bodies and independent and not random:
+    memories = [Memory(bodies)] if bodies and not random else []  # a memory would hold the module's draws fixed
+    if memories and independent:
         memories.insert(0, Memory(bodies, by_example=True))
     rng = np.random.default_rng(0)
     moved = {name: x + _JIGGLE * (np.abs(x).mean() or 1.0) * rng.normal(size=x.shape) for name, x in start.items()}

@@ -93,6 +93,7 @@ class Passes:
         self._outputs: dict[int, Tensor] = {}  # of the last look's layers, in their order
         self._used = True  # the batch has had a pass, or there is none yet
         self._batch: Any = None
+        self.noisy = False
         self.held: Floats = np.zeros(0)  # the norms' statistics, whatever a point says of them
         self.paired, self.allowance, self.calls, self.failures = wired.setup.paired, allowance, 0, 0
         self._network.reseed(int(rng.integers(2**63)))
@@ -135,7 +136,7 @@ class Passes:
     ) -> tuple[Floats, dict[int, Seen]]:
         if self._batch is None or (self._used and not self.paired):
             self.draw(self._rng)
-        wired, seen, room = self._wired, dict[int, Seen](), _MOST_KEPT * self.paired
+        wired, seen, room = self._wired, dict[int, Seen](), _MOST_KEPT if self.paired and not self.noisy else 0
         self._outputs, self._used = {}, True
 
         def note(place: int, given: Tensor, forward: Callable[[], Tensor]) -> Tensor:

@@ -18,7 +18,7 @@ from fl_opzo.problem.penalty import Penalty
 from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.records import Columns
 from fl_opzo.settings.lams import Lams
-from fl_opzo.settings.options import FOR_MODULES, MODULES_LAM, Settings, layer_lams_of
+from fl_opzo.settings.options import AUTO, FOR_MODULES, MODULES_LAM, Settings, layer_lams_of
 from fl_opzo.solvers.base import Overrides
 from fl_opzo.solvers.descent.blocks import Kind
 from fl_opzo.solvers.descent.constants import STEEP
@@ -132,6 +132,8 @@ class ModuleTask(SearchTask):
         lam = self.setup.vector(self._by_parameter(lams), np.dtype(np.float64))
         lam = np.where(lam > np.finfo(np.float32).max, math.inf, lam).astype(self._start.dtype)
         lam[self.setup.size :] = math.inf if np.isinf(lam[: self.setup.size]).all() else 0
+        if self.settings.schedule != AUTO:  # its steps divide by λ. The statistics take none of them.
+            lam[self.setup.size :] = lam[: self.setup.size].min()
         start = np.concatenate([self._start, pooled(self._statistics)], dtype=self._start.dtype)
         starts = np.tile(start, (len(self._clients), 1)) if self.setup.norms else None
         if starts is not None:
