@@ -40,6 +40,7 @@ class Options(TypedDict, total=False):
     method: str | None
     rounds: int | None
     fraction: float
+    fraction_evaluate: float
     seed: int
     engine: str
     workers: int
@@ -78,6 +79,8 @@ def fit(
     collate: a DataLoader's collate_fn. A DataLoader in place of a data set brings its own.
     gradients: the reference: the same run with backpropagation. A step counts as two passes.
     method: "opzosa" or "admm"; or a baseline: "fedavg", "ditto", or by perturbed weights "fedzo" or "mirror-descent".
+    fraction: the share of clients in a round. A run then costs what its cohorts cost, and the default budget follows.
+    fraction_evaluate: the share that is scored in a round before the last; by default `fraction`.
     paired: False gives every pass a batch of its own.
     noise: add Gaussian noise of this deviation to each example's loss, in every pass that trains.
     metrics: functions (outputs, targets) -> float by name. The history and the callback get them on held-out examples.

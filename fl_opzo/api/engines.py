@@ -53,7 +53,7 @@ def _complete_here(settings: Settings, observer: Observer) -> None:
         site = open_site(settings)
         if stored:
             site = migrate.site_of(site, stored)
-        return opening.merged(settings, Roster.of(site), stored)
+        return opening.merged(settings, Roster.of(site, settings), stored)
 
     run = opening.open_run(settings, prepare, observer)  # which calls `prepare`
     complete(run, site)

@@ -32,6 +32,7 @@ class MoreOptions(TypedDict, total=False):
     """The command line's options of the same names."""
 
     fraction: float
+    fraction_evaluate: float
     schedule: str
     smoothing: float
     local_steps: int

@@ -15,9 +15,10 @@ from fl_opzo.api.results import Callback
 from fl_opzo.arrays import Arrays
 from fl_opzo.errors import InputError, RunWarning, suggestion
 from fl_opzo.problem.names import places
+from fl_opzo.problem.problem import MOST_NUMBERS
 from fl_opzo.runs import migrate
 from fl_opzo.runs.checkpoint import Checkpoint
-from fl_opzo.runs.folder import CONFIG, is_run, read_summary, tensor_files
+from fl_opzo.runs.folder import CONFIG, RunFolder, is_run, read_summary, tensor_files
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.opening import config_of, open_run
 from fl_opzo.runs.results import FinishedRun
@@ -44,6 +45,7 @@ class _Source:
 
     given: Given  # with an unmerged copy of the model, and no data
     tensors: Mapping[str, Callable[[], Arrays]]  # by the path of their file
+    clients: Sequence[str]  # all, if some have no file
     numbers: Mapping[str, str]  # further names of the clients
     config: Mapping[str, Any]
     lacks_loss: bool
@@ -65,6 +67,7 @@ class Result:
     method: str
     _source: _Source = field(repr=False)
     _paths: Mapping[str, str] = field(repr=False)  # by client
+    _mean_path: str = field(default="", repr=False)  # if clients took turns
     alone: "Result | None" = field(default=None, repr=False)  # after tune, the two baselines
     shared: "Result | None" = field(default=None, repr=False)
 
@@ -102,6 +105,8 @@ class Result:
 
     def _mean(self) -> Arrays:
         """Its norms have the statistics of all the clients' inputs together."""
+        if self._mean_path:
+            return self._source.tensors[self._mean_path]()
         paths, sums = dict.fromkeys(self._paths.values()), dict[str, Any]()
         for path in paths:
             tensors = {name: x.astype(np.float64) for name, x in self._source.tensors[path]().items()}
@@ -125,7 +130,7 @@ def trained(given: Given, values: dict[str, Any], candidates: Sequence[Lams] = (
         nonlocal site
         if stored:
             site = migrate.site_of(site, stored)
-        task = ModuleTask(settings, roster := Roster.of(site), candidates)
+        task = ModuleTask(settings, roster := Roster.of(site, settings), candidates)
         observer.order, observer.shown = places(site.given_order, site.clients), task.shown
         return task, roster
 
@@ -137,7 +142,7 @@ def trained(given: Given, values: dict[str, Any], candidates: Sequence[Lams] = (
     _warn(finished.summary["warnings"], 4)
     tensors = _read(run.stored, finished.summary, model) if run.stored else finished.tensors
     bare = given._replace(model=model, datasets=None, test=None, metrics=None)
-    return _result(finished, _Source(bare, tensors, site.numbers, config_of(settings), lacks_loss=False))
+    return _result(finished, _Source(bare, tensors, site.clients, site.numbers, config_of(settings), lacks_loss=False))
 
 
 def stored(home: Path, given: Given) -> Result:
@@ -161,7 +166,10 @@ def stored(home: Path, given: Given) -> Result:
         )
     _warn(doubts, 4)
     lacks_loss = bool(summary.get("own_loss")) and given.loss is None
-    source = _Source(given._replace(model=model), tensors, {}, migrate.steps(read_toml(home / CONFIG)), lacks_loss)
+    clients = RunFolder(home).load()[0].identity.clients if summary.get("cohort") else ()
+    source = _Source(
+        given._replace(model=model), tensors, clients, {}, migrate.steps(read_toml(home / CONFIG)), lacks_loss
+    )
     return _result(FinishedRun.read(home, doubts), source)
 
 
@@ -170,18 +178,26 @@ def _settings(values: Mapping[str, Any]) -> Settings:
 
 
 def _read(home: Path, summary: Mapping[str, Any], model: nn.Module) -> dict[str, Callable[[], Arrays]]:
-    """All files at once, since the folder may change. Compiling a module changes its tensors' names."""
-    own, found = tensors_of(model), {}
-    names = {files.plain(name): name for name in own}
-    for path in tensor_files(summary):
-        tensors = {files.plain(name): x for name, x in files.read(home / path).items()}
+    """All files at once, since the folder may change. Beyond the limit of memory, each when it is asked for."""
+    own, found, room = tensors_of(model), dict[str, Callable[[], Arrays]](), MOST_NUMBERS
+    names = {files.plain(name): name for name in own}  # compiling a module changes them
+
+    def read(file: Path, written: int | None = None) -> Arrays:
+        tensors = {files.plain(name): x for name, x in files.read(file).items()}
+        if written not in (None, file.stat().st_mtime_ns):
+            raise InputError(f"{file} has changed since the run was loaded. Load it again.")
         for name, x in tensors.items():
             if name not in names or own[names[name]].shape != x.shape:
-                raise InputError(
-                    f"{home / path} has {name!r} of shape {x.shape}, and the model doesn't. Give the run's."
-                )
-        found[path] = {names[name]: x for name, x in tensors.items()}
-    return {path: partial(dict, tensors) for path, tensors in found.items()}
+                raise InputError(f"{file} has {name!r} of shape {x.shape}, and the model doesn't. Give the run's.")
+        return {names[name]: x for name, x in tensors.items()}
+
+    for path in tensor_files(summary):
+        if room > 0 or not (home / path).exists():
+            found[path] = partial(dict, tensors := read(home / path))
+            room -= sum(x.size for x in tensors.values())
+        else:
+            found[path] = partial(read, (home / path).absolute(), (home / path).stat().st_mtime_ns)
+    return found
 
 
 def _result(run: FinishedRun, source: _Source) -> Result:
@@ -189,6 +205,7 @@ def _result(run: FinishedRun, source: _Source) -> Result:
     clients = [files.client_of(name) for name in summary["model_files"]]
 
     def of(own: Mapping[str, Any], baseline: str) -> Result:
+        mean = files.path_of_mean(baseline) if summary.get("cohort") else ""
         return Result(
             lam={glob: float(lam) for glob, lam in own["layer_lams"].items()} or float(own["lam"]),
             evaluations=own["evaluations_per_client"],
@@ -205,7 +222,9 @@ def _result(run: FinishedRun, source: _Source) -> Result:
             solver=summary["solver"],
             method=own.get("method", summary["method"]),
             _source=source,
-            _paths=dict(zip(clients, files.paths(clients, baseline), strict=True)),
+            _paths=dict.fromkeys(source.clients, mean)
+            | dict(zip(clients, files.paths(clients, baseline), strict=True)),
+            _mean_path=mean,
         )
 
     baselines = {name: of(own, name) for name, own in summary.get("baselines", {}).items()}

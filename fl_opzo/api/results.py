@@ -4,14 +4,16 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fl_opzo.arrays import Floats
-from fl_opzo.errors import RunWarning
+from fl_opzo.errors import InputError, RunWarning
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.names import places
+from fl_opzo.problem.problem import MOST_NUMBERS
 from fl_opzo.runs.folder import RunFolder
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.results import FinishedRun
@@ -47,10 +49,15 @@ class RoundReport:
     round: int
     evaluations: int
     objective: float
-    models: Floats
+    _models: Callable[[], Floats] = field(repr=False)
     mean: Floats
     # A PyTorch run's latest held-out scores, by name: loss, accuracy and each metric. They are taken 20 times a run.
     held_out: dict[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def models(self) -> Floats:
+        """(M, n). They are gathered when they are asked for, since most of many clients' models lie on disk."""
+        return self._models()
 
 
 class Callback(Observer):
@@ -68,7 +75,13 @@ class Callback(Observer):
     def stop_after(self, job: Job, training: Training, held_out: dict[str, float]) -> bool:
         if self._callback is None:
             return False
-        models, mean = self.shown(training.models[self.order]), self.shown(training.mean)
+        mean = self.shown(training.mean)
+
+        def models() -> Floats:
+            if len(self.order) * mean.size > MOST_NUMBERS:
+                raise InputError(f"All models together pass the limit of {MOST_NUMBERS:,} numbers. Use report.mean.")
+            return self.shown(training.models_of(self.order))
+
         report = RoundReport(
             job.lam_of(training), training.round, training.evaluations, training.objective, models, mean, dict(held_out)
         )

@@ -4,12 +4,13 @@ import contextlib
 import os
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from flwr.app import ArrayRecord, Message
+import numpy as np
+from flwr.app import ArrayRecord, Message, MessageType
 
 from fl_opzo.arrays import Floats
 from fl_opzo.errors import RunError
@@ -17,7 +18,7 @@ from fl_opzo.flower import arrays, delivery, privacy
 from fl_opzo.flower.log import logger
 from fl_opzo.flower.plans import Connection, Start
 from fl_opzo.methods.training import Training
-from fl_opzo.solvers.messages import Calibrate
+from fl_opzo.solvers.messages import Calibrate, Glance, Reply, Request
 from fl_opzo.tasks.base import Steps
 
 # No hook hears of an error in a wrapper's own loop, so its adapter may still hold the folder when the call is repeated.
@@ -33,6 +34,23 @@ def free(out: str | os.PathLike[str]) -> None:
                 run.journal.save_if_possible()
 
 
+class _Models(Mapping[str, Floats]):
+    """By name. Each is read when it is asked for."""
+
+    def __init__(self, training: Training, clients: Sequence[str], shown: Callable[[Floats], Floats]) -> None:
+        self._training, self._places, self._shown = training, {name: m for m, name in enumerate(clients)}, shown
+
+    def __getitem__(self, name: str) -> Floats:
+        model: Floats = self._shown(self._training.models_of(np.array([self._places[name]])))[0]
+        return model
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+
 class RunAdapter:
     def __init__(self, opened: Connection, start: Start) -> None:
         self.nodes, self.run, self._split = opened
@@ -40,7 +58,8 @@ class RunAdapter:
         self.summary: dict[str, Any] | None = None  # once it is over
         self.under_way = False  # it is past its first round, or has failed
         self._returned = self._initial
-        self._awaiting = False  # the replies to a round
+        self._awaiting = False  # the replies to a round, or to its glance
+        self._glancing = False  # the run's own scoring of that round is left to Flower's evaluation
         self._evaluation: Steps[dict[str, float]] | None = None
         self._evaluated: Training | None = None
         self._metrics: dict[str, float] = {}
@@ -50,9 +69,11 @@ class RunAdapter:
         _adapters[self] = threading.get_ident()
 
     @property
-    def models(self) -> dict[str, Floats]:
-        training = self.run.leading
-        return dict(zip(self.run.clients, self.run.task.shown(training.models), strict=True)) if training else {}
+    def models(self) -> Mapping[str, Floats]:
+        training, run = self.run.leading, self.run
+        if training and training.crowd:
+            return _Models(training, run.clients, run.task.shown)
+        return dict(zip(run.clients, run.task.shown(training.models), strict=True)) if training else {}
 
     @property
     def warnings(self) -> list[str]:
@@ -94,48 +115,75 @@ class RunAdapter:
         self._awaiting = bool(self.run.requests)
         return self.nodes.messages(self.run.task.setup, self.run.requests) if self._awaiting else []
 
-    def take_in(self, server_round: int, replies: Iterable[Message]) -> None:
+    def take_in(self, server_round: int, replies: Iterable[Message], *, evaluating: bool) -> None:
         """Flower's last round also takes what is left of the run, such as the later passes of a search."""
         self.under_way = True
         if self._awaiting:
-            self._awaiting = False
-            self.run.advance(self.nodes.replies(replies))
-            self._carry(calibrating=False)
+            self._awaiting, scores = False, self.nodes.metrics[MessageType.EVALUATE]
+            scores.taken()  # what nobody asked for belongs to earlier rounds
+            self._advance(self.nodes.replies(replies))
+            waiting = self.run.before_round
+            self._glancing = (
+                evaluating
+                and server_round < (self._start.rounds or 0)
+                and any(isinstance(one, Glance) for one in waiting)
+            )
+            if not self._glancing:
+                self._carry(calibrating=False)
             while server_round == self._start.rounds and self.run.requests:
-                self.run.advance(self.nodes.ask(self.run.task.setup, self.run.requests))
+                self._advance(self.nodes.ask(self.run.task.setup, self.run.requests))
                 self._carry()
 
     def evaluate(self) -> list[Message]:
         """Models that haven't changed since their last evaluation keep its metrics."""
         training, self._evaluation = self.run.leading, None
+        if self._glancing:
+            self._awaiting = True
+            return self.nodes.messages(self.run.task.setup, self.run.before_round)
         if training is None or training is self._evaluated:
             return []
         self._evaluation, self._metrics = self.run.task.evaluate(training), {}
-        if requests := next(self._evaluation, None):
-            return self.nodes.messages(self.run.task.setup, requests, optional=True)
-        self._evaluation = None
-        return []
+        requests = self._evaluate_further(None)
+        return self.nodes.messages(self.run.task.setup, requests, optional=True) if requests else []
 
     def evaluated(self, replies: Iterable[Message]) -> dict[str, float]:
-        steps, self._evaluation = self._evaluation, None
-        if steps is None:
-            return self._metrics if self._evaluated is self.run.leading else {}
+        if self._glancing and self._awaiting:
+            self._awaiting = False
+            self._advance(self._scores(replies))
+            self._carry(calibrating=False)
+            self._metrics, self._evaluated = self.run.journal.latest_held_out, self.run.leading
+        elif self._evaluation:
+            requests = self._evaluate_further(self._scores(replies))
+            while requests:
+                messages = self.nodes.messages(self.run.task.setup, requests, optional=True)
+                requests = self._evaluate_further(self._scores(self.nodes.exchange(messages)))
+        return self._metrics if self._evaluated is self.run.leading else {}
+
+    def _evaluate_further(self, replies: Any) -> Sequence[Request]:
+        assert self._evaluation is not None
+        try:
+            return self._evaluation.send(replies)
+        except StopIteration as end:
+            self._evaluation, self._metrics, self._evaluated = None, end.value, self.run.leading if end.value else None
+            return ()
+
+    def _scores(self, replies: Iterable[Message]) -> list[Reply]:
         answers = self.nodes.replies(replies)
         for name, cause in (cause for reply in answers for cause in reply.causes.items()):
             if not self._unevaluated:
                 self._unevaluated = f"Federated evaluation left out {name!r} at least once: {cause}"
                 logger.warning("%s", self._unevaluated)
-        try:
-            steps.send(answers)
-        except StopIteration as end:
-            self._metrics, self._evaluated = end.value, self.run.leading if end.value else None
-        return self._metrics
+        return answers
+
+    def _advance(self, replies: Sequence[Reply]) -> None:
+        self._glancing = False
+        self.run.advance(replies, self.nodes.bytes_sent())
 
     def _carry(self, *, calibrating: bool = True) -> None:
         """Send all that precedes the next round: survey, calibration, checks and scores. Without one, conclude."""
         run = self.run
         while (requests := run.before_round) and (calibrating or not isinstance(requests[0], Calibrate)):
-            run.advance(self.nodes.ask(run.task.setup, requests))
+            self._advance(self.nodes.ask(run.task.setup, requests))
         if run.over and self.summary is None:
             self._conclude()
 
@@ -145,6 +193,7 @@ class RunAdapter:
         with self.run as run:
             run.journal.save()
             undelivered, failure = self.nodes.deliver(delivery.packer(run))
+            run.journal.uncounted += self.nodes.bytes_sent()
             run.warnings += self.nodes.warnings
             if undelivered:
                 run.outcome = replace(run.outcome, facts=run.outcome.facts | {"undelivered": undelivered})

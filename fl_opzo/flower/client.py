@@ -15,10 +15,12 @@ from fl_opzo.arrays import Arrays, Floats
 from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.flower import privacy
 from fl_opzo.flower.node_config import SOURCE, NodeConfig, NodeOptions, loader_options
-from fl_opzo.flower.records import Delivery, FromNode, ToNode, from_records, to_records
+from fl_opzo.flower.records import from_records, to_records
 from fl_opzo.flower.trusting_node import open_trusting
+from fl_opzo.methods.route import MODULES
 from fl_opzo.records import MalformedError, pack, unpack
-from fl_opzo.runs import keeping
+from fl_opzo.runs import keeping, wire
+from fl_opzo.runs.wire import Delivery, FromNode, ToNode
 from fl_opzo.settings.options import Settings, parse
 from fl_opzo.solvers.own import LocalStep
 from fl_opzo.tasks import INPUTS, open_site
@@ -33,6 +35,7 @@ NamedLosses = Mapping[str, Callable[[Floats], float]]
 OnModel = Callable[[Context, str, Floats], object]
 
 _OUT = f"{SOURCE}: out"
+_MOST_KEPT, _MOST_PARAMETERS = 256, 10**7  # loaders' modules in a process, and in those together
 
 # Ray's actors serve many nodes, so the key is the run, the node and what it was told to open.
 _opened: dict[tuple[int, int | None, str], OpenedSite] = {}
@@ -92,6 +95,8 @@ def _answer(
         key = (context.run_id, context.node_id, repr(order.options))
         if key not in _opened:
             _opened[key] = opener(context, order.options | ({"local": None} if local else {}))
+            if order.sample is not None:
+                _make_room()
         site, withheld = _opened[key]
         if site is None:
             return replace(answer, withheld=withheld)
@@ -99,10 +104,11 @@ def _answer(
         folder = Path(own.out) if own.out else None
         if folder and not order.requests:
             keeping.require_usable(folder, _OUT)
-        answer = replace(answer, task=site.task, clients=site.clients, fingerprint=site.fingerprint, withheld=withheld)
+        part = site.select(order.sample) if site.task == MODULES and order.sample is not None else site
+        answer = replace(answer, task=site.task, clients=site.clients, fingerprint=part.fingerprint, withheld=withheld)
         answer = replace(answer, wants_models=bool(on_model or folder), wants_files=bool(folder))
         if order.describe:
-            return replace(answer, description=pack(site.describe()))
+            return replace(answer, description=pack(part.describe())) if part.clients else answer
         if order.delivery:
             _receive(order.delivery, site, folder, on_model, context)
         for request in order.requests:
@@ -110,7 +116,8 @@ def _answer(
         if not order.requests:
             return answer
         replies = site.answer(unpack(site.Setup, order.setup), order.requests, own.workers)
-        return replace(answer, replies=tuple(replies))
+        clients, fingerprint = wire.asked(site.clients, order.requests), wire.short(answer.fingerprint)
+        return replace(answer, clients=clients, fingerprint=fingerprint, replies=tuple(replies))
     except (InputError, RunError) as error:
         where = "" if simulated or answer.clients else f"{node}: "
         if answer.task == "private" and not simulated:  # its refusals don't name a client
@@ -122,6 +129,16 @@ def _answer(
         cause = "its own log has the cause" if discreet else f"{type(error).__name__}: {error}"
         who = f"The node of {listing(answer.clients)}" if answer.clients else node
         return replace(answer, error=f"{who} failed: {cause}")
+
+
+def _make_room() -> None:
+    """Where clients take turns, an actor keeps the modules of only the nodes that it met last."""
+    sites: dict[Any, Any] = {key: site for key, (site, _) in _opened.items() if getattr(site, "from_loader", False)}
+    loaded = list(sites)
+    while len(loaded) > _MOST_KEPT or (
+        len(loaded) > 1 and len(loaded) * sites[loaded[-1]].network.size > _MOST_PARAMETERS
+    ):
+        del _opened[loaded.pop(0)]
 
 
 def _own_options(opener: SiteOpener, context: Context, order: ToNode) -> NodeOptions:

@@ -9,11 +9,11 @@ import numpy as np
 from fl_opzo.arrays import Arrays, Ints
 from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.flower.nodes import Nodes
-from fl_opzo.flower.records import Delivery, FromNode
 from fl_opzo.records import pack
 from fl_opzo.runs.folder import CONFIG, RunFolder, read_model, read_summary
 from fl_opzo.runs.keeping import files_of
 from fl_opzo.runs.run import Run
+from fl_opzo.runs.wire import Delivery, FromNode
 from fl_opzo.settings.options import PLACEMENT, Settings, parse
 from fl_opzo.settings.text import read_toml
 
@@ -25,18 +25,18 @@ def packer(run: Run) -> Callable[[Ints, FromNode], Delivery]:
     """Makes the delivery for the clients at some places, as their node asked for it."""
     outcome = run.outcome
 
-    paths = list(outcome.files)
-
     def files(places: Ints, node: FromNode) -> Arrays:
-        if outcome.files:
-            return {paths[m]: np.frombuffer(outcome.files[paths[m]].content(), np.uint8) for m in places}
+        if outcome.file_of:
+            return {
+                path: np.frombuffer(file.content(), np.uint8) for path, file in map(outcome.file_of, places.tolist())
+            }
         model = outcome.model and outcome.model.select(places, node.fingerprint)
         return files_of(outcome.models[places], outcome.columns, node.clients, model)
 
     def packed(places: Ints, node: FromNode) -> Delivery:
         if outcome.refitted:
             return _released(outcome.model, places)
-        models = run.task.shown(outcome.final.models[places])
+        models = run.task.shown(outcome.final.models_of(places))
         return Delivery(node.clients, models, files(places, node) if node.wants_files else {})
 
     return packed

@@ -4,15 +4,16 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from flwr.app import ConfigRecord, Message, MessageType
+from flwr.app import ConfigRecord, Message, MessageType, RecordDict
 from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from fl_opzo.errors import InputError, RunError
-from fl_opzo.flower.records import FromNode, ToNode, from_records, to_records
+from fl_opzo.flower.records import from_records, to_records
 from fl_opzo.records import MalformedError
+from fl_opzo.runs.wire import FromNode, ToNode
 
 _GONE = (ErrorCode.NODE_UNAVAILABLE, ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
 _SIMULATED_PAUSE, _DEPLOYED_PAUSE = 0.002, 0.2  # seconds between looks for replies, at least
@@ -32,17 +33,26 @@ class Configs:
     server_round: int = 0
 
 
+class Failure(NamedTuple):
+    who: str
+    round: int
+    error: InputError | RunError
+
+
 class Exchange:
     def __init__(self, grid: Grid, configs: Configs) -> None:
         self._grid, self._configs = grid, configs
         self.simulated = False
         self.rejected = 0
         self.first_rejection = self.last_rejection = ""
+        self.failures: list[Failure] = []  # that were borne
+        self.sent = 0  # bytes, both ways, since they were last taken
 
     def message(self, order: ToNode, node: int, kind: str, timeout: float) -> Message:
         configs, content = self._configs, to_records(order)
         own = configs.evaluate if kind == MessageType.EVALUATE else configs.train
         content["config"] = ConfigRecord({**own, "server-round": configs.server_round})
+        self.sent += _size(content)
         return Message(content, node, kind, ttl=max(timeout, 60.0), group_id=str(configs.server_round))
 
     def send(self, messages: Sequence[Message], timeout: float) -> Iterator[Message]:
@@ -61,17 +71,21 @@ class Exchange:
     def read(
         self, message: Message, who: str, check: Callable[[FromNode], None] | None = None, *, essential: bool = True
     ) -> FromNode | None:
-        """None if the node is away, or its answer is rejected. A failure at an `essential` node ends the run."""
+        """None if the node is away or has failed, or its answer is rejected. An `essential` one's failure is raised."""
         if message.has_error():
-            if message.error.code in _GONE or not essential:
-                return None
-            lines = _WRAPPING.sub("", message.error.reason or "").strip().splitlines() or ["no cause was given"]
-            hint = f" {_SILENT}" if message.error.code == ErrorCode.CLIENT_APP_CRASHED and not self.simulated else ""
-            raise RunError(f"Flower reports that {who} failed: {lines[0][:300]}{hint}")
+            if message.error.code not in _GONE:
+                lines = _WRAPPING.sub("", message.error.reason or "").strip().splitlines() or ["no cause was given"]
+                hint = (
+                    f" {_SILENT}" if message.error.code == ErrorCode.CLIENT_APP_CRASHED and not self.simulated else ""
+                )
+                self._fail(who, RunError(f"Flower reports that {who} failed: {lines[0][:300]}{hint}"), essential)
+            return None
+        self.sent += _size(message.content)
         try:
             answer = from_records(message.content, FromNode)
-            if answer.error and essential:
-                raise (InputError if answer.bad_input else RunError)(answer.error)
+            if answer.error:
+                self._fail(who, (InputError if answer.bad_input else RunError)(answer.error), essential)
+                return None
             if check:
                 check(answer)
         except MalformedError as error:
@@ -79,4 +93,13 @@ class Exchange:
             self.last_rejection = f"from {who}, {error}"
             self.first_rejection = self.first_rejection or self.last_rejection
             return None
-        return None if answer.error else answer
+        return answer
+
+    def _fail(self, who: str, error: InputError | RunError, essential: bool) -> None:
+        if essential:
+            raise error
+        self.failures.append(Failure(who, self._configs.server_round, error))
+
+
+def _size(content: RecordDict) -> int:
+    return sum(record.count_bytes() for record in content.values())

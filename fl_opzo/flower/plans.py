@@ -87,7 +87,7 @@ class FromArrays:
 
     def open(self, grid: Grid, start: Start) -> Connection:
         timing: dict[str, Any] = {"rounds": start.rounds, "round_timeout": start.timeout}
-        nodes = Nodes(grid, replace(self.settings(**timing), task=None), start.configs)
+        nodes = Nodes(grid, replace(self.settings(**timing), task=None, centres=start.centres), start.configs)
         roster = nodes.meet()
         makers = {FunctionTask.kind: self._functions, ModuleTask.kind: self._modules}
         if roster.task not in makers:
@@ -145,6 +145,6 @@ class FromRun:
         return values_of(self.run.settings)
 
     def open(self, grid: Grid, start: Start) -> Connection:
-        nodes = Nodes(grid, self.run.settings, start.configs)
+        nodes = Nodes(grid, self.run.settings, start.configs, own=True)
         nodes.meet()
         return Connection(nodes, self.run)

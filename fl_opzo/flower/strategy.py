@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypedDict, Unpack, cast
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
@@ -28,6 +28,7 @@ class StrategyOptions(TypedDict, total=False):
     """The command line's options of the same names."""
 
     force: bool
+    fraction_evaluate: float
     batch: int
     holdout: float
     perturb: str
@@ -107,7 +108,7 @@ class OPZOSA(Strategy):
         return strategy
 
     @property
-    def models(self) -> dict[str, Floats]:
+    def models(self) -> Mapping[str, Floats]:
         """Each client's model so far, by name."""
         return self._adapter.models if self._adapter else {}
 
@@ -191,17 +192,17 @@ class OPZOSA(Strategy):
         if (adapter := self._adapter) is None:
             return None, None
         with adapter.saved_on_error():
-            adapter.take_in(server_round, replies)
+            adapter.take_in(server_round, replies, evaluating=self._evaluating)
         self._note_outcome(adapter)
         if (training := adapter.run.leading) is None:
             return None, None
-        metrics = MetricRecord({"objective": float(training.objective), "evaluations": training.evaluations})
-        return adapter.mean(training), metrics
+        metrics = {"objective": float(training.objective), "evaluations": training.evaluations}
+        return adapter.mean(training), MetricRecord(adapter.nodes.metrics[MessageType.TRAIN].taken() | metrics)
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Each client that has a validation loss, or held-out rows, is to score its own personal model."""
+        """A share of the clients, and at the end all, are to score their own models on what they hold out."""
         if (adapter := self._adapter) is None or not self._evaluating:
             return []
         with adapter.saved_on_error():
@@ -210,7 +211,7 @@ class OPZOSA(Strategy):
             return adapter.evaluate()
 
     def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> MetricRecord | None:
-        """`loss` is the mean over the clients that answered."""
+        """`loss` is the mean over the clients that answered. The metrics that their mods added are averaged too."""
         if (adapter := self._adapter) is None:
             return None
         if not self._evaluating:
@@ -220,6 +221,8 @@ class OPZOSA(Strategy):
             return MetricRecord({"loss": float(score["by_row"] if score["by_client"] is None else score["by_client"])})
         with adapter.saved_on_error():
             metrics = adapter.evaluated(replies)
+        self._note_outcome(adapter)
+        metrics = adapter.nodes.metrics[MessageType.EVALUATE].taken() | metrics
         return MetricRecord(dict(metrics)) if metrics else None
 
     def summary(self) -> None:

@@ -89,6 +89,9 @@ class Ditto(Method):
     def models(self) -> Floats:
         return self.x
 
+    def seated(self, models: Floats) -> Self:
+        return type(self)(models, self.shared)
+
     def pose(self, problem: Problem, k: int, solver: Solver, stage: Stage) -> Subproblem:
         return Subproblem(self.shared, self.x, np.zeros_like(self.shared), problem.penalty.lam, also_centre=True)
 

@@ -142,6 +142,10 @@ def fell_short(seen: str, remedy: str) -> str:
     return f"The run may have fallen short: {seen}. {remedy}."
 
 
+def more_work(problem: Problem) -> str:
+    return "Raise the budget, or ask for more rounds" if problem.rounds else "Raise the budget"
+
+
 def shortfall(cause: Cause, history: History, plan: Plan, *, at_start: bool) -> str:
     """The cause in words, if there is one. `at_start` says that the start is returned."""
     problem, settings = history.problem, plan.settings
@@ -150,7 +154,7 @@ def shortfall(cause: Cause, history: History, plan: Plan, *, at_start: bool) -> 
         returned = "; the start is returned"
     elif history.lost:
         returned = "; the last models were worse than earlier ones, so those are returned"
-    more = "Raise the budget, or ask for more rounds" if problem.rounds else "Raise the budget"
+    more = more_work(problem)
 
     match cause:
         case Cause.FAULTY_CLIENT:

@@ -65,10 +65,14 @@ class Method(ABC):
     def restart(self) -> Self:
         return self
 
+    def seated(self, models: Floats) -> Self:
+        """For a cohort of other clients, who have these models. It keeps only what belongs to all."""
+        return self.at(models)
+
 
 @record
 class Opzosa(Method):
-    """The outer loop of the paper's Algorithm 1, whose formulas are in algorithm.py."""
+    """The outer loop of the paper's Algorithm 1, whose formulas are in algorithm.py. Each new cohort restarts it."""
 
     kind = "opzosa"
 
@@ -84,12 +88,13 @@ class Opzosa(Method):
         return self.average
 
     def pose(self, problem: Problem, k: int, solver: Solver, stage: Stage) -> Subproblem:
+        k = 1 if problem.sampled else k
         h, beta = algorithm.subproblem(k, self.x, self.average, problem.penalty.gradient, problem.penalty.smoothness)
         return Subproblem(centre=self.x, start=self.x, h=h, beta=beta)
 
     def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:
         present = reply.clients
-        average = algorithm.next_average(k, self.average[present], reply.average)
+        average = algorithm.next_average(1 if problem.sampled else k, self.average[present], reply.average)
         return type(self)(with_rows(self.x, present, reply.last), with_rows(self.average, present, average))
 
     def smoothness(self, penalty: Penalty) -> Floats:

@@ -8,7 +8,8 @@
 the steps shorten. The mean of M clients has an M-th of their noise, which is what lets it go faster than they do.
 
 Where λ is far above ρ, h_m learns the penalty's gradient as ADMM's does, and elsewhere it is 0. Without it, a shared
-model would end where the clients' steps cancel, which is not where their gradients do.
+model would end where the clients' steps cancel, which is not where their gradients do. Cohorts do without it, since it
+would be stale by a client's next turn.
 """
 
 import math
@@ -45,6 +46,9 @@ class Proximal(Method):
     def models(self) -> Floats:
         return self.x
 
+    def seated(self, models: Floats) -> Self:
+        return type(self)(models, self.push, self.h)
+
     def pose(self, problem: Problem, k: int, solver: Solver, stage: Stage) -> Subproblem:
         spent = (stage.index + k / stage.rounds) / stage.count
         tightening = solver.pace(problem).tightening ** float(np.interp(spent, _LOOSENING, (1, 0)))
@@ -52,7 +56,9 @@ class Proximal(Method):
         if problem.penalty.anchor is not None:  # a centre that stands still leaves the server nothing to do
             beta = np.where(np.isfinite(problem.penalty.lam), problem.penalty.lam, beta)
         start = problem.inside(self.x + self.push)
-        return Subproblem(centre=problem.penalty.centres(start), start=start, h=self.h, beta=beta)
+        # The first form is exactly the start of a client without an offset, so that only one of the two is sent.
+        centre = problem.penalty.centres(self.x) + self.push if problem.sampled else problem.penalty.centres(start)
+        return Subproblem(centre=centre, start=start, h=self.h, beta=beta)
 
     def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:
         penalty, present, reached = problem.penalty, len(reply.clients), reply.last.mean(axis=0)
@@ -69,7 +75,7 @@ class Proximal(Method):
         push = (momentum * (lam > 0) * (mean + moved - penalty.centres(self.x))).astype(x.dtype)
 
         h, shared = np.zeros_like(push), own < _MOSTLY_SHARED
-        if shared.any():
+        if shared.any() and not problem.sampled:
             apart = reply.last - (of_rows(mean, reply.clients) if penalty.own_centres else reached)
             learned = of_rows(self.h, reply.clients) + _DUAL_STEP * request.beta * apart
             h = with_rows(np.broadcast_to(self.h, x.shape), reply.clients, learned) * (shared * (1 - own))

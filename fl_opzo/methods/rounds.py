@@ -16,35 +16,42 @@ import numpy as np
 
 from fl_opzo.arrays import with_rows
 from fl_opzo.errors import RunError
-from fl_opzo.methods import checks, starting
+from fl_opzo.methods import checks, cohorts, starting
 from fl_opzo.methods.best import Evaluated
-from fl_opzo.methods.training import MODELS, START, Training
+from fl_opzo.methods.training import DIVERGED, MODELS, START, Training
 from fl_opzo.solvers.base import Orders, Values
 from fl_opzo.solvers.constants import LEAST_REPEATS
 from fl_opzo.solvers.messages import Calibrate, Check, Reply, Request, Solve
 
 
 def next_request(training: Training) -> Request:
+    if training.crowd:
+        return cohorts.next_request(training)
     if training.due is Solve:
         return _round(training)
     if training.due is Check:
         return checks.request(training)
     orders = training.state.solver.calibration(training.remaining)
     assert orders is not None
-    return Calibrate(start=training.problem.origins.copy(), round=0, **_request_fields(training, orders))
+    start, pooled = training.problem.origins.copy(), training.state.solver.pools_calibration
+    return Calibrate(start=start, round=0, pooled=pooled, **_request_fields(training, orders))
 
 
 def advance(training: Training, request: Request, reply: Reply) -> Training:
     """Take in the reply. A client that was asked and didn't answer is charged its whole allowance."""
+    before, answered = training, np.searchsorted(request.clients, reply.clients)
     spent, sent = training.spent.copy(), request.size + reply.size
     spent[request.clients] += request.allowance
-    if len(reply.clients) < len(request.clients):
-        request = request.take(np.searchsorted(request.clients, reply.clients))
-    spent[reply.clients] -= request.allowance - reply.evaluations
+    spent[reply.clients] -= request.allowance[answered] - reply.evaluations
     training = replace(training, spent=spent, bytes=training.bytes + sent, round=training.round + request.is_round)
 
     if isinstance(request, Calibrate):
-        return starting.after_calibration(training, request, reply)
+        calibrated = cohorts.calibrated if training.crowd else starting.after_calibration
+        return calibrated(training, request, reply.standing_in_for(request.clients))
+    if len(reply.clients) < len(request.clients):
+        request = request.take(answered)
+    if training.crowd and isinstance(request, Solve):
+        return cohorts.after_round(training, before, request, reply)
     if not isinstance(request, Solve):
         return checks.after_check(training, reply)
     if len(reply.clients):
@@ -100,10 +107,7 @@ def _solved(training: Training, request: Solve, reply: Reply) -> Training:
             best = best.offered(problem, Evaluated(training.method.models, visited.values), by_round=True)
 
     if not math.isfinite(objective):
-        raise RunError(
-            f"The run diverged in round {training.round}: the objective is no longer finite. Check that the loss is "
-            "bounded below or give a domain; with a schedule of your own, take more or shorter steps."
-        )
+        raise RunError(DIVERGED.format(round=training.round))
     if not math.isnan(measured.first):  # fixed steps don't calibrate, so their first probes stand for the start
         first = float(np.fmax(first, measured.first + problem.penalty_at_start))
         level = np.full(problem.clients, first - problem.penalty_at_start)

@@ -11,7 +11,7 @@ from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError
 from fl_opzo.problem.archive import Archive
 from fl_opzo.problem.penalty import Penalty
-from fl_opzo.problem.problem import ALL_ROWS, Problem, require_room
+from fl_opzo.problem.problem import ALL_ROWS, Problem, cohort_of, require_room
 from fl_opzo.records import record
 from fl_opzo.settings.options import AUTO, PS, SURROGATE, Settings
 from fl_opzo.solvers import SOLVERS
@@ -70,6 +70,7 @@ class Facts:
     candidate: bool = False  # it is one fold of a table's search
     newcomer: bool = False  # it adapts one client to a finished run
     stretched: bool = False  # a table's metric has raised some λs
+    sampled: bool = False  # the server holds only a round's cohort
     by_hand: bool = False  # a study's measurements are too dear to spend on a test of the noise
     solver: str = ""  # the one that has calibrated
     noise_grows: bool | None = None  # with the probes' width, once that was tested
@@ -158,6 +159,8 @@ def _solver(settings: Settings, facts: Facts) -> tuple[str, str]:
 
 def _method(settings: Settings, facts: Facts, solver: str) -> tuple[str, str]:
     named = settings.method
+    if facts.sampled and facts.infinite and not settings.traits.baseline and (named or solver == OWN):
+        return "fedavg" if solver == OWN and facts.shared else "proximal", "a λ is infinite"
     if solver in (FIXED, OWN):
         if named and not (named == "opzosa" and facts.infinite):
             return named, "it was named"
@@ -203,11 +206,12 @@ class Plan:
     stretched: bool = False  # a table's metric has raised some λs
     by_hand: bool = False  # it is a study's
     spare: int = 0  # evaluations that a site needs in a round, beside the solver's
+    sampled: bool = False  # the server holds only a round's cohort
 
     def problem(self, start: Floats, penalty: Penalty, starts: Floats | None = None, **more: Any) -> Problem:
         """`more` are other fields of the problem."""
         settings, clients = self.settings, len(self.names)
-        require_room(self.task, clients, start.size)
+        require_room(self.task, cohort_of(clients, settings.fraction) if self.sampled else clients, start.size)
         if not settings.traits.personal and np.isfinite(penalty.lam).any():
             raise InputError(f"{settings.method} trains one shared model. Set λ to inf, or use opzosa.")
         if np.isinf(penalty.lam).all():  # one shared model has no use for a graph or for centres
@@ -222,7 +226,12 @@ class Plan:
             more["tolerance"] = 0.0
         if starts is not None and (np.isinf(penalty.lam).all() or np.ptp(starts[:, np.isinf(penalty.lam)], 0).any()):
             starts = None  # what is shared starts at their mean
-        more |= {"rounds": settings.rounds, "fraction": settings.fraction, "seed": settings.seed}
+        more |= {
+            "rounds": settings.rounds,
+            "fraction": settings.fraction,
+            "seed": settings.seed,
+            "sampled": self.sampled,
+        }
         return Problem(clients, start, penalty, settings.budget, starts=starts, **more)
 
     def route(self, problem: Problem, **measured: Any) -> Route:
@@ -240,6 +249,7 @@ class Plan:
             candidate=problem.fold != ALL_ROWS,
             newcomer=penalty.anchor is not None,
             stretched=self.stretched,
+            sampled=self.sampled,
             by_hand=self.by_hand,
             **measured,
         )

@@ -89,18 +89,18 @@ class Schedule:
         problem = self.problem
         if problem.fraction == 1:
             return np.arange(problem.clients)
-        count = max(1, round(problem.fraction * problem.clients))
-        return np.sort(np.random.default_rng([problem.seed, self.done]).choice(problem.clients, count, replace=False))
+        rng = np.random.default_rng([problem.seed, self.done])
+        return np.sort(rng.choice(problem.clients, problem.cohort, replace=False))
 
     def reserved(self, stage: Stage) -> int:
         """For the last check. Where clients take turns, some would otherwise spend their budget before it."""
-        if self.problem.fraction == 1 or self.problem.rounds:
+        if self.problem.fraction == 1:
             return 0
         return self._set_aside(replace(stage, index=stage.count - 1))
 
     def room(self, stage: Stage) -> int:
         """The calls that are free for checks. Rounds that were asked for come first."""
-        owed = max((self.problem.rounds or 0) - self.done, 0) * self.pace.least_allowance
+        owed = int(max((self.problem.rounds or 0) - self.done, 0) * self.problem.share) * self.pace.least_allowance
         return max(0, self.problem.budget - int(self.spent.max()) - owed - self.reserved(stage) * (not stage.is_last))
 
     def check_calls(self, stage: Stage) -> int:

@@ -8,8 +8,9 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError
-from fl_opzo.methods import METHODS, checks, diagnosis
+from fl_opzo.methods import METHODS, checks, cohorts, diagnosis
 from fl_opzo.methods.best import Best, Evaluated
+from fl_opzo.methods.crowd import Crowd
 from fl_opzo.methods.diagnosis import Cause
 from fl_opzo.methods.route import Plan
 from fl_opzo.methods.training import BUDGET_SPENT, MODELS, NO_SIGNAL, Training, Working
@@ -25,7 +26,9 @@ def begin(plan: Plan, start: Floats, penalty: Penalty, **more: Any) -> Training:
     problem = plan.problem(start, penalty, **more)
     route, values, spent = plan.route(problem), np.zeros(problem.clients), np.zeros(problem.clients, np.int64)
     working = Working(plan.solver(route.solver, problem))
-    return _opened(Training(problem, route, problem.origins.copy(), values, spent, working=working, unstored_plan=plan))
+    crowd = Crowd.at(start, problem.clients, alone=not problem.penalty.lam.any()) if problem.sampled else None
+    models, values = (start[None], values + math.nan) if crowd else (problem.origins.copy(), values)
+    return _opened(Training(problem, route, models, values, spent, crowd=crowd, working=working, unstored_plan=plan))
 
 
 def after_calibration(training: Training, request: Calibrate, reply: Reply) -> Training:
@@ -84,10 +87,14 @@ def _reopened(training: Training, *, values_hold: bool) -> Training:
     problem, state = training.problem, training.working
     if training.stop_reason == NO_SIGNAL and state and not state.best:  # its losses are constant
         return training
-    objective = float(training.values.mean()) + problem.penalty.value(training.models) / problem.clients
-    training = replace(training, objective=objective, stop_reason="", cause="", shortfall="", warnings=())
+    training = replace(training, stop_reason="", cause="", shortfall="", warnings=())
+    if not training.crowd:
+        objective = float(training.values.mean()) + problem.penalty.value(training.models) / problem.clients
+        training = replace(training, objective=objective)
 
-    if state and state.best:  # it is calibrated
+    if state and state.trend:  # it is calibrated
+        return cohorts.under_way(training)
+    if state and state.best:  # likewise
         errors = np.where(np.isnan(state.errors), state.best.start.errors, state.errors)
         best = Best(state.best.start)
         if values_hold or state.solver.pace(problem).judged_by_round:
@@ -106,7 +113,7 @@ def _opened(training: Training) -> Training:
     """Ready for calibration, or for its first round if the solver needs none."""
     solver, problem = training.state.solver, training.remaining
     calibration = solver.calibration(problem)
-    least = (problem.rounds or 1) * solver.pace(problem).least_allowance
+    least = problem.turns * solver.pace(problem).least_allowance
     least += int(calibration.allowance.max()) if calibration else 0
     if problem.budget < least or problem.rounds == 0:
         raise InputError(
@@ -115,6 +122,8 @@ def _opened(training: Training) -> Training:
         )
     if calibration:
         return training
+    if training.crowd:
+        return cohorts.under_way(training)
     unknown = Values.roughly(np.full(problem.clients, math.nan))
     return _under_way(training.with_state(best=Best(unknown), errors=unknown.errors))
 

@@ -3,6 +3,7 @@
 starting.py   begins a training, calibrates it, and goes on from an earlier one
 rounds.py     makes each request and takes in its reply: read this one first
 checks.py     ends a stage, and then restarts the method or stops
+cohorts.py    takes the place of the last two where the server holds only a round's clients
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 from fl_opzo.arrays import Floats, Ints
 from fl_opzo.methods import METHODS
 from fl_opzo.methods.best import Best
+from fl_opzo.methods.crowd import Crowd
 from fl_opzo.methods.outer import Method
 from fl_opzo.methods.route import Plan, Route
 from fl_opzo.methods.stages import Schedule
@@ -30,10 +32,23 @@ from fl_opzo.solvers.messages import Calibrate, Check, Request, Solve
 CONVERGED, BUDGET_SPENT, ROUNDS_DONE = "converged", "budget_spent", "rounds_done"
 NO_SIGNAL, CALLBACK = "no_signal", "callback"
 START, MODELS = "start", "models"  # what a check evaluates
+DIVERGED = (
+    "The run diverged in round {round}: the objective is no longer finite. Check that the loss is bounded below or "
+    "give a domain; with a schedule of your own, take more or shorter steps."
+)
 
 # Raise it when a field of `Working`, of a solver or of a method changes its name or meaning. A working state of another
 # version is dropped, and its training goes on from the lasting record.
 WORKING_VERSION = 2
+
+
+@record
+class Trend:
+    """What recent cohorts have shown."""
+
+    level: float  # of the objective
+    variance: float  # of a client's value about that
+    sound: Floats  # the mean model at which the last good round began
 
 
 @record
@@ -54,6 +69,8 @@ class Working:
     midway: float = math.nan  # the objective at the last restart within about half of the budget
     retreats: int = 0  # to earlier models
     start_again: Values | None = None  # the losses at x₀, as the last stage found them
+    trend: Trend | None = None  # of a crowd, once it is calibrated
+    last_turn: int = 0  # the turns that its clients will have had in the end, at most
 
 
 @record
@@ -62,7 +79,7 @@ class Training:
 
     problem: Problem
     route: Route
-    models: Floats
+    models: Floats  # with a crowd, only their mean
     values: Floats  # the latest estimate of each f_m
     spent: Ints  # evaluations by client
     round: int = 0
@@ -78,6 +95,7 @@ class Training:
     centre: Floats | None = None  # the mean of a Strategy's own centres, once it has stopped
     population: Population | None = None  # behind λs that it learns
     halfway: Floats = empty()  # the counts and the sums of its held-out losses then, if they were glanced at
+    crowd: Crowd | None = None  # if the problem is sampled
     working: Working | None = None  # None if another version stored it
     unstored_plan: Plan | None = unstored()
 
@@ -86,6 +104,22 @@ class Training:
         if self.stop_reason and self.centre is not None:
             return self.centre
         return self.problem.inside(np.atleast_2d(self.problem.penalty.centres(self.models)).mean(axis=0))
+
+    def models_of(self, clients: Ints) -> Floats:
+        return self.crowd.models_of(clients) if self.crowd else self.models[clients]
+
+    def origins_of(self, clients: Ints) -> Floats:
+        origins = self.problem.origins
+        return origins[: len(clients)] if self.crowd else origins[clients]
+
+    @property
+    def done(self) -> float:
+        """The share of its work."""
+        if self.stop_reason:
+            return 1.0
+        if self.crowd:
+            return self.round / (self.round + self.stage.rounds - self.state.k) if self.state.stage else 0.0
+        return self.evaluations / self.problem.budget
 
     @property
     def evaluations(self) -> int:
@@ -151,6 +185,11 @@ class Training:
         models = self.problem.inside(changes["method"].models) if "method" in changes else self.models
         return replace(self, working=state, models=models, archives=state.solver.archive())
 
+    def back_at_start(self) -> "Training":
+        crowd = self.crowd and self.crowd.back_at(self.problem.start)
+        models = self.problem.origins[: len(self.models)].copy()
+        return replace(self, models=models, crowd=crowd, objective=self.first_objective)
+
     def in_next_stage(self) -> "Training":
         stage, end = self.schedule.after(self.state.stage)
         began = {"before": self.method.models, "objective_before": self.objective, "spent_before": self.evaluations}
@@ -159,7 +198,7 @@ class Training:
     def stopped(self, reason: str, cause: str = "", shortfall: str = "", warnings: tuple[str, ...] = ()) -> "Training":
         """The finished training. It keeps the solver and the values at the start, to go on with later."""
         state = self.working
-        kept = state and Working(state.solver, state.best and Best(state.best.start), state.errors)
+        kept = state and Working(state.solver, state.best and Best(state.best.start), state.errors, trend=state.trend)
         centre = self.mean if self.problem.penalty.own_centres else None
         return replace(
             self, working=kept, centre=centre, stop_reason=reason, cause=cause, shortfall=shortfall, warnings=warnings

@@ -16,7 +16,8 @@ MOST_NUMBERS = 50_000_000  # clients × parameters, over the folds that train at
 _HOW_TO_SHRINK = {
     "tables": " A table's model has a parameter for each feature and each level of a category, times the classes of "
     "softmax: --drop the widest columns.",
-    "modules": " Only trainable ones count: freeze layers with requires_grad_(False), and train a head or an adapter.",
+    "modules": " Only a round's clients count, so lower fraction. And only trainable parameters do: freeze layers with "
+    "requires_grad_(False), and train a head or an adapter.",
 }
 
 
@@ -57,6 +58,21 @@ class Problem:
     tolerance: float = 1e-6  # stop once the estimated relative gap is below this, unless `rounds` is given
     starts: Floats | None = None  # a row for each client, if they have their own
     learning: Meaning | None = None  # if the penalty's λs are learned between rounds
+    sampled: bool = False  # the server holds only a round's cohort: see methods/cohorts.py
+
+    @property
+    def cohort(self) -> int:
+        return cohort_of(self.clients, self.fraction)
+
+    @property
+    def share(self) -> float:
+        """Of the clients in a round. It is the fraction, as far as whole clients allow."""
+        return self.cohort / self.clients
+
+    @property
+    def turns(self) -> int:
+        """The rounds that a client takes part in, or 1 if their number is open."""
+        return turns_of(self.clients, self.fraction, self.rounds)
 
     @property
     def origins(self) -> Floats:
@@ -71,6 +87,15 @@ class Problem:
 
     def inside(self, models: Floats) -> Floats:
         return self.domain.project(models) if self.domain else models
+
+
+def cohort_of(clients: int, fraction: float) -> int:
+    """The clients in a round."""
+    return max(1, round(fraction * clients))
+
+
+def turns_of(clients: int, fraction: float, rounds: int | None) -> int:
+    return -(-(rounds or 1) * cohort_of(clients, fraction) // clients)
 
 
 def require_room(task: str, clients: int, parameters: int, folds: int = 1) -> None:

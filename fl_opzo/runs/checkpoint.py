@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from collections.abc import Callable
 from dataclasses import field, replace
 from typing import Any
 
@@ -90,6 +91,14 @@ class Checkpoint:
     def edition(self) -> int | None:
         """Of the reader's rules, if the run read any table."""
         return next(iter(self.basis.values.get("edition", ())), None)
+
+    def with_trainings(self, change: Callable[[Training], Training]) -> "Checkpoint":
+        """With each changed, those of its finished steps too."""
+        results = {
+            name: tuple(replace(one, training=one.training and change(one.training)) for one in found)
+            for name, found in self.results.items()
+        }
+        return replace(self, results=results, trainings=tuple(map(change, self.trainings)))
 
     def with_budget(self, budget: int, run: str) -> "Checkpoint":
         """A run that has ended can be given a larger one. Its last step is then taken again."""

@@ -15,7 +15,7 @@ import tomli_w
 from filelock import BaseFileLock, FileLock, Timeout
 
 from fl_opzo.errors import InputError, RunError
-from fl_opzo.files import scratch_of, sync, write_whole
+from fl_opzo.files import replacing, scratch_of, sync, write_whole
 from fl_opzo.runs import migrate
 from fl_opzo.runs.checkpoint import Checkpoint
 from fl_opzo.runs.storage import DamagedError, read_record, require_format, write_record
@@ -29,6 +29,7 @@ MODELS, CLIENTS, PATH = "models.csv", "clients.csv", "path.csv"
 POPULATION, ERRORS = "population.csv", "errors.csv"  # if the summary has a population
 MODEL_FILES = "models"  # a folder, in place of MODELS. The summary lists its files, and the `other_files` of tensors.
 CHECKPOINT, PREVIOUS = "checkpoint.npz", "checkpoint-previous.npz"
+OFFSETS = "offsets.bin"  # the part of the checkpoints that has the models of clients who take turns
 EVALUATIONS, STUDY, TOLD, ASKED = "evaluations.csv", "study.npz", "told.jsonl", "asked.json"
 LOCK, STUDY_LOCK = ".lock", ".study.lock"
 HISTORY_COLUMNS = ("lam", "round", "evaluations", "bytes", "objective", "stage", "lam_intercept", "fold")
@@ -36,7 +37,7 @@ HELD_OUT_COLUMNS = ("held_out_loss", "held_out_accuracy", "candidate")  # follow
 
 # The summary comes last: a run is finished once it is there.
 _RESULTS = (MODEL, MODELS, CLIENTS, PATH, EVALUATIONS)
-FILES = (CONFIG, HISTORY, *_RESULTS, STUDY, TOLD, ASKED, REPORT, PREVIOUS, CHECKPOINT, SUMMARY)
+FILES = (CONFIG, HISTORY, *_RESULTS, STUDY, TOLD, ASKED, REPORT, OFFSETS, PREVIOUS, CHECKPOINT, SUMMARY)
 
 
 def read_summary(path: Path) -> dict[str, Any] | None:
@@ -237,7 +238,8 @@ class RunFolder:
         for name in _files_of(self.path):
             if (self.path / name).exists():
                 (self.home / name).parent.mkdir(exist_ok=True)
-                write_whole(self.home / name, (self.path / name).read_bytes())
+                with (self.path / name).open("rb") as source, replacing(self.home / name) as file:
+                    shutil.copyfileobj(source, file)
         spent = self.path.rename(self.path.with_name(f".{self.path.name}.{os.getpid()}.old"))
         shutil.rmtree(spent)
         self.path = self.home

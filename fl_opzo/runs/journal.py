@@ -11,10 +11,11 @@ import numpy as np
 
 from fl_opzo.methods import rounds, starting
 from fl_opzo.methods.diagnosis import Cause, fell_short
+from fl_opzo.methods.shelf import Shelf
 from fl_opzo.methods.training import CALLBACK, Training
 from fl_opzo.problem.archive import Archive
 from fl_opzo.runs.checkpoint import Checkpoint, Costs
-from fl_opzo.runs.folder import HELD_OUT_COLUMNS, HISTORY_COLUMNS, RunFolder
+from fl_opzo.runs.folder import HELD_OUT_COLUMNS, HISTORY_COLUMNS, OFFSETS, RunFolder
 from fl_opzo.settings.lams import Lams
 from fl_opzo.solvers.messages import Calibrate, Check, Reply, Request, Solve
 from fl_opzo.tasks.base import Outcome, Steps
@@ -54,14 +55,22 @@ class Observer:
 class Journal:
     """Holds the run's state, and saves it now and then."""
 
-    def __init__(self, state: Checkpoint, folder: RunFolder | None, observer: Observer) -> None:
-        self.state, self.observer, self._folder = state, observer, folder
+    def __init__(
+        self, state: Checkpoint, folder: RunFolder | None, observer: Observer, stored: Path | None = None
+    ) -> None:
+        """`stored` is the folder of a finished run, which is only read."""
+        home = folder.path if folder else stored
+        self._shelf = Shelf(home and home / OFFSETS)
+        self.state, self.observer, self._folder = state.with_trainings(self._shelved), observer, folder
+        self.uncounted = 0  # the bytes of messages, which enter the state with the work that they carried
         self.history: list[Sequence[Any]] = []  # only without a folder
         self.latest: Training | None = None  # the first of the trainings that had the latest round
+        self.latest_held_out: dict[str, float] = {}  # its metrics, if that round was scored
         self.columns: tuple[str, ...] = HISTORY_COLUMNS
         self._watched: SearchTask | None = None  # a task whose history has held-out scores
         self._held_out: dict[Lams, dict[str, float]] = {}  # the latest
-        self._saved, self._save_at = state, time.monotonic() + _SECONDS_BETWEEN_SAVES
+        self._save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
+        self._saved = (self.state, self.state)  # the folder's two checkpoints, whose offsets must stay on the shelf
 
     def survey(self, task: SearchTask) -> Steps[int]:
         """The task's survey, unless it is done. Returns the calls that it cost."""
@@ -70,7 +79,7 @@ class Journal:
             self.columns = (*HISTORY_COLUMNS, *HELD_OUT_COLUMNS, *(f"held_out_{name}" for name in task.scoring.own))
         if (calls := self.state.survey_calls) is None:
             calls = yield from task.survey(self.observer.notice)
-            self.state = replace(self.state, survey_calls=calls, basis=task.basis)
+            self.count(survey_calls=calls, basis=task.basis)
         task.surveyed(self.state.basis)
         return calls
 
@@ -83,7 +92,7 @@ class Journal:
     ) -> Steps[Sequence[Candidate]]:
         """Train the jobs in shared rounds. Only what `score` makes of them stays in the checkpoint."""
         if name not in self.state.results:
-            trainings = [job.training for job in jobs]
+            trainings = [self._shelved(job.training) for job in jobs]
             if self.state.step == name:
                 trainings = [starting.resumed(*pair) for pair in zip(trainings, self.state.trainings, strict=True)]
             self.state = replace(self.state, step=name, trainings=tuple(trainings))
@@ -96,7 +105,7 @@ class Journal:
                 replies = yield list(requests.values())  # the engine carries these to the sites and back
                 yield from self._advance(jobs, requests, replies)
             scored = tuple((yield from score(self.state.trainings)))
-            self.state = replace(self.state, results=self.state.results | {name: scored}, step="", trainings=())
+            self.count(results=self.state.results | {name: scored}, step="", trainings=())
             self._save_if_due()
         return self.state.results[name]
 
@@ -124,10 +133,9 @@ class Journal:
         state, spent = self.state, self.state.costs.evaluations.copy()
         for reply in replies:
             spent[reply.clients] += reply.evaluations
-        sent = state.costs.bytes + sum(request.size for request in requests) + sum(reply.size for reply in replies)
-        costs = Costs(spent, int(spent.max()), 1, state.costs.rounds + requests[0].is_round, sent)
+        costs = Costs(spent, int(spent.max()), 1, state.costs.rounds + requests[0].is_round)
         faults = state.faults.after(requests, replies, state.identity.clients)
-        self.state = replace(state, releases=(*state.releases, tuple(replies)), faults=faults, costs=costs)
+        self.count(releases=(*state.releases, tuple(replies)), faults=faults, costs=costs)
         self.save()
 
     def credit(self, archives: Sequence[Archive]) -> None:
@@ -138,11 +146,18 @@ class Journal:
         trainings = (replace(training, spent=calls, archives=tuple(archives)),)
         self.state = replace(state, trainings=trainings, faults=replace(state.faults, calls=calls), costs=costs)
 
+    def count(self, **changes: Any) -> None:
+        """Change the state, and add the bytes that were sent since. An interrupt finds all of that, or none."""
+        if changes or self.uncounted:
+            costs = replace(changes.pop("costs", self.state.costs), bytes=self.state.costs.bytes + self.uncounted)
+            self.state, self.uncounted = replace(self.state, costs=costs, **changes), 0
+
     def save(self) -> None:
-        if self._folder and self.state is not self._saved:
+        if self._folder and self.state is not self._saved[-1]:
             began = time.monotonic()
+            self._shelf.sync()
             self._folder.save(self.state)
-            self._saved, now = self.state, time.monotonic()
+            self._saved, now = (self._saved[-1], self.state), time.monotonic()
             self._save_at = now + max(_SECONDS_BETWEEN_SAVES, _WORK_FOR_EACH_SAVE * (now - began))
 
     def save_if_possible(self) -> None:
@@ -153,6 +168,9 @@ class Journal:
     def _save_if_due(self) -> None:
         if time.monotonic() >= self._save_at:
             self.save()
+
+    def _shelved(self, training: Training) -> Training:
+        return replace(training, crowd=replace(training.crowd, shelf=self._shelf)) if training.crowd else training
 
     def _active(self) -> dict[int, Training]:
         """The next message's trainings, by their place. Calibrations go on their own, and checks after rounds."""
@@ -168,8 +186,10 @@ class Journal:
         pairs = [(jobs[place], state.trainings[place], trainings[place]) for place in requests]
         closed = [(job, after) for job, before, after in pairs if after.rounds_closed > before.rounds_closed]
         rows = [_history_row(job, training) for job, training in closed]
+        self.latest, self.latest_held_out = trainings[0], {}
         if self._watched:
             seen = yield from self._glanced(self._watched, jobs, trainings)
+            self.latest_held_out = seen.get(jobs[0].lams, {})
             for place, (job, _) in enumerate(closed):
                 loss, accuracy, *own = map(seen.get(job.lams, {}).get, ("loss", "accuracy", *self._watched.scoring.own))
                 rows[place] = (*rows[place], loss, accuracy, str(job.lams), *own)
@@ -183,13 +203,11 @@ class Journal:
             most=max(state.costs.most, *(after.evaluations for _, _, after in pairs)),
             models=state.costs.models + sum(not before.bytes for _, before, _ in pairs),
             rounds=state.costs.rounds + any(after.round > before.round for _, before, after in pairs),
-            bytes=state.costs.bytes + sum(after.bytes - before.bytes for _, before, after in pairs),
         )
-        # One assignment, so that an interrupt finds either the whole round or none of it.
-        self.state = replace(state, trainings=tuple(trainings), faults=faults, costs=costs, history_bytes=length)
+        self.count(trainings=tuple(trainings), faults=faults, costs=costs, history_bytes=length)
         self.latest = trainings[0]
         self._save_if_due()
-        self.observer.progress(sum(map(_done, trainings)) / len(jobs), costs.rounds)
+        self.observer.progress(sum(one.done for one in trainings) / len(jobs), costs.rounds)
         if any(self.observer.stop_after(job, one, self._held_out.get(job.lams, {})) for job, one in closed):
             warning = fell_short("the callback stopped it early", "Let it go on, if its models must be close")
             stopped = (one if one.stop_reason else one.stopped(CALLBACK, Cause.UNJUDGED, warning) for one in trainings)
@@ -204,7 +222,7 @@ class Journal:
             return {}
         for place, scores in zip(places, (yield from task.glance([trainings[place] for place in places])), strict=True):
             self._held_out[jobs[place].lams] = task.scoring.metrics(scores)
-            if due[place] and scores.total and _done(trainings[place]) < _HALF:
+            if due[place] and scores.total and trainings[place].done < _HALF:
                 trainings[place] = replace(trainings[place], halfway=np.stack([scores.counts, scores.losses]))
         return {jobs[place].lams: self._held_out[jobs[place].lams] for place in places if due[place]}
 
@@ -216,8 +234,4 @@ def _history_row(job: Job, training: Training) -> Sequence[Any]:
 
 
 def _is_worth_a_glance(before: Training, after: Training) -> bool:
-    return after.round > before.round and int(_GLANCES * _done(after)) > int(_GLANCES * _done(before))
-
-
-def _done(training: Training) -> float:
-    return 1.0 if training.stop_reason else training.evaluations / training.problem.budget
+    return after.round > before.round and int(_GLANCES * after.done) > int(_GLANCES * before.done)

@@ -31,7 +31,8 @@ from fl_opzo.problem.penalty import Penalty
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import Columns, Kinds, MalformedError, pack, record, unpack
 from fl_opzo.runs.checkpoint import Checkpoint, Costs, Identity
-from fl_opzo.settings.options import PS
+from fl_opzo.settings.options import PS, Settings
+from fl_opzo.tasks.modules.records import COHORTS
 from fl_opzo.tasks.private.gate import cost_of
 from fl_opzo.tasks.scores import Candidate, Scores
 
@@ -81,6 +82,21 @@ def site_of(site: Any, stored: Checkpoint) -> Any:
     if "0" in stored.identity.clients and not set(site.clients) <= set(stored.identity.clients):
         return getattr(site, "numbered", site)
     return site
+
+
+def settings_for(stored: Checkpoint, settings: Settings) -> Settings:
+    """Before clients took turns in cohorts, a module's default budget was the same for any fraction."""
+    if not settings.fitted or COHORTS in stored.basis.values:
+        return settings
+    return replace(settings, budget=stored.identity.settings["budget"], rounds=stored.identity.settings.get("rounds"))
+
+
+def fingerprint_for(stored: Checkpoint, now: dict[str, str]) -> dict[str, str]:
+    """Such a run had a digest of every client's data set, where there is now one of a sample."""
+    if stored.identity.settings["fraction"] == 1 or COHORTS in stored.basis.values:
+        return now
+    of_data = ("the data set of ", "the test set of ")
+    return {name: digest for name, digest in stored.identity.fingerprint.items() if name.startswith(of_data)} | now
 
 
 def unnamed_ledger(flower_home: Path, data: Sequence[str]) -> Path:

@@ -56,12 +56,16 @@ def open_run(settings: Settings, prepare: Prepare, observer: Observer, arguments
     with contextlib.ExitStack() as closing:
         folder = closing.enter_context(RunFolder.open(home))
         stored, damage = folder.load()
+        settings = migrate.settings_for(stored, settings)
         state = stored.with_budget(settings.budget, str(home))
         state.identity.require_settings(config_of(settings) | _digests(arguments), str(home))
         task, roster = prepare(replace(settings, edition=state.edition), state)
-        state.identity.require_inputs(_fingerprint(settings, roster), roster.clients, str(home))
+        fingerprint = migrate.fingerprint_for(stored, _fingerprint(settings, roster))
+        state.identity.require_inputs(fingerprint, roster.clients, str(home))
         # Naming the usual method counts as the same call, but it selects PS. So the stored choice stands.
-        task.settings = replace(task.settings, method=state.identity.settings.get("method"))
+        task.settings = migrate.settings_for(
+            stored, replace(task.settings, method=state.identity.settings.get("method"))
+        )
 
         if summary := read_summary(folder.path):
             folder.take_home()

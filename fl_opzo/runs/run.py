@@ -7,17 +7,20 @@ with run:
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 from fl_opzo.errors import InputError
 from fl_opzo.methods.training import Training
-from fl_opzo.runs import keeping, results
+from fl_opzo.records import pack
+from fl_opzo.runs import keeping, results, wire
 from fl_opzo.runs.checkpoint import Checkpoint
 from fl_opzo.runs.folder import HISTORY, RunFolder
 from fl_opzo.runs.journal import Journal, Observer
 from fl_opzo.runs.results import FinishedRun, by_parameter
 from fl_opzo.solvers.messages import Reply, Request
+from fl_opzo.tasks import site_options
 from fl_opzo.tasks.base import Outcome, Task
 
 
@@ -38,7 +41,7 @@ class Run:
         stored: Path | None = None,
     ) -> None:
         self.task, self.settings, self.clients = task, task.settings, state.identity.clients
-        self.journal, self.folder, self._new = Journal(state, folder, observer), folder, new
+        self.journal, self.folder, self._new = Journal(state, folder, observer, stored), folder, new
         self.stored = stored  # the folder, if it lay there finished. That is only read.
         self.warnings: list[str] = []  # beyond those of its outcome, such as an engine's
         if stored:
@@ -73,11 +76,14 @@ class Run:
         """The result, or else the first of the trainings that had the latest round."""
         return self.outcome.final if self.over else self.journal.latest
 
-    def advance(self, replies: Sequence[Reply]) -> None:
+    def advance(self, replies: Sequence[Reply], sent: int | None = None) -> None:
+        """`sent` is the size of the messages that carried them. Without any, it is that of one node's."""
+        self.journal.uncounted += self._as_messages(replies) if sent is None else sent
         self._step(replies)
 
     def finish(self, engine: str) -> None:
         """Sum the outcome up, and write the results."""
+        self.journal.count()
         self.journal.save()
         self.summary = results.summarize(self.outcome, self.journal.state, self.task, engine, self.warnings)
         if self.outcome.kept and self.settings.keep:
@@ -123,6 +129,17 @@ class Run:
                 self.journal.observer.saved(folder)
         if isinstance(error, OSError) and error.errno is not None and not isinstance(error, ConnectionError):
             raise folder.unwritable(error) from None
+
+    def _as_messages(self, replies: Sequence[Reply]) -> int:
+        order = wire.ToNode(self._options, setup=pack(self.task.setup), requests=tuple(self.requests))
+        answer = wire.FromNode(
+            self.task.kind, wire.asked(self.clients, self.requests), wire.short({}), replies=tuple(replies)
+        )
+        return wire.size_of(order) + wire.size_of(answer)
+
+    @cached_property
+    def _options(self) -> dict[str, Any]:
+        return site_options(self.settings)
 
     def _step(self, replies: Any) -> None:
         try:

@@ -22,6 +22,7 @@ from fl_opzo.runs import migrate
 T = TypeVar("T")
 
 FORMAT = 4
+_WORTH_COMPRESSING = 10_000  # numbers
 _VALUES, _WORKING = ":values", ":working"
 
 
@@ -34,8 +35,13 @@ def write_record(path: Path, value: object, *, previous: Path | None = None) -> 
     text = json.dumps({name: _strict(column) for name, column in columns.values.items()}, allow_nan=False)
     arrays: dict[str, Any] = columns.arrays | {_VALUES: np.frombuffer(text.encode(), np.uint8)}
     arrays[_WORKING] = training.WORKING_VERSION
-    with replacing(path, previous=previous) as file:
-        np.savez(file, format=FORMAT, **arrays)
+    with replacing(path, previous=previous) as file, zipfile.ZipFile(file, "w", compresslevel=1) as archive:
+        for name, array in (arrays | {"format": FORMAT}).items():
+            # Counts by client shrink to nothing. Models don't, and would only take time.
+            whole = np.asarray(array).dtype.kind != "f" and np.size(array) > _WORTH_COMPRESSING
+            archive.compression = zipfile.ZIP_DEFLATED if whole else zipfile.ZIP_STORED
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def read_record(path: Path, expected: type[T]) -> T:

@@ -35,13 +35,14 @@ class MethodTraits:
     baseline: bool = False  # on tables and functions it takes steps of one fixed length
     modules_only: bool = False  # it takes the usual steps of a PyTorch model, and no others
     one_step: bool = False  # in a round
+    cohorts: bool = True  # a client needs no more than its model between its turns
     printed: bool = False  # the paper's theorem gives its sequences
 
 
 METHODS = {
     "opzosa": MethodTraits(printed=True),
-    "admm": MethodTraits(graphs=False),
-    "mirror-descent": MethodTraits(shared=False, baseline=True, one_step=True),
+    "admm": MethodTraits(graphs=False, cohorts=False),
+    "mirror-descent": MethodTraits(shared=False, baseline=True, one_step=True, cohorts=False),
     "fedzo": MethodTraits(graphs=False, personal=False, baseline=True),
     "fedavg": MethodTraits(graphs=False, personal=False, baseline=True, modules_only=True),
     "ditto": MethodTraits(graphs=False, shared=False, baseline=True, modules_only=True),
@@ -68,6 +69,7 @@ FOR_MODULES: dict[str, Any] = {"budget": 2000, "batch": 16, "paired": True}  # t
 MODULES_LAM = 0.03
 # Evaluations that a budget has room for, if it follows from the steps
 _MOST_FOR_A_STEP, _BESIDE_THE_STEPS, _BESIDE_THE_ROUNDS = 4, 8, 400
+_TURN, _MOST_USUAL_ROUNDS = 40, 500  # of a module whose clients take turns: passes, and rounds
 
 
 def _lam(value: object) -> float:
@@ -176,6 +178,12 @@ class RunOptions:
         None, text, "SHAPE|FILE", f"{', '.join(GRAPH_SHAPES)} or an edge list (default: the centralized penalty)"
     )
     fraction: float = option(1.0, _share, "SHARE", "the share of clients that take part in a round")
+    fraction_evaluate: float | None = option(
+        None,
+        number("a share from 0 to 1", lambda x: 0 <= x <= 1),
+        "SHARE",
+        "the share of clients that are scored in a round before the last (default: --fraction)",
+    )
     seed: int = option(0, whole(0), "N", "settles the split and every random draw")
     engine: str = option("local", choice("local", "ray"), "local|ray", "this process, or Flower's Simulation Engine")
     workers: int | None = option(
@@ -234,6 +242,7 @@ class Settings(PrivacyOptions, RunOptions, ModelOptions, DataOptions):
     # No options: a Strategy sets them.
     centres: Centres | None = None  # its override of the mean
     deployed: bool = False  # its rounds take seconds, and the user left their number open
+    fitted: bool = False  # the budget wasn't given, and follows from the share of clients in a round
 
     @property
     def tuning(self) -> bool:
@@ -265,6 +274,16 @@ class Settings(PrivacyOptions, RunOptions, ModelOptions, DataOptions):
     def probes_weights(self) -> bool:
         """Its steps see a module as a function of one vector."""
         return bool(self.local) or self.schedule != AUTO or (self.traits.baseline and not self.traits.modules_only)
+
+    @property
+    def in_cohorts(self) -> bool:
+        """Whether a module's server needs to hold only a round's clients."""
+        return self.fraction < 1 and self.traits.cohorts and self.schedule == AUTO and not (self.graph or self.centres)
+
+    @property
+    def scored_share(self) -> float:
+        """Of the clients, in a round before the last."""
+        return self.fraction if self.fraction_evaluate is None else self.fraction_evaluate
 
     @property
     def fixed_lam(self) -> float:
@@ -305,7 +324,17 @@ def _against_privacy(s: Settings) -> list[tuple[object, str]]:
     given, usual = values_of(s), values_of(Settings(weight="rows"))
     unused = [
         name
-        for name in ("batch", "fraction", "graph", "method", "schedule", "ridge", "weight", *_STEPS)
+        for name in (
+            "batch",
+            "fraction",
+            "fraction-evaluate",
+            "graph",
+            "method",
+            "schedule",
+            "ridge",
+            "weight",
+            *_STEPS,
+        )
         if given.get(name) != usual.get(name)
     ]
     kept, run = (Path(folder or "").resolve() for folder in (s.keep, s.out))
@@ -423,7 +452,18 @@ def settings_of(given: Mapping[str, Any], usual: Mapping[str, Any] = {}, *, pref
     settings = parse(Settings, {**usual, **given}, prefix=prefix)
     if settings.local_steps and settings.rounds and "budget" not in given:
         settings = replace(settings, budget=_budget_for(settings, settings.rounds, settings.local_steps))
+    elif settings.task and settings.fraction < 1 and "budget" not in given:
+        settings = _for_turns(settings)
     return settings.checked()
+
+
+def _for_turns(s: Settings) -> Settings:
+    """A module's usual budget is that of a client who takes part in every round. One with few turns needs less."""
+    rounds = s.rounds or (_MOST_USUAL_ROUNDS if s.budget / _TURN / s.fraction > _MOST_USUAL_ROUNDS else None)
+    if rounds is None:
+        return s
+    turn = max(_TURN, s.budget // rounds, _MOST_FOR_A_STEP * (s.local_steps or 0) + _BESIDE_THE_STEPS)
+    return replace(s, rounds=rounds, budget=min(s.budget, math.ceil(rounds * s.fraction) * turn + _TURN), fitted=True)
 
 
 def _budget_for(s: Settings, rounds: int, steps: int) -> int:

@@ -136,6 +136,7 @@ class Pace:
     work_for_a_check: int = 0  # times its calls. A shorter stage isn't checked.
     exact_checks: bool = False  # the sites can tell a loss without noise, if only now and then
     tightening: float = 1.0  # the pull over λ, while the steps are long
+    given_allowance: int = 0  # that of every round, if the user's steps set it
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,11 @@ class Solver(ABC):
 
     kind: ClassVar[str]
     uses_any_point: ClassVar[bool] = False  # it can use a value wherever that was measured, also one it didn't ask for
+
+    @property
+    def pools_calibration(self) -> bool:
+        """Whether some clients' calibration serves for the others too."""
+        return False
 
     # At a client, for the one in `row`. The stream follows from the seed, the client's name and the round.
 
@@ -250,6 +256,10 @@ class Solver(ABC):
 
     def carried_over(self, problem: Problem, models: Floats, smoothness: Floats | None) -> Self:
         """The calibrated solver, for a training that goes on from these models at any λ and budget."""
+        return self
+
+    def seated(self, spent: Ints) -> Self:
+        """For a cohort of other clients, who have spent so many evaluations. What it knew of the last is pooled."""
         return self
 
     def archive(self) -> tuple[Archive, ...]:

@@ -6,6 +6,7 @@ CLEAR = 3  # standard errors, from which a difference is significant
 LEAST_REPEATS = 3  # the fewest calls at one point among which an outlier stands out
 OUTLYING = 10  # times the usual
 SHARE_OF_NOTE = 0.1  # less than this share of anything changes no decision
+USUAL_ROUND = 40  # evaluations, of steps that are sized as they go
 STRIDE = 4  # the factor by which a length is corrected in one go
 STAGES = tuple(2.0**-halvings for halvings in range(6))[::-1]  # shares of the budget at their ends
 

@@ -14,6 +14,8 @@ from fl_opzo.records import MalformedError, empty, record, unstored
 
 Shapes = dict[str, tuple[int, ...]]
 
+_WORTH_SHORTENING = 256  # parameters
+
 REPEATS: Shapes = dict.fromkeys(("calls", "mean", "variance"), ())  # of the calls at one point that gave a value
 
 
@@ -45,6 +47,12 @@ class Reply:
         found = {name: array[rows] for name, array in self.found.items()}
         return Reply(self.clients[rows], self.evaluations[rows], self.failures[rows], self.causes, found)
 
+    def standing_in_for(self, clients: Ints) -> "Reply":
+        """With a row for each of these clients. An absent one gets a neighbour's."""
+        if len(clients) == len(self.clients):
+            return self
+        return replace(self.take(np.searchsorted(self.clients, clients) % len(self.clients)), clients=clients)
+
 
 @record
 class Request:
@@ -63,7 +71,7 @@ class Request:
 
     @property
     def needs_everyone(self) -> bool:
-        return isinstance(self, Calibrate | Differences)
+        return isinstance(self, Differences) or (isinstance(self, Calibrate) and not self.pooled)
 
     @property
     def is_round(self) -> bool:
@@ -72,8 +80,17 @@ class Request:
 
     @property
     def size(self) -> int:
-        """The bytes of its numbers."""
-        return self.allowance.nbytes + self.start.nbytes
+        """The bytes of the numbers that travel."""
+        return sum(array.nbytes for array in self.lean()._numbers())
+
+    def lean(self) -> Self:
+        """As it travels: what is repeated stands once. `restored` undoes that."""
+        return replace(self, start=self.start[:1]) if len(self.start) > 1 and not self.start.strides[0] else self
+
+    def restored(self) -> Self:
+        if self.start.ndim != 2 or not len(self.start) == 1 < self.clients.size:
+            return self
+        return replace(self, start=np.broadcast_to(self.start, (self.clients.size, self.start.size)))
 
     def take(self, rows: Ints | slice, places: Ints | None = None) -> Self:
         """The request for some of its clients, renumbered to `places`."""
@@ -88,7 +105,8 @@ class Request:
     def check(self, clients: int) -> None:
         """Refuse a request that came over the wire, and doesn't have a row for each of some of so many clients."""
         rows = (len(self.start),) if self.start.ndim > 1 else None
-        if not (self.clients.shape == self.allowance.shape == rows and np.isin(self.clients, range(clients)).all()):
+        known = ((self.clients >= 0) & (self.clients < clients)).all()
+        if not (self.clients.shape == self.allowance.shape == rows and known):
             raise MalformedError("the request's arrays have the wrong shapes")
         if len(np.unique(self.clients)) < len(self.clients):
             raise MalformedError("the request names a client twice")
@@ -102,15 +120,27 @@ class Request:
         if np.any(reply.clients != self.clients) or (reply.causes and not reply.causes.keys() <= set(names)):
             raise MalformedError("it speaks for other clients")
         for name, array in reply.found.items():
-            if not has(array, self.start.dtype, (count, *self.wanted[name])):
+            if array.dtype.kind != "f" or array.shape != (count, *self.wanted[name]):
                 raise MalformedError("it has the wrong shape")
-            if not np.isfinite(array).all():
+            if not (np.abs(array) <= np.finfo(self.start.dtype).max).all():
                 raise MalformedError("it holds numbers that aren't finite")
         if np.any((reply.failures < 0) | (reply.failures > reply.evaluations) | (reply.evaluations > self.allowance)):
             raise MalformedError("its count of evaluations is impossible")
 
+    def received(self, reply: Reply, clients: Ints) -> Reply:
+        """A checked reply, for these `clients` and in the request's precision. A mod may have rounded it."""
+        found = {name: array.astype(self.start.dtype, copy=False) for name, array in reply.found.items()}
+        return replace(reply, clients=clients, found=found)
+
+    def _numbers(self) -> list[Array]:
+        return [self.allowance, self.start]
+
     def _rows(self, rows: Ints | slice) -> dict[str, Any]:
-        return {"allowance": self.allowance[rows], "start": self.start[rows]}
+        allowance = self.allowance[rows]
+        return {
+            "allowance": allowance,
+            "start": self.start[rows] if self.start.strides[0] else self.start[: len(allowance)],
+        }
 
 
 @record
@@ -182,10 +212,8 @@ class SolverRequest(Request):
     shared: Arrays  # the solver's numbers for all clients
     own: Arrays  # and those with a row for each
 
-    @property
-    def size(self) -> int:
-        """Shared arrays count once, as a broadcast."""
-        return super().size + sum(array.nbytes for array in (*self.shared.values(), *self.own.values()))
+    def _numbers(self) -> list[Array]:
+        return [*super()._numbers(), *self.shared.values(), *self.own.values()]
 
     def _rows(self, rows: Ints | slice) -> dict[str, Any]:
         return super()._rows(rows) | {"own": {name: array[rows] for name, array in self.own.items()}}
@@ -196,6 +224,8 @@ class Calibrate(SolverRequest):
     """Measure the loss about the start, before the first round."""
 
     kind = "calibrate"
+
+    pooled: bool = False  # those who answer can stand in for those who don't
 
 
 @record
@@ -209,10 +239,36 @@ class Solve(SolverRequest):
     beta: Floats
     also_centre: bool = False  # with half of the allowance, first train the centre itself, under no pull
     local: Any = unstored()  # a site adds its own local step, and its clients' names. Code never travels.
+    repeats: Ints = empty(np.int64)  # while it is lean: how often each number of `beta` stands in a row
 
-    @property
-    def size(self) -> int:
-        return super().size + self.centre.nbytes + self.h.nbytes + self.beta.nbytes
+    def lean(self) -> Self:
+        """A centre that is the start and an h of zeros are left out, and β is the same all along a layer."""
+        if self.beta.size < _WORTH_SHORTENING:
+            return self
+        nothing, firsts = self.beta[:0], np.flatnonzero(np.r_[True, self.beta[1:] != self.beta[:-1]])
+        centre, h = nothing if (self.centre == self.start).all() else self.centre, self.h if self.h.any() else nothing
+        lean = replace(super().lean(), centre=centre, h=h)
+        if 4 * len(firsts) > self.beta.size:
+            return lean
+        return replace(lean, beta=self.beta[firsts], repeats=np.diff(firsts, append=self.beta.size))
+
+    def restored(self) -> Self:
+        whole, repeats = super().restored(), self.repeats
+        if repeats.size and (
+            repeats.shape != self.beta.shape
+            or not 0 < repeats.min() <= repeats.max() <= repeats.sum() == self.start.shape[-1]
+        ):
+            raise MalformedError("the request's arrays have the wrong shapes")
+        return replace(
+            whole,
+            centre=self.centre if self.centre.size else whole.start.copy(),
+            h=self.h if self.h.size else np.zeros(whole.start.shape, whole.start.dtype),
+            beta=np.repeat(self.beta, repeats) if repeats.size else self.beta,
+            repeats=repeats[:0],
+        )
+
+    def _numbers(self) -> list[Array]:
+        return [*super()._numbers(), self.centre, self.h, self.beta, self.repeats]
 
     def _rows(self, rows: Ints | slice) -> dict[str, Any]:
         return super()._rows(rows) | {"centre": of_rows(self.centre, rows), "h": of_rows(self.h, rows)}

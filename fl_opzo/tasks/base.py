@@ -12,16 +12,23 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeVar
 
-from fl_opzo.arrays import Arrays, Floats
+import numpy as np
+
+from fl_opzo.arrays import Arrays, Floats, Ints
 from fl_opzo.errors import InputError
+from fl_opzo.methods.crowd import drawn
+from fl_opzo.methods.route import MODULES
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.population import Population
+from fl_opzo.problem.problem import cohort_of
 from fl_opzo.records import Columns
 from fl_opzo.settings.options import Settings
 from fl_opzo.solvers.messages import Reply, Request
 
 if TYPE_CHECKING:
     from fl_opzo.runs.journal import Journal
+
+_LEAST_SAMPLE = 12  # clients
 
 T = TypeVar("T")
 # Work that needs the sites: it yields requests, is sent a reply for each, and returns its result.
@@ -95,11 +102,29 @@ class Roster:
     task: str
     clients: tuple[str, ...]  # of all sites, in order
     fingerprint: dict[str, str]
-    descriptions: Sequence[Any]
+    descriptions: Sequence[Any]  # these and the fingerprint may cover only the `first_clients`
 
     @classmethod
-    def of(cls, site: Site) -> Self:
-        return cls(site.task, site.clients, site.fingerprint, [site.describe()])
+    def of(cls, site: Site, settings: Settings | None = None) -> Self:
+        part = site
+        if site.task == MODULES and settings and settings.in_cohorts:
+            part = site.select([site.clients[m] for m in first_clients(len(site.clients), settings)])
+        description = part.describe()
+        return cls(site.task, site.clients, part.fingerprint, [description])
+
+
+def first_clients(clients: int, settings: Settings) -> Ints:
+    """Where clients take turns, these stand for all in the checks. The first cohort is among them."""
+    count = min(max(cohort_of(clients, settings.fraction), _LEAST_SAMPLE), clients)
+    return drawn(np.zeros(clients, np.int64), count, settings.seed, 0)
+
+
+def scored_in_round(clients: Ints, count: float, training: Training) -> Ints:
+    """About so many of these clients, at random. Once the training is over, all."""
+    if training.stop_reason or count >= len(clients):
+        return clients
+    rng = np.random.default_rng([training.problem.seed, training.round, 1])
+    return np.sort(rng.choice(clients, max(1, round(count)), replace=False)) if count else clients[:0]
 
 
 class ModelFile(Protocol):
@@ -126,8 +151,9 @@ class Outcome:
     kept: Callable[[], Any] | None = None  # makes the record of those, for `--keep`
     evaluations: Sequence[tuple[Floats, Floats]] = ()  # each client's points and their values, if they were kept
     population: Population | None = None  # if λ was learned
-    # In place of models.csv, by their paths in the folder, the clients' first. `models` has distances from the mean.
+    # In place of models.csv, by their paths in the folder. `models` then has distances from the mean.
     files: Mapping[str, ModelFile] = field(default_factory=dict)
+    file_of: Callable[[int], tuple[str, ModelFile]] | None = None  # any client's, by its place
 
 
 class Task(ABC):
@@ -161,7 +187,7 @@ class Task(ABC):
         return None
 
     def evaluate(self, training: Training) -> Steps[dict[str, float]]:
-        """Metrics of models in mid-run, from one exchange at most, whoever is absent. Nothing is chosen on them."""
+        """Metrics of models in mid-run, on those `scored_in_round` that are there. Nothing is chosen on them."""
         yield from ()
         return {}
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 # The last step's name, and its name once the run was given more budget.
 FINAL, EARLIER = "final", "earlier"
-# The scores of several trainings in mid-run, from one exchange at most, whoever is absent.
+# The scores of several trainings in mid-run, whoever is absent.
 Glancing = Callable[[Sequence[Training]], Steps[list[Scores]]]
 
 
@@ -145,6 +145,10 @@ class SearchTask(Task):
     def export(self, choice: Choice) -> Outcome:
         """The models in the user's units, and the task's own facts. The scores and the verdict are added to it."""
 
+    def for_all(self, columns: dict[str, Any]) -> dict[str, Any]:
+        """Columns of scores, with a row for every client."""
+        return columns
+
     def _search(self, journal: "Journal") -> Steps[dict[Lams, Candidate]]:
         def validate(trainings: Sequence[Training]) -> Steps[Sequence[Candidate]]:
             """A candidate that was trained on all rows keeps its training, so that it needn't be trained again."""
@@ -195,9 +199,9 @@ class SearchTask(Task):
 
     def _outcome(self, choice: Choice) -> Outcome:
         outcome, scoring = self.export(choice), self.scoring
-        by_client = outcome.by_client | scoring.columns(choice.scored.scores)
+        by_client = outcome.by_client | self.for_all(scoring.columns(choice.scored.scores))
         for name, baseline in choice.baselines.items():
-            by_client |= scoring.columns(baseline.scores, f"_{name}")
+            by_client |= self.for_all(scoring.columns(baseline.scores, f"_{name}"))
         path = self.path(choice.tried)
 
         if outcome.population:

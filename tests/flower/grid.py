@@ -9,7 +9,8 @@ from flwr.common.constant import ErrorCode
 from flwr.supercore.task_identity import TaskIdentity
 
 from fl_opzo.flower import client_app
-from fl_opzo.flower.records import FromNode, ToNode, from_records, to_records
+from fl_opzo.flower.records import from_records, to_records
+from fl_opzo.runs.wire import FromNode, ToNode
 from fl_opzo.solvers.messages import Solve
 from server.app import app
 

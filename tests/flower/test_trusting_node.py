@@ -10,8 +10,9 @@ import pytest
 
 from fl_opzo.errors import InputError, RunError
 from fl_opzo.flower import OPZOSA
-from fl_opzo.flower.records import FromNode, from_records
+from fl_opzo.flower.records import from_records
 from fl_opzo.records import pack, unpack
+from fl_opzo.runs.wire import FromNode
 from fl_opzo.tasks import TASKS
 from tests.flower.cases import LOSSES, flags, models, problem, summary, zeros
 from tests.flower.grid import FakeGrid, serve

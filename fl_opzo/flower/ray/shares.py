@@ -15,6 +15,7 @@ from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.flower.ray import cluster
 from fl_opzo.flower.ray.quiet import set_variables
 from fl_opzo.methods.route import MODULES
+from fl_opzo.runs.wire import asked
 from fl_opzo.solvers.messages import Reply, Request, joined
 from fl_opzo.tasks.base import Site
 
@@ -72,10 +73,11 @@ class _Keeper:
         self._pickled = site
         self._site: Site | None = None
 
-    def call(self, method: str, arguments: bytes | tuple[Any, ...]) -> Any:
+    def answer(self, arguments: bytes | tuple[Any, ...]) -> Any:
         try:
             self._site = self._site or self._load()
-            return getattr(self._site, method)(*pickle.loads(arguments) if isinstance(arguments, bytes) else arguments)
+            setup, requests = pickle.loads(arguments) if isinstance(arguments, bytes) else arguments
+            return self._site.answer(setup, [request.restored() for request in requests])
         except (InputError, RunError) as error:
             return error
 
@@ -96,27 +98,25 @@ class _Kept:
     """
 
     def __init__(self, site: Site, variables: Mapping[str, str | None], place: object) -> None:
-        self.task, self.Setup, self.clients, self.fingerprint = site.task, site.Setup, site.clients, site.fingerprint
+        self.task, self.Setup, self.clients = site.task, site.Setup, site.clients
+        self.fingerprint: dict[str, str] = {}  # the run has its own, and nothing can change this copy
         keeper: Any = ray.remote(_Keeper)
         self._keeper = keeper.options(num_cpus=0, scheduling_strategy=place).remote(_pickled(site), variables)
 
-    def describe(self) -> Any:
-        return self._call(self.clients, "describe", ())
-
     def answer(self, setup: Any, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
         if self.task == MODULES:
-            return list(self._call(self.clients, "answer", (setup, requests)))
+            return list(self._call(asked(self.clients, requests), (setup, [request.lean() for request in requests])))
         parts = [[request.take(slice(0, 0)).blank_reply()] for request in requests]
         for place in np.unique(np.concatenate([request.clients for request in requests])):
             own = [request.take(np.flatnonzero(request.clients == place)) for request in requests]
-            replies = self._call([self.clients[place]], "answer", pickle.dumps((setup, own)))
+            replies = self._call([self.clients[place]], pickle.dumps((setup, own)))
             for found, reply in zip(parts, replies, strict=True):
                 found.append(reply)
         return [joined(found) for found in parts]
 
-    def _call(self, clients: Sequence[str], method: str, arguments: bytes | tuple[Any, ...]) -> Any:
+    def _call(self, clients: Sequence[str], arguments: bytes | tuple[Any, ...]) -> Any:
         try:
-            result = ray.get(self._keeper.call.remote(method, arguments))
+            result = ray.get(self._keeper.answer.remote(arguments))
         except RayActorError:
             raise RunError(
                 f"Client {listing(clients)}: the process that runs its loss died. The loss may have crashed, exited "

@@ -11,11 +11,11 @@ from fl_opzo.arrays import Bools, Floats, with_rows
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import empty, record
 from fl_opzo.solvers.base import Estimate, Found, Overrides, Pace, Progress, Solver, Stage, Values
-from fl_opzo.solvers.constants import OUTLYING, SMALL
+from fl_opzo.solvers.constants import OUTLYING, SMALL, USUAL_ROUND
 from fl_opzo.solvers.descent.constants import MEMORY
 from fl_opzo.solvers.messages import Reply, Request
 
-LEAST_ROUND, _USUAL_ROUND = 8, 40  # evaluations
+LEAST_ROUND = 8  # evaluations
 _ROUNDS = (16, 100)  # the step sizes need the fewest to settle, and more than the most gain little
 _STEPS_TO_THE_PULL = 2  # a round's steps follow a pull of up to this over their summed length
 
@@ -54,13 +54,15 @@ class Annealed(Solver):
         return self.first - float(self.values.mean())
 
     def pace(self, problem: Problem) -> Pace:
-        least = self._round_as_given or LEAST_ROUND
-        return Pace((0.5, 1.0), least, growing=False, judged_by_round=True, check_calls=0)
+        given = self._round_as_given
+        return Pace(
+            (0.5, 1.0), given or LEAST_ROUND, growing=False, judged_by_round=True, check_calls=0, given_allowance=given
+        )
 
     def rounds(self, problem: Problem, stage: Stage, smoothness: Floats | None) -> int:
         if self._round_as_given:
             return stage.evaluations
-        return int(np.clip(problem.budget / _USUAL_ROUND, *_ROUNDS) / stage.count)
+        return int(np.clip(problem.budget / USUAL_ROUND, *_ROUNDS) / stage.count)
 
     def coupling(self, problem: Problem, stage: Stage) -> Floats:
         evaluations = stage.evaluations / (stage.rounds * problem.fraction)

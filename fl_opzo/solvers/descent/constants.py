@@ -6,6 +6,7 @@ LEAST_CALLS, MOST_CALLS, CALIBRATION_PART = 20, 200, 5  # otherwise, and the par
 FIRST_WIDTH = 1e-3  # of a function's probes, in units or as a share of the start
 NARROW, WIDEST = 0.03, 100  # a function's probes against the width that was found: without noise, and at most
 STEEPEST = 0.8  # the quantile of the clients' curvatures that sets the first step; the largest may be a fluke
+CHANCE_RISE = 2  # over σ: what noise alone may make of a few probes' mean rise
 FLATTEST = 1e-4  # of the mean curvature, up to which units are stretched
 FAR = 8  # times the found width, where a function's noise is measured again
 GROWING = 2.5  # times the noise at the start. Chance alone exceeds it once in a hundred times, with one client.
@@ -23,6 +24,7 @@ FIRST_REACH = 3  # a block's first steps go this many times as far as its probes
 MOST_REACH = (0.12, 1.0)
 UNHURRIED, MOST_HURRY = 1500, 2.5  # with fewer passes, hidden layers may reach farther by the ratio's root, up to this
 GROWTH = (4, 2)  # the most that a step size grows in a round. The reach of weights has no limit.
+RECOVERY = 1.05  # of the caution, with each cohort
 TIGHTENING = 10  # the pull on hidden layers over λ, while the steps are long
 SHRINKAGE = 0.2  # the most by which a round draws a model toward its centre, when what parts them is noise
 

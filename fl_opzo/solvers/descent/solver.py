@@ -71,9 +71,13 @@ class Descent(Annealed):
         return cls.over(layout, problem.clients, first, first, overrides=overrides, paired=paired, function=True)
 
     @staticmethod
-    def least_budget(rounds: int) -> int:
+    def least_budget(turns: int) -> int:
         """Of a module."""
-        return tuned.LEAST_PASSES + rounds * LEAST_ROUND
+        return tuned.LEAST_PASSES + turns * LEAST_ROUND
+
+    @property
+    def pools_calibration(self) -> bool:
+        return not self.function
 
     @staticmethod
     def calibrate(oracle: Oracle, stream: Words, request: Calibrate, row: int) -> Found:
@@ -88,7 +92,7 @@ class Descent(Annealed):
             return finite(Round(oracle, np.random.default_rng(stream), request, row).solve(request, row), request)
 
     def calibration(self, problem: Problem) -> Orders:
-        spare = problem.budget - (problem.rounds or 1) * self.pace(problem).least_allowance
+        spare = problem.budget - problem.turns * self.pace(problem).least_allowance
         calls = min(max(problem.budget // tuned.CALIBRATION_PART, tuned.USUAL_PASSES), tuned.MOST_CALLS, spare)
         calls = max(calls, tuned.LEAST_CALLS if self.function else tuned.LEAST_PASSES)
         wanted: Shapes = dict.fromkeys(("width", "bend"), self.step.shape)
@@ -125,7 +129,11 @@ class Descent(Annealed):
             felt = found["bend"][:, 0] > 0
         if not felt.any():
             return None
-        bend = np.quantile(found["bend"][felt], tuned.STEEPEST, axis=0)
+        # Among many clients and widths, some noise passes for a rise. So only a clear one makes a client the steeper.
+        bends, chance = found["bend"][felt], 2 * tuned.CHANCE_RISE * math.sqrt(self.noise) / found["width"][felt] ** 2
+        bend = np.maximum(
+            np.quantile(bends - chance, tuned.STEEPEST, axis=0), np.quantile(bends, 0.5, axis=0, method="lower")
+        )
         width, reach = np.median(found["width"][felt], axis=0), found["slope"] / math.sqrt(self._probes)
         solver = replace(self, finest=NEGLIGIBLE * width, widest=width, step=self._share / bend, reach=reach)
 
@@ -160,7 +168,17 @@ class Descent(Annealed):
             solver = replace(
                 solver, noise=tuned.MEMORY * self.noise + (1 - tuned.MEMORY) * variances.sum() / repeats.sum()
             )
-        solver = solver._valued(reply)._adapted(problem, reply)
+        solver = solver._valued(reply)
+        if self.probed.quadratic.any() and self.decrease - solver.decrease > CLEAR * math.hypot(
+            self.error, solver.error
+        ):
+            # A lopsided loss can keep its curvature at any width, while wide probes lead away from its optimum.
+            probed = self.probed.never_quadratic()
+            solver = replace(solver, probed=probed)._adapted(problem, reply)
+            narrow = np.minimum(solver.smoothing, solver.probed.smoothing(problem, solver.noise, solver.decrease))
+            solver = replace(solver, smoothing=narrow)._as_given()
+        else:
+            solver = solver._adapted(problem, reply)
         return solver, solver._latest(reply)
 
     def retreat(self, problem: Problem, models: Floats, values: Floats, moved: Bools) -> Self | None:
@@ -170,6 +188,11 @@ class Descent(Annealed):
         slower = replace(self, step=self.step / STRIDE, caution=self.caution**2 / 2)
         smoothing = self.smoothing / tuned.CHANGE if self.noise else self.smoothing
         return replace(slower, slope=forgotten, curvature=forgotten, smoothing=smoothing)._as_given()
+
+    def seated(self, spent: Ints) -> Self:
+        """A newcomer's steps are capped by the usual reach. Over many rounds, a retreat is slowly forgotten."""
+        reach, caution = np.tile(self._usual, (len(spent), 1)), min(1.0, tuned.RECOVERY * self.caution)
+        return replace(self, reach=reach, steep=np.zeros(0, bool), drawn=spent.astype(float), caution=caution)
 
     def _as_given(self) -> Self:
         """With the user's step size and smoothing. That of weights is the radius of their probes."""

@@ -44,12 +44,13 @@ class Fixed(Solver):
         printed = settings.schedule == "paper"
         rounds = settings.rounds or (tuned.PAPER_ROUNDS if printed else tuned.BASELINE_ROUNDS)
         calibration = 4 * tuned.MOST_CALIBRATION_STEPS
-        usual = max(1, ((settings.budget - calibration) // rounds - spare) // 2)
+        turns = math.ceil(rounds * settings.fraction) if settings.rounds else rounds
+        usual = max(1, ((settings.budget - calibration) // turns - spare) // 2)
         steps = 1 if settings.traits.one_step else settings.local_steps or usual
         return cls(settings.smoothing or 0.0, steps, settings.step or 0.0, printed, spare)
 
     def calibration(self, problem: Problem) -> Orders | None:
-        needed = 2 * self.local_steps * (problem.rounds or 1)
+        needed = 2 * self.local_steps * problem.turns
         if needed > problem.budget:
             raise InputError(
                 f"{problem.rounds or 1} round(s) of {self.local_steps} local steps take {needed} evaluations, and the "
@@ -60,7 +61,7 @@ class Fixed(Solver):
 
     def begin(self, problem: Problem, request: Calibrate, reply: Reply) -> tuple[Self, Values]:
         """The step and the radius suppose that the optimum is about as far away as the problem's scale."""
-        n, steps = problem.start.size, (problem.rounds or problem.budget / 2 / self.local_steps) * self.local_steps
+        n, steps = problem.start.size, problem.turns * self.local_steps if problem.rounds else problem.budget / 2
         spread, curvature, noise = (reply.found[name] for name in ("spread", "curvature", "noise"))
         unit = _unit(problem)
         change = max(unit * math.sqrt(spread.mean()) / n + unit**2 * abs(curvature.mean()) / (2 * n), TINY)

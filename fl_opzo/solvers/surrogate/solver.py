@@ -67,7 +67,7 @@ class Surrogate(Solver):
         n, least = _size(problem), _size(problem) + tuned.SPARE_CALLS
         budget = problem.budget + int(self.looked.max(initial=0))
         require_budget(replace(problem, budget=budget), least)
-        spare = budget - (problem.rounds or 1) * _LEAST_ALLOWANCE
+        spare = budget - problem.turns * _LEAST_ALLOWANCE
         allowance = max(least - _LEAST_ALLOWANCE, min(budget // 2, spare, tuned.CALIBRATION_CALLS * (n + 1)))
         shared = {"scale": np.ones(n) if problem.scale is None else problem.scale} | self._flags(n)
         if not self.looked.size:

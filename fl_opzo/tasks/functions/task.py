@@ -22,7 +22,7 @@ from fl_opzo.settings.options import Settings
 from fl_opzo.solvers.messages import REPEATS, Score, Survey
 from fl_opzo.solvers.surrogate.grid import Grid
 from fl_opzo.tasks import population
-from fl_opzo.tasks.base import Outcome, Roster, Steps
+from fl_opzo.tasks.base import Outcome, Roster, Steps, scored_in_round
 from fl_opzo.tasks.functions import learning, path, scores
 from fl_opzo.tasks.functions.problem_file import open_problem
 from fl_opzo.tasks.functions.site import FunctionsDescription, FunctionSetup, FunctionSite
@@ -149,9 +149,10 @@ class FunctionTask(SearchTask):
 
     def evaluate(self, training: Training) -> Steps[dict[str, float]]:
         """One call of each validation loss that there is."""
-        if not len(self._validated):
+        clients = scored_in_round(self._validated, self.settings.scored_share * len(self._validated), training)
+        if not len(clients):
             return {}
-        [reply] = yield [Score.at(training.models, REPEATS, 1).take(self._validated)]
+        [reply] = yield [Score.at(training.models, REPEATS, 1).take(clients)]
         return self.scoring.metrics(scores.candidate(reply, len(self._space.clients)).scores)
 
     def shown(self, models: Floats) -> Floats:

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_opzo.methods.diagnosis import Cause, fell_short
+from fl_opzo.arrays import Ints, with_rows
+from fl_opzo.methods.diagnosis import Cause, fell_short, more_work
 from fl_opzo.methods.route import OWN
 from fl_opzo.methods.training import Training
 from fl_opzo.solvers.messages import Reply, Score
@@ -29,21 +30,22 @@ def passes(budget: int, spare: int) -> int:
     return 2 * each + CHECKING_PASSES if each > 0 else 0
 
 
-def requests(training: Training, count: int) -> list[Score]:
+def requests(training: Training, count: int, clients: Ints) -> list[Score]:
     each = (count - CHECKING_PASSES) // 2
-    return [
-        Score.at(training.models, SCORES | {"unfaithful": ()}, each + CHECKING_PASSES, SAMPLE),
-        Score.at(training.problem.origins.copy(), SCORES, each, SAMPLE),
-    ]
+    after = Score.at(training.models_of(clients), SCORES | {"unfaithful": ()}, each + CHECKING_PASSES, SAMPLE)
+    before = Score.at(training.origins_of(clients), SCORES, each, SAMPLE)
+    return [replace(request, clients=clients) for request in (after, before)]
 
 
-def audited(training: Training, count: int, replies: list[Reply], *, gradients: bool) -> Training:
+def audited(training: Training, count: int, clients: Ints, replies: list[Reply], *, gradients: bool) -> Training:
     """Models that show no gain over the start are put back there."""
     problem, warnings = training.problem, training.warnings
-    after, before = (scores.candidate(reply, problem.clients) for reply in replies)
+    after, before = (scores.candidate(reply, clients) for reply in replies)
     if replies[0].found["unfaithful"].any():
         warnings = (_UNFAITHFUL, *warnings)
-    training = replace(training, spent=training.spent + count, warnings=warnings)
+    training = replace(
+        training, spent=with_rows(training.spent, clients, training.spent[clients] + count), warnings=warnings
+    )
     gain, finding = (before.loss - after.loss) / abs(before.loss or 1.0), scores.compare(after, before)["finding"]
     # A few examples can't refute a gain that all the rounds have shown, unless they are clear.
     refuted = finding == verdict.LOSS and not problem.penalty.separable
@@ -64,8 +66,7 @@ def audited(training: Training, count: int, replies: list[Reply], *, gradients: 
     )
     if not gradients:
         text += " For a large model, such as a language model, use gradients=True: forward passes teach it very little."
-    start, first = problem.origins.copy(), training.first_objective
-    return replace(training, models=start, objective=first, cause=Cause.NO_GAIN, shortfall=text)
+    return replace(training.back_at_start(), cause=Cause.NO_GAIN, shortfall=text)
 
 
 def judged(training: Training, scored: Candidate, start: Candidate) -> Training:
@@ -77,16 +78,24 @@ def judged(training: Training, scored: Candidate, start: Candidate) -> Training:
         return training
     if scored.scores.total and training.halfway.size:
         earlier = Scores.of(len(scored.scores.counts), np.arange(len(scored.scores.counts)), *training.halfway)
-        halfway = Candidate(earlier.over_clients, earlier)
+        halfway, both = Candidate(earlier.over_clients, earlier), earlier.counts > 0
+        later = replace(scored.scores, counts=both * scored.scores.counts, losses=both * scored.scores.losses)
+        gain, scored = abs(start.loss - scored.loss), Candidate(later.over_clients, later)
         clear = scores.compare(scored, halfway)["finding"] == verdict.GAIN
-        rising = clear and halfway.loss - scored.loss > _LATE * abs(start.loss - scored.loss)
+        rising = clear and halfway.loss - scored.loss > _LATE * gain
         seen = f"its held-out loss was still falling, from {halfway.loss:.3g} halfway to {scored.loss:.3g}"
     else:
-        rising = bool(training.cause) and training.excess > _LATE * (training.first_objective - training.objective)
+        rising = bool(training.cause or training.crowd) and training.excess > _LATE * (
+            training.first_objective - training.objective
+        )
         seen = "its training loss was still falling fast"
     if not rising:
         return replace(training, cause=Cause.NONE, shortfall="")
-    return replace(training, cause=Cause.STILL_GAINING, shortfall=fell_short(seen, "Raise the budget"))
+    return replace(
+        training,
+        cause=Cause.STILL_GAINING,
+        shortfall=fell_short(seen, more_work(training.problem) if training.crowd else "Raise the budget"),
+    )
 
 
 _UNFAITHFUL = (

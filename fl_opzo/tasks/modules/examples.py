@@ -18,6 +18,7 @@ from fl_opzo.tasks.modules.batching import Form, batch_of, class_names, indexed
 TARGET_KEYS = ("label", "labels", "target", "targets", "y")
 _DIGESTED = 8  # examples that stand for a data set when a run is resumed
 _MEASURED = 32
+MOST_CLIENTS = 1_000_000
 
 Opener = Callable[[], Any]
 
@@ -40,6 +41,7 @@ def natural_ids(datasets: Any) -> dict[str, str]:
 def openers(datasets: Any, what: str = "datasets") -> dict[str, Opener]:
     """By the client's name. Nothing is looked up yet, so that a lazy collection opens only what a node needs."""
     if hasattr(datasets, "load_partition") and hasattr(datasets, "num_partitions"):
+        _require_few(datasets.num_partitions, what)
         ids = natural_ids(datasets)
         return {ids.get(str(m), str(m)): partial(datasets.load_partition, m) for m in range(datasets.num_partitions)}
     if not isinstance(datasets, Mapping | Sequence | Iterator) or isinstance(datasets, str):
@@ -48,11 +50,17 @@ def openers(datasets: Any, what: str = "datasets") -> dict[str, Opener]:
             "name, or a Partitioner. For one client, pass [dataset]."
         )
     datasets = list(datasets) if isinstance(datasets, Iterator) else datasets
+    _require_few(len(datasets), what)
     keys = list(datasets) if isinstance(datasets, Mapping) else range(len(datasets))
     named: dict[str, Opener] = {str(key): partial(getitem, datasets, key) for key in keys}
     if not named or len(named) < len(keys):
         raise InputError(f"{what} needs at least one client, and names that differ as text.")
     return named
+
+
+def _require_few(clients: int, what: str) -> None:
+    if clients > MOST_CLIENTS:
+        raise InputError(f"{what} has {clients:,} clients, and the limit is {MOST_CLIENTS:,}. Take a sample of them.")
 
 
 def mapped(function: Callable[[Any], Any], batch: Any) -> Any:
@@ -91,6 +99,16 @@ class Examples:
         order = np.random.default_rng(random_keys(seed, [name], "holdout")).permutation(len(self._dataset))
         count = min(round(holdout * len(order)), len(order) - (not self._tested))
         self.held_out, self.training = order[:count], order[count:]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A slice of a tensor would be pickled with all the other clients' slices."""
+        if type(self._dataset) is not TensorDataset:
+            return vars(self)
+        own = (
+            x.clone() if x.layout == torch.strided and x.untyped_storage().nbytes() > x.nbytes else x
+            for x in self._dataset.tensors
+        )
+        return vars(self) | {"_dataset": TensorDataset(*own)}
 
     def refusal(self, text: str) -> InputError:
         return InputError(f"{'The test set of client' if self._tested else 'Client'} {self.name!r}: {text}")

@@ -1,6 +1,6 @@
 """Models as safetensors files, and their paths in a run folder."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote, unquote
@@ -17,10 +17,10 @@ _FOLDERS = {"": "models", ALONE: ALONE}
 @dataclass(frozen=True)
 class TensorFile:
     setup: ModuleSetup
-    x: Floats
+    model: Callable[[], Floats]  # it may lie on disk until then
 
     def tensors(self) -> Arrays:
-        return self.setup.tensors(self.x)
+        return self.setup.tensors(self.model())
 
     def content(self) -> bytes:
         """A compiled module's tensors are there under both names, so the file also loads into the plain module."""
@@ -45,6 +45,11 @@ def client_of(file: str) -> str:
 def paths(clients: Sequence[str], baseline: str = "") -> list[str]:
     """Of each client's model, in the result or in one of its baselines."""
     return [path_of(SHARED) if baseline == SHARED else f"{_FOLDERS[baseline]}/{file_of(name)}" for name in clients]
+
+
+def path_of_mean(baseline: str = "") -> str:
+    """The model of all who never took part."""
+    return path_of(f"{ALONE}-{MEAN}" if baseline == ALONE else baseline or MEAN)
 
 
 def path_of(model: str) -> str:

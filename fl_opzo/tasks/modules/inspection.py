@@ -146,14 +146,16 @@ def _mixing(network: Network, client: Examples, batch: Any, probed: tuple[Layer,
 
 
 class _Reads(Watcher):
-    """Watches for a use of some tensors, which are known by their ids."""
+    """Watches for a use of some tensors. Each is kept, so that its id stays its own."""
 
-    def __init__(self, tensors: set[int]) -> None:
+    def __init__(self, tensors: list[Tensor]) -> None:
         super().__init__()
-        self._tensors, self.seen = tensors, False
+        self._tensors, self.seen = {id(x): x for x in tensors}, False
 
     def see(self, name: str, arguments: Any, keywords: Mapping[str, Any], result: Any) -> None:
-        self.seen |= isinstance(result, Tensor) and not self._tensors.isdisjoint(map(id, leaves([arguments, keywords])))
+        self.seen |= isinstance(result, Tensor) and not self._tensors.keys().isdisjoint(
+            map(id, leaves([arguments, keywords]))
+        )
 
 
 class _Uses(Watcher):

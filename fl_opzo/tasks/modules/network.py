@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import Any, Self
@@ -47,7 +48,7 @@ class Network:
         except Exception as error:
             raise InputError(f"The model can't be copied: {error}. It must work with copy.deepcopy.") from error
         self.given_loss, self.passes = loss, 0
-        self.users_parameters = {id(p) for p in model.parameters() if p.requires_grad}  # which no pass should read
+        self._users = [weakref.ref(p) for p in model.parameters() if p.requires_grad]
         self.pairing: Pairing = as_given if loss else as_labels
         self._labels: bool | None = None  # whether `forward` gets the targets
         self.parameters = {name: p for name, p in self.module.named_parameters() if p.requires_grad and p.numel()}
@@ -57,7 +58,7 @@ class Network:
             if not (parameter.is_floating_point() and parameter.isfinite().all()):
                 raise InputError(f"The model's parameter {name!r} must hold finite real numbers. Initialize it.")
         first, *_ = every = list(self.parameters.values())
-        self.device, self._size = first.device, sum(p.numel() for p in self.module.parameters())
+        self.device, self.size = first.device, sum(p.numel() for p in self.module.parameters())
         self.dtype = torch.float64 if any(p.dtype == torch.float64 for p in every) else torch.float32  # of the vector
         self.precision = max(torch.finfo(p.dtype).eps for p in every)
         self._input_dtype = next(p.dtype for p in self.module.parameters() if p.is_floating_point())
@@ -66,10 +67,10 @@ class Network:
 
     def __getstate__(self) -> dict[str, Any]:
         """Frozen parameters would travel twice, since pickling doesn't know that they share their memory."""
-        return vars(self) | {"module": None, "parameters": list(self.parameters)}
+        return vars(self) | {"module": None, "parameters": list(self.parameters), "_users": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, module=working_copy(state["original"]), users_parameters=set())
+        vars(self).update(state, module=working_copy(state["original"]))
         self.parameters = {name: p for name, p in self.module.named_parameters() if name in state["parameters"]}
 
     def delivered(self, values: Arrays) -> Self:
@@ -84,6 +85,11 @@ class Network:
     def given(self, inputs: Any, targets: Any) -> Any:
         """All of a batch that the module sees."""
         return [inputs, targets] if self._labels else inputs
+
+    @property
+    def users_parameters(self) -> list[Tensor]:
+        """The trainable ones of the caller's module, which no pass should read. The caller may have dropped it."""
+        return [parameter for reference in self._users if (parameter := reference()) is not None]
 
     @property
     def aliases(self) -> dict[str, str]:
@@ -107,7 +113,7 @@ class Network:
             torch.random.fork_rng(devices, device_type=self.device.type if devices else "cuda"),
             blas.one_thread(),  # or NumPy's threads would fight torch's for the cores
         ):
-            torch.set_num_threads(threads if self._size >= _WORTH_THREADS else 1)
+            torch.set_num_threads(threads if self.size >= _WORTH_THREADS else 1)
             torch.backends.mha.set_fastpath_enabled(False)  # it skips the layers inside a transformer's block
             torch.set_autocast_cache_enabled(False)  # it would keep the weights of the first pass
             try:

@@ -12,6 +12,7 @@ from fl_opzo.solvers.descent.blocks import Block, Kind
 from fl_opzo.solvers.messages import Shapes
 
 TASK = "modules"
+COHORTS = "cohorts"  # in the basis of a run whose server holds only a round's clients
 NO_AXIS = -1
 
 # The folds of a request for scores, besides all held-out examples: their halves, the test set, and as many batches of
@@ -70,6 +71,7 @@ class ModuleDescription:
     notices: tuple[str, ...]
     reads_original: bool  # the loss or the module reads trainable parameters of the caller's module
     metrics: tuple[str, ...] = ()  # the names of the user's own
+    has_tests: bool = False  # at any client of the site, described or not
 
 
 @record
@@ -89,6 +91,7 @@ class ModuleSetup:
     by_example: bool = False
     paired: bool = True  # passes that are compared share their batch
     noise: float = 0.0  # the deviation of what is added to each example's loss
+    sampled: bool = False  # clients take turns, so a site needn't keep all their data sets open
 
     @property
     def size(self) -> int:

@@ -6,14 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Floats, Ints
 from fl_opzo.solvers.messages import Reply
 from fl_opzo.tasks import verdict
 from fl_opzo.tasks.scores import Candidate, Scores
 
 
-def candidate(reply: Reply, clients: int) -> Candidate:
-    scores = Scores.of(clients, reply.clients, reply.found["examples"], reply.found["loss"], reply.found["correct"])
+def candidate(reply: Reply, clients: Ints) -> Candidate:
+    """With a row for each of these clients."""
+    scores = Scores.of(
+        len(clients),
+        clients.searchsorted(reply.clients),
+        reply.found["examples"],
+        reply.found["loss"],
+        reply.found["correct"],
+    )
     if "metrics" in reply.found:
         known, values = reply.found["metrics"].swapaxes(0, 1).astype(np.float64)
         scores = replace(scores, metrics=values.sum(axis=0) / np.where(known.any(axis=0), known.sum(axis=0), np.nan))

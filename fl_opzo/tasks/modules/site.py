@@ -1,6 +1,6 @@
 """A site whose clients share one module, and each have a data set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +13,7 @@ from fl_opzo.arrays import Floats, Words
 from fl_opzo.draws import BATCHES, DIRECTIONS, streams
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import in_order, random_keys
+from fl_opzo.problem.problem import require_room
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.base import Found
 from fl_opzo.solvers.messages import Calibrate, Reply, Request, Score, Solve, of_rows
@@ -30,6 +31,7 @@ from fl_opzo.tasks.modules.records import TASK, TEST_SET, ModuleDescription, Mod
 from fl_opzo.tasks.modules.statistics import buffers_of, unset_norms
 
 _NOT_FINITE = "the loss of a batch wasn't finite"
+_MOST_OPEN = 1024  # data sets, where clients take turns
 _RENEWED = 0.25  # the share of a norm's statistics that a round takes from a new batch. It falls as the steps do.
 
 
@@ -62,6 +64,7 @@ class ModuleSite:
     task: ClassVar[str] = TASK
     Setup: ClassVar[type] = ModuleSetup
     stateful: ClassVar[bool] = True
+    from_loader = False  # so it has a module of its own, and is made again when it is needed again
 
     def __init__(self, given: Given, holdout: float, seed: int) -> None:
         if given.collate is not None and not callable(given.collate):
@@ -75,6 +78,7 @@ class ModuleSite:
         column = getattr(given.datasets, "_partition_by", "") if own_ids(given.datasets) else ""
         self._no_input = "" if column in (*TARGET_KEYS, *self.network.arguments) else column  # the ids' own
         self._opened: dict[tuple[str, bool], Examples] = {}
+        self._lazy = not (type(given.datasets) in (list, tuple, dict) or isinstance(given.datasets, Iterator))
         self._memory: Memory | None = None
         self.clients = tuple(in_order(self._openers))
 
@@ -96,11 +100,13 @@ class ModuleSite:
     def loaded(cls, given: Given, holdout: float, seed: int) -> Self:
         """From a Flower app's loader. Its trainable values differ between processes, and the server has the start."""
         site = cls(given, holdout, seed)
-        site.network.digest = site.network.frozen_digest
+        site.network.digest, site.from_loader = site.network.frozen_digest, True
         return site
 
     def __getstate__(self) -> dict[str, Any]:
-        """It travels with its own clients' data sets alone."""
+        """It travels with its own clients' data sets alone, unless a collection of the user's has yet to open them."""
+        if self._lazy and any((name, False) not in self._opened for name in self.clients):
+            return vars(self) | {"_opened": {}, "_memory": None}
         opened = {(name, False): self._examples(name) for name in self.clients}
         opened |= {(name, True): self._examples(name, test=True) for name in self._tested}
         return vars(self) | {"_opened": opened, "_openers": {}, "_tests": dict.fromkeys(self._tests), "_memory": None}
@@ -140,6 +146,7 @@ class ModuleSite:
         return share
 
     def describe(self) -> ModuleDescription:
+        require_room(TASK, len(self.clients), self.network.start.size)  # before any data set is opened
         network, clients = self.network, [self._examples(name) for name in self.clients]
         tests = {name: self._examples(name, test=True) for name in self._tested}
         every = {client.name: client for client in clients} | {f"{name} (test)": one for name, one in tests.items()}
@@ -178,15 +185,18 @@ class ModuleSite:
             notices=self._notices,
             reads_original=found.reads_original,
             metrics=tuple(self._metrics),
+            has_tests=bool(self._tests),
         )
 
     def answer(self, setup: ModuleSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
         self._memory = self._memory or Memory(setup.bodies, by_example=setup.by_example)
         wired, replies = Wired(self.network, setup, self._memory), [request.blank_reply() for request in requests]
         with self.network.running(), wired.hooked():
-            self.network.settle(self._examples(self.clients[0]))
             for request, reply in zip(requests, replies, strict=True):
                 for row, place in enumerate(request.clients.tolist()):
+                    while setup.sampled and self._openers and len(self._opened) > _MOST_OPEN:
+                        del self._opened[next(iter(self._opened))]
+                    self.network.settle(self._examples(self.clients[place]))
                     for name, value in self._serve(wired, self.clients[place], request, row, reply).items():
                         reply.found[name][row] = value
         return replies
@@ -210,7 +220,7 @@ class ModuleSite:
             return {}
         reply.evaluations[row] = request.allowance[row]
         examples = self._examples(name, test=request.fold == TEST_SET)
-        return scoring.scores(wired, examples, request, row, self._metrics, checking=name == self.clients[0])
+        return scoring.scores(wired, examples, request, row, self._metrics, checking=not row)
 
 
 def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: Reply) -> Found:

@@ -1,21 +1,26 @@
 """The server's side of training a module: λ by parameter, a search of four fits, and the scores."""
 
 import math
+import shutil
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from fl_opzo.arrays import Floats, with_rows
+from fl_opzo.arrays import Floats, Ints
 from fl_opzo.errors import InputError, RunError, listing
 from fl_opzo.methods import starting
+from fl_opzo.methods.crowd import drawn
 from fl_opzo.methods.route import Plan
 from fl_opzo.methods.training import CALLBACK, Training
 from fl_opzo.problem.graphs import graph_of
+from fl_opzo.problem.names import places
 from fl_opzo.problem.penalty import Penalty
-from fl_opzo.problem.problem import ALL_ROWS
+from fl_opzo.problem.problem import ALL_ROWS, cohort_of, turns_of
 from fl_opzo.records import Columns
 from fl_opzo.settings.lams import Lams
 from fl_opzo.settings.options import AUTO, FOR_MODULES, MODULES_LAM, Settings, layer_lams_of
@@ -25,10 +30,12 @@ from fl_opzo.solvers.descent.constants import STEEP
 from fl_opzo.solvers.descent.solver import Descent
 from fl_opzo.solvers.messages import Glance, Score, Survey
 from fl_opzo.tasks import verdict
-from fl_opzo.tasks.base import Outcome, Roster, Steps
-from fl_opzo.tasks.modules import audit, files, require_torch, scores
+from fl_opzo.tasks.base import Outcome, Roster, Steps, first_clients, scored_in_round
+from fl_opzo.tasks.modules import audit, export, files, require_torch, scores
 from fl_opzo.tasks.modules.cautions import cautions, relative_sizes
+from fl_opzo.tasks.modules.panel import ModelsOf, Panel
 from fl_opzo.tasks.modules.records import (
+    COHORTS,
     FIRST_HALF,
     SCORES,
     SECOND_HALF,
@@ -74,19 +81,24 @@ class ModuleTask(SearchTask):
         counts = {
             name: own for s in sites for name, *own in zip(s.clients, s.examples, s.held_out, s.tested, strict=True)
         }
-        self._examples, self._held_out, self._tested = np.array([counts[name] for name in roster.clients]).T
+        self._described = np.sort(places(counts, roster.clients))
+        self._examples, self._held_out, self._tested = np.array([counts[roster.clients[m]] for m in self._described]).T
+        self._has_tests = any(site.has_tests for site in sites)
         self.notices, self.glance, self._newcomer = sites[0].notices, self._glanced, newcomer
         self.setup, self._cautions = self._setup(sites), tuple(cautions(sites))
         sizes = relative_sizes(sites)
-        self._steep = np.array([sizes.get(name, 1.0) > STEEP for name in roster.clients])
+        self._steep = {name for name, size in sizes.items() if size > STEEP}
         self._inspection = max(site.passes for site in sites)
-        self._statistics = np.zeros((len(roster.clients), 0))  # each client's first
+        self._statistics = np.zeros((1, 0))  # the first, of each client that was surveyed
+        self._result: Choice | None = None
         shapes = self.setup.shapes
         parts = np.split(sites[0].start, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
-        self._start = self.setup.vector(dict(zip(shapes, parts, strict=True)), sites[0].start.dtype)
+        dtype = np.promote_types(sites[0].start.dtype, np.float32)  # a mod may have rounded it
+        self._start = self.setup.vector(dict(zip(shapes, parts, strict=True)), dtype)
         self._graph = graph_of(settings.graph, roster.clients) if settings.graph else None
         self._given = list(candidates) or [self._with_layers(lam) for lam in settings.lams]
-        source = "test" if self._tested.any() else "held-out"
+        self._take_turns(settings.in_cohorts)
+        source = "test" if self._has_tests else "held-out"
         self.scoring = Scoring("loss", EXAMPLES, source, classes=bool(self._module.classes), own=self._module.metrics)
         self._check()
 
@@ -106,12 +118,13 @@ class ModuleTask(SearchTask):
             return self._inspection
         self.setup, passes = replace(self.setup, norms=norms), int(np.clip(self._spare, 1, _FIRST_STATISTICS))
         start = np.pad(self._start, (0, size := 2 * sum(norms.values())))
-        [reply] = yield [Survey.at(np.tile(start, (len(self._clients), 1)), {"statistics": (size,)}, passes)]
-        found = np.tile(reply.found["statistics"].mean(axis=0), (len(self._clients), 1))  # for those that are absent
-        self.basis = Columns(arrays={"statistics": with_rows(found, reply.clients, reply.found["statistics"])})
+        request = Survey.at(np.tile(start, (len(self._sample), 1)), {"statistics": (size,)}, passes)
+        [reply] = yield [replace(request, clients=self._sample)]
+        self.basis = replace(self.basis, arrays=reply.standing_in_for(self._sample).found)
         return self._inspection + passes
 
     def surveyed(self, basis: Columns) -> None:
+        self._take_turns(COHORTS in basis.values)
         if "statistics" in basis.arrays:
             self.setup, self._statistics = (
                 replace(self.setup, norms=self._module.unset_norms),
@@ -135,13 +148,12 @@ class ModuleTask(SearchTask):
         if self.settings.schedule != AUTO:  # its steps divide by λ. The statistics take none of them.
             lam[self.setup.size :] = lam[: self.setup.size].min()
         start = np.concatenate([self._start, pooled(self._statistics)], dtype=self._start.dtype)
-        starts = np.tile(start, (len(self._clients), 1)) if self.setup.norms else None
+        starts = np.tile(start, (len(self._clients), 1)) if self.setup.norms and not self.setup.sampled else None
         if starts is not None:
             starts[:, self.setup.size :] = self._statistics
         graph, anchor = self._graph if np.isfinite(lam).all() else None, start if self._newcomer else None
-        plan = Plan(
-            replace(self.settings, budget=budget), self.kind, self._clients, self._solver(), spare=self._renewing
-        )
+        settings, sampled = replace(self.settings, budget=budget), self.setup.sampled
+        plan = Plan(settings, self.kind, self._clients, self._solver(), spare=self._renewing, sampled=sampled)
         return starting.begin(
             plan, start, Penalty(lam, graph, anchor, None, self.centres(self._clients)), starts=starts
         )
@@ -158,7 +170,7 @@ class ModuleTask(SearchTask):
 
     def validate(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
         scored = yield from self._scored(
-            [one.models for one in trainings], ALL_ROWS if self._tested.any() else FIRST_HALF
+            [one.models_of for one in trainings], ALL_ROWS if self._has_tests else FIRST_HALF
         )
         if not any(math.isfinite(one.loss) for one in scored):
             raise RunError("No held-out example has a finite loss, so λ can't be chosen. Check the loss and the data.")
@@ -182,11 +194,12 @@ class ModuleTask(SearchTask):
         room = budget - self.survey_calls - max(one.evaluations for one in trainings)
         passes = audit.passes(budget, min(room, self._audit_passes))
         if due := [place for place, one in enumerate(trainings) if passes and one.stop_reason != CALLBACK]:
-            replies = iter((yield [request for place in due for request in audit.requests(trainings[place], passes)]))
+            sample = self._sample
+            replies = iter((yield [one for place in due for one in audit.requests(trainings[place], passes, sample)]))
             for place in due:
                 own = [next(replies), next(replies)]
-                trainings[place] = audit.audited(trainings[place], passes, own, gradients=self.setup.gradients)
-        every = [*(one.models for one in trainings), trainings[0].problem.origins.copy()]
+                trainings[place] = audit.audited(trainings[place], passes, sample, own, gradients=self.setup.gradients)
+        every = [*(one.models_of for one in trainings), trainings[0].origins_of]
         first, *others, start = yield from self._scored(every, self._last_fold)
         scored = [replace(first, start=start.scores), *others]
         return [
@@ -195,7 +208,12 @@ class ModuleTask(SearchTask):
         ]
 
     def evaluate(self, training: Training) -> Steps[dict[str, float]]:
+        if self._result and training is self._result.final:
+            return self.scoring.metrics(self._result.scored.scores)
         return self.scoring.metrics((yield from self._glanced([training]))[0])
+
+    def for_all(self, columns: dict[str, Any]) -> dict[str, Any]:
+        return {name: self._panel.for_all(column) for name, column in columns.items()}
 
     def compare(self, chosen: Candidate, other: Candidate, tried: Mapping[Lams, Candidate]) -> dict[str, Any]:
         return scores.compare(chosen, other)
@@ -211,22 +229,18 @@ class ModuleTask(SearchTask):
         return np.reshape(rows, (*models.shape[:-1], -1))
 
     def how_chosen(self, choice: Choice) -> str:
-        return f"chosen on the {'' if self._tested.any() else 'other half of the '}held-out examples"
+        return f"chosen on the {'' if self._has_tests else 'other half of the '}held-out examples"
 
     def export(self, choice: Choice) -> Outcome:
         setup, module, final, clients = self.setup, self._module, choice.final, self._clients
-        mean = final.models.mean(axis=0)
-        distances = [[np.linalg.norm(part) for part in setup.parts(x - mean).values()] for x in final.models]
-        models = dict(zip(files.paths(clients), final.models, strict=True))
-        models[files.path_of(files.MEAN)] = setup.with_pooled(final.models.mean(axis=0, dtype=np.float64), final.models)
-
-        baselines = {}
+        trainings, baselines = {}, {}
         for name, scored in choice.baselines.items():
             lams = Lams(verdict.BASELINES[name])
             training = scored.training or choice.tried[lams].training
             assert training is not None
-            models.update(zip(files.paths(clients, name), training.models, strict=True))
-            baselines[name] = self._baseline(lams, training, scored.scores)
+            trainings[name], baselines[name] = training, self._baseline(lams, training, scored.scores)
+        models, own = export.model_files(setup, clients, final, trainings), export.with_files(final)
+        self._result = choice
 
         facts = {
             "perturb": None if setup.gradients else "outputs" if setup.layers else "weights",
@@ -236,22 +250,25 @@ class ModuleTask(SearchTask):
             "own_loss": module.own_loss,
             "structure": module.structure,
             "rest_digest": module.rest_digest,
-            "model_files": [files.file_of(name) for name in clients],
-            "other_files": list(models)[len(clients) :],
+            "model_files": [files.file_of(clients[m]) for m in own],
+            "other_files": list(models)[len(own) :],
+            "cohort": final.problem.cohort if final.crowd else None,
             "baselines": baselines,
         }
-        by_client = {"training_rows": self._examples, "training_loss": final.values}
+        by_client: dict[str, Any] = {"training_rows": self._examples} if len(self._described) == len(clients) else {}
+        by_client |= {"training_loss": final.values} | ({"turns": final.crowd.turns} if final.crowd else {})
         if choice.scored.scores.total:
-            by_client["held_out_rows"] = choice.scored.scores.counts.sum(axis=1).astype(np.int64)
+            by_client |= self.for_all({"held_out_rows": choice.scored.scores.counts.sum(axis=1).astype(np.int64)})
         return Outcome(
             final,
             choice.lams.lam,
-            tuple(setup.parts(mean)),
-            np.array(distances, np.float64),
+            tuple(setup.parts(final.mean)),
+            export.distances(setup, final),
             facts,
             by_client,
             warnings=(*self._cautions, *self._doubts(choice.scored)),
-            files={path: files.TensorFile(setup, x) for path, x in models.items()},
+            files=models,
+            file_of=lambda m: (files.paths([clients[m]])[0], export.file_of(setup, final, m)),
         )
 
     def _baseline(self, lams: Lams, training: Training, scored: Scores) -> dict[str, Any]:
@@ -276,9 +293,10 @@ class ModuleTask(SearchTask):
             self._module.classes,
             Candidate(scored.start.over_clients, scored.start),
         )
-        if (lacking := self._scorable - scored.scores.total) > 0:
+        lacking, scorable = self._lacking(scored.scores)
+        if lacking > 0:
             yield (
-                f"The scores leave out {lacking:,} of {self._scorable:,} {source} examples: they have no label or "
+                f"The scores leave out {lacking:,} of {scorable:,} {source} examples: they have no label or "
                 "no finite loss, or their client was absent. Look for NaN in the data."
             )
         opening = f"The models' {source} loss, {scored.loss:.4g}, is"
@@ -300,7 +318,8 @@ class ModuleTask(SearchTask):
     @property
     def _spare(self) -> int:
         """The passes that neither the inspection nor the shortest training needs."""
-        return self.settings.budget - self._inspection - Descent.least_budget(self.settings.rounds or 1)
+        turns = turns_of(len(self._clients), self.settings.fraction, self.settings.rounds)
+        return self.settings.budget - self._inspection - Descent.least_budget(turns)
 
     @property
     def _renewing(self) -> int:
@@ -314,15 +333,28 @@ class ModuleTask(SearchTask):
     @property
     def _last_fold(self) -> int:
         """Of the examples that nothing is chosen on."""
-        return TEST_SET if self._tested.any() else SECOND_HALF if self.settings.tuning else ALL_ROWS
+        return TEST_SET if self._has_tests else SECOND_HALF if self.settings.tuning else ALL_ROWS
 
-    @property
-    def _scorable(self) -> int:
+    def _lacking(self, scored: Scores) -> tuple[int, int]:
+        """The examples that have no score, and all that should, at the clients whose examples were counted."""
         fold = self._last_fold
-        return int(np.sum(self._tested if fold == TEST_SET else self._held_out // (2 if fold == SECOND_HALF else 1)))
+        _, rows, own = np.intersect1d(self._panel.clients, self._described, return_indices=True)
+        due = (self._tested if fold == TEST_SET else self._held_out // (2 if fold == SECOND_HALF else 1))[own].sum()
+        return int(due - (scored.counts[rows].sum() if scored.total else 0)), int(due)
+
+    def _take_turns(self, sampled: bool) -> None:
+        """Whether the server holds only a round's clients. A run that began otherwise goes on otherwise."""
+        settings, clients = self.settings, len(self._clients)
+        self.setup, self._sample = replace(self.setup, sampled=sampled), np.arange(clients)
+        self._panel = Panel(np.arange(clients), clients)
+        if sampled:
+            self.basis, self._sample = replace(self.basis, values={COHORTS: [True]}), first_clients(clients, settings)
+            self._panel = Panel.of_crowd(clients, self._start.size, settings.scored_share, settings.seed)
 
     def _glanced(self, trainings: Sequence[Training]) -> Steps[list[Scores]]:
-        scored = yield from self._scored([one.models for one in trainings], self._last_fold, Glance)
+        count, in_mid_run = self.settings.scored_share * len(self._clients), replace(trainings[0], stop_reason="")
+        among = scored_in_round(self._panel.clients, count, in_mid_run)
+        scored = yield from self._scored([one.models_of for one in trainings], self._last_fold, Glance, among)
         return [one.scores for one in scored]
 
     def _setup(self, sites: Sequence[ModuleDescription]) -> ModuleSetup:
@@ -358,16 +390,32 @@ class ModuleTask(SearchTask):
                 f"A budget of {settings.budget} passes is too small for calibration and the rounds, which take at "
                 f"least {settings.budget + lack}. Raise the budget, or ask for fewer rounds."
             )
-        if settings.tuning and (self._held_out.sum() < _LEAST_SCORED or self._held_out.max() < 2):
+        if settings.tuning and (self._held_out.mean() * len(self._clients) < _LEAST_SCORED or self._held_out.max() < 2):
             raise InputError(
                 f"λ can't be chosen from {self._held_out.sum()} held-out examples. Raise holdout, or choose λ yourself."
             )
+        self._require_disk()
         for name in self._clients if settings.out else ():
             if len(files.file_of(name)) > _LONGEST_FILE_NAME:
                 raise InputError(f"Client {name!r}: its name is too long for its model's file. Give it a shorter one.")
         for lams in self._given:
             self._by_parameter(lams)
         self.training(self._with_layers(MODULES_LAM) if settings.tuning else self.lams())
+
+    def _require_disk(self) -> None:
+        """Each client that takes a turn has an offset for each λ, and in a run folder also a file."""
+        settings, clients = self.settings, len(self._clients)
+        home = Path(settings.out or tempfile.gettempdir()).absolute()
+        if not self.setup.sampled or (home / "history.csv").exists():  # a stored run has taken its room
+            return
+        taking_part = min(clients, (settings.rounds or clients) * cohort_of(clients, settings.fraction))
+        copies = (3 if settings.tuning else not self.shares_everything) + bool(settings.out)
+        free = shutil.disk_usage(next(path for path in (home, *home.parents) if path.exists())).free
+        if (needed := taking_part * copies * self._start.nbytes) > free:
+            raise InputError(
+                f"The models of {taking_part:,} clients need {needed / 1e9:,.1f} GB, and {home} has only "
+                f"{free / 1e9:,.1f}. Name an out on a larger disk, ask for fewer rounds, or train fewer parameters."
+            )
 
     def _with_layers(self, lam: float) -> Lams:
         return Lams(lam, layer_lams_of(self.settings.layer_lams))
@@ -393,9 +441,13 @@ class ModuleTask(SearchTask):
             unit = np.where(weights, sizes, 1.0)
             finest = unit * np.maximum(np.where(weights, _WEIGHT_SMOOTHING, _OUTPUT_SMOOTHING), rounding)
             widest = unit * np.where(weights, _WIDEST_FOR_WEIGHTS, _WIDEST)
+        seats = range(len(self._clients))
+        if self.setup.sampled:
+            cohort = cohort_of(len(seats), self.settings.fraction)
+            seats = drawn(np.zeros(len(seats), np.int64), cohort, self.settings.seed, 0).tolist()
         return Descent.over(
             np.array(blocks),
-            len(self._clients),
+            len(seats),
             finest,
             widest,
             overrides=Overrides.of(self.settings),
@@ -403,15 +455,16 @@ class ModuleTask(SearchTask):
             twice=self.settings.method == "ditto",
             spare=self._renewing,
             deep=sum(len(shape) > 1 for shape in self.setup.shapes.values()) > 1,
-            steep=self._steep,
+            steep=np.array([self._clients[m] in self._steep for m in seats]),
         )
 
-    def _scored(self, each: Sequence[Floats], fold: int, kind: type[Score] = Score) -> Steps[list[Candidate]]:
-        if fold != TEST_SET and not self._held_out.any():
+    def _scored(
+        self, each: Sequence[ModelsOf], fold: int, kind: type[Score] = Score, among: Ints | None = None
+    ) -> Steps[list[Candidate]]:
+        if (fold != TEST_SET and not self._held_out.any()) or (among is not None and not len(among)):
             return [Candidate() for _ in each]
         wanted = SCORES | ({"metrics": (2, len(self.scoring.own))} if self.scoring.own else {})
-        replies = yield [kind.at(models, wanted, fold=fold) for models in each]
-        return [scores.candidate(reply, len(self._clients)) for reply in replies]
+        return (yield from self._panel.scored(each, wanted, fold, kind, among))
 
     def _eligible(self, tried: Mapping[Lams, Candidate]) -> list[Lams]:
         """Both ends are always trained, as baselines, but may not be among the candidates."""

@@ -25,9 +25,9 @@ _CHANGES = sorted(product(_SHIFTS, _SCALES), key=lambda change: (change[0] != 0)
 _BUDGET_FOR_A_CHANGE = 20
 
 
-def calls_for(budget: int, rounds: int | None) -> int:
+def calls_for(budget: int, turns: int) -> int:
     """Calibration and the rounds that were asked for come first."""
-    spare = budget - LEAST_BUDGET - LEAST_ALLOWANCE * (rounds or 0)
+    spare = budget - LEAST_BUDGET - LEAST_ALLOWANCE * turns
     return max(0, min(len(_CHANGES), budget // _BUDGET_FOR_A_CHANGE, spare))
 
 

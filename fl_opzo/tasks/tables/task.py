@@ -25,7 +25,7 @@ from fl_opzo.settings.options import AUTO, Settings
 from fl_opzo.solvers.base import Overrides
 from fl_opzo.solvers.messages import Reply, Score
 from fl_opzo.tasks import population, verdict
-from fl_opzo.tasks.base import Outcome, Roster, Site, Steps
+from fl_opzo.tasks.base import Outcome, Roster, Site, Steps, scored_in_round
 from fl_opzo.tasks.scores import Candidate, Scores
 from fl_opzo.tasks.search import Pass, SearchTask
 from fl_opzo.tasks.tables import bias, candidates, learning, metric, synthetic
@@ -164,9 +164,11 @@ class TableTask(SearchTask):
         return tested
 
     def evaluate(self, training: Training) -> Steps[dict[str, float]]:
-        if not self.can_compare:
+        count = training.problem.clients
+        clients = scored_in_round(np.arange(count), self.settings.scored_share * count, training)
+        if not (self.can_compare and len(clients)):
             return {}
-        [reply] = yield [self._score_request([training])]
+        [reply] = yield [self._score_request([training]).take(clients)]
         return self.scoring.metrics(self._scores(reply)[0])
 
     def compare(self, chosen: Candidate, other: Candidate, tried: Mapping[Lams, Candidate]) -> dict[str, Any]:
@@ -252,7 +254,8 @@ class TableTask(SearchTask):
     @property
     def _bias_calls(self) -> int:
         smoothed = self._automatic and self.settings.batch and not self.setup.formula.quadratic
-        return bias.calls_for(self.settings.budget, self.settings.rounds) if smoothed else 0
+        turns = math.ceil((self.settings.rounds or 0) * self.settings.fraction)
+        return bias.calls_for(self.settings.budget, turns) if smoothed else 0
 
     def _bias(self, training: Training, reply: Reply) -> float:
         setup, penalty = self.setup, training.problem.penalty
