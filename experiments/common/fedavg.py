@@ -32,10 +32,10 @@ def fedavg(local: Gradients, start: Floats, step: float, local_steps: int) -> It
         return models
 
     grid, arrays, average = cast("Grid", _Nodes(len(start), train)), ArrayRecord([start[0]]), start
-    with _as_a_silent_run():
+    with as_a_silent_run():
         strategy = FedAvg(fraction_evaluate=0.0, min_train_nodes=1, min_available_nodes=1)
     for k in itertools.count(1):
-        with _as_a_silent_run():  # FedAvg keeps nothing between rounds, so each can be a run of its own
+        with as_a_silent_run():  # FedAvg keeps nothing between rounds, so each can be a run of its own
             arrays = strategy.start(grid, arrays, num_rounds=1).arrays
         x = np.tile(arrays.to_numpy_ndarrays()[0], (len(start), 1))
         average = average + newest_share(k) * (x - average)
@@ -66,7 +66,7 @@ class _Nodes:
 
 
 @contextmanager
-def _as_a_silent_run() -> Iterator[None]:
+def as_a_silent_run() -> Iterator[None]:
     """Flower makes messages only inside a run, and logs thirty lines for each."""
     logger = logging.getLogger("flwr")
     before = TaskIdentity._task_id, TaskIdentity._run_id, TaskIdentity._node_id, logger.disabled

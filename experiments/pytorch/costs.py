@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
@@ -107,10 +108,10 @@ def print_round_times() -> None:
     print_table(["passes a round", "s in one process", "s on two Ray workers", "ratio"], cells)
 
 
-def measured(task: str, clients: int, *options: str) -> list[object]:
-    """Memory is the peak of the proportional set sizes, summed over all of the run's processes."""
+def run_with_peak(task: str, options: Sequence[str], clients: int = 0) -> tuple[dict[str, Any], int]:
+    """A run's summary, and the peak of the proportional set sizes, summed over all of its processes."""
     with tempfile.TemporaryDirectory() as folder:
-        command = ["fit", "--task", f"experiments.pytorch.costs:{task}", *options, "--out", f"{folder}/run"]
+        command = ["fit", "--task", task, *options, "--out", f"{folder}/run"]
         environment = os.environ | {_CLIENTS: str(clients)}
         run = psutil.Popen([sys.executable, "-m", "fl_opzo", *command], env=environment, stdout=subprocess.DEVNULL)
         peak = 0
@@ -123,6 +124,11 @@ def measured(task: str, clients: int, *options: str) -> list[object]:
         summary = read_summary(Path(folder, "run"))
     if summary is None:
         raise SystemExit(f"The run failed: {' '.join(command)}")
+    return summary, peak
+
+
+def measured(task: str, clients: int, *options: str) -> list[object]:
+    summary, peak = run_with_peak(f"experiments.pytorch.costs:{task}", options, clients)
     sent = summary["bytes_sent"] / (clients * summary["rounds"] * summary["parameters"])
     return [task, " ".join(options), clients, f"{peak / 1e6:,.0f}", f"{sent:.1f}"]
 

@@ -1,12 +1,13 @@
 """The server's half of a round: what every method provides, and the two that suit convex losses."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, Self
 
 import numpy as np
 
 from fl_opzo import algorithm
-from fl_opzo.arrays import Floats, with_rows
+from fl_opzo.arrays import Floats, Ints, with_rows
 from fl_opzo.problem.penalty import Penalty
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
@@ -70,6 +71,20 @@ class Method(ABC):
         return self.at(models)
 
 
+def carried(problem: Problem, models: Floats, present: Ints, reached: Floats) -> Floats:
+    """Where clients take turns, the absent ones follow the mean change of those present, as a crowd's do."""
+    penalty = problem.penalty
+    if problem.fraction < 1 and not (penalty.graph or penalty.own_centres):
+        change = (reached - models[present]).sum(axis=0) / (len(present) + 1)
+        models = problem.inside(models + (penalty.stiffness > 0) * change)
+    return with_rows(models, present, reached)
+
+
+def _turn(problem: Problem, k: int) -> int:
+    """A client's own count of rounds, in round k."""
+    return 1 if problem.sampled else math.ceil(k * problem.share)
+
+
 @record
 class Opzosa(Method):
     """The outer loop of the paper's Algorithm 1, whose formulas are in algorithm.py. Each new cohort restarts it."""
@@ -88,14 +103,16 @@ class Opzosa(Method):
         return self.average
 
     def pose(self, problem: Problem, k: int, solver: Solver, stage: Stage) -> Subproblem:
-        k = 1 if problem.sampled else k
+        k = _turn(problem, k)
         h, beta = algorithm.subproblem(k, self.x, self.average, problem.penalty.gradient, problem.penalty.smoothness)
         return Subproblem(centre=self.x, start=self.x, h=h, beta=beta)
 
     def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:
         present = reply.clients
-        average = algorithm.next_average(1 if problem.sampled else k, self.average[present], reply.average)
-        return type(self)(with_rows(self.x, present, reply.last), with_rows(self.average, present, average))
+        average = algorithm.next_average(_turn(problem, k), self.average[present], reply.average)
+        return type(self)(
+            carried(problem, self.x, present, reply.last), carried(problem, self.average, present, average)
+        )
 
     def smoothness(self, penalty: Penalty) -> Floats:
         return penalty.smoothness
@@ -139,8 +156,8 @@ class Admm(Method):
         return Subproblem(centre=self.z, start=self.last, h=self.h + rho * (self.x - self.z), beta=rho)
 
     def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:
-        x = with_rows(self.x, reply.clients, reply.average)
+        x = carried(problem, self.x, reply.clients, reply.average)
         h = with_rows(self.h, reply.clients, request.h)
         z = problem.penalty.prox(x + h / request.beta, request.beta)
         average = self.average + latest_weight(k) * (z - self.average)
-        return type(self)(x, with_rows(self.last, reply.clients, reply.last), z, h, average)
+        return type(self)(x, carried(problem, self.last, reply.clients, reply.last), z, h, average)

@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 
 from fl_opzo.arrays import Floats, with_rows
-from fl_opzo.methods.outer import Method
+from fl_opzo.methods.outer import Method, carried
 from fl_opzo.problem.problem import Problem
 from fl_opzo.records import record
 from fl_opzo.solvers.base import Solver, Stage, Subproblem
@@ -64,10 +64,11 @@ class Proximal(Method):
         penalty, present, reached = problem.penalty, len(reply.clients), reply.last.mean(axis=0)
         lam = penalty.lam
         own = np.divide(request.beta, lam, out=np.ones_like(request.beta), where=lam > request.beta)
-        x = with_rows(self.x, reply.clients, reply.last)
+        x = carried(problem, self.x, reply.clients, reply.last)
         # The part of a model that is shared moves as far as those present went, however many were absent.
         mean = penalty.centres(x)
-        moved = (1 - own) * (1 - present / len(x)) * (reached - self.x[reply.clients].mean(axis=0))
+        behind = (reached - mean) - (self.x[reply.clients].mean(axis=0) - penalty.centres(self.x))
+        moved = (1 - own) * (present < len(x)) * behind
         x = x - mean
         x *= own
         x += mean + moved

@@ -19,6 +19,7 @@ from fl_opzo.runs.checkpoint import Checkpoint
 from fl_opzo.runs.folder import HISTORY, RunFolder
 from fl_opzo.runs.journal import Journal, Observer
 from fl_opzo.runs.results import FinishedRun, by_parameter
+from fl_opzo.settings.options import Settings, parse, values_of
 from fl_opzo.solvers.messages import Reply, Request
 from fl_opzo.tasks import site_options
 from fl_opzo.tasks.base import Outcome, Task
@@ -139,7 +140,8 @@ class Run:
 
     @cached_property
     def _options(self) -> dict[str, Any]:
-        return site_options(self.settings)
+        """With those that were guessed, which a resumed run is given."""
+        return site_options(parse(Settings, {**values_of(self.settings), **self.task.settled}))
 
     def _step(self, replies: Any) -> None:
         try:

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from fl_opzo.arrays import Array
 from fl_opzo.errors import InputError, NewerFormatError
 from fl_opzo.files import replacing
 from fl_opzo.methods import training
@@ -22,7 +23,7 @@ from fl_opzo.runs import migrate
 T = TypeVar("T")
 
 FORMAT = 4
-_WORTH_COMPRESSING = 10_000  # numbers
+_WORTH_COMPRESSING = 100_000  # bytes
 _VALUES, _WORKING = ":values", ":working"
 
 
@@ -37,11 +38,15 @@ def write_record(path: Path, value: object, *, previous: Path | None = None) -> 
     arrays[_WORKING] = training.WORKING_VERSION
     with replacing(path, previous=previous) as file, zipfile.ZipFile(file, "w", compresslevel=1) as archive:
         for name, array in (arrays | {"format": FORMAT}).items():
-            # Counts by client shrink to nothing. Models don't, and would only take time.
-            whole = np.asarray(array).dtype.kind != "f" and np.size(array) > _WORTH_COMPRESSING
-            archive.compression = zipfile.ZIP_DEFLATED if whole else zipfile.ZIP_STORED
+            archive.compression = zipfile.ZIP_DEFLATED if _is_repetitive(np.asarray(array)) else zipfile.ZIP_STORED
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
+
+
+def _is_repetitive(array: Array) -> bool:
+    """Numbers by client shrink to nothing if most clients were absent. Models don't, and would only take time."""
+    flat = array.ravel()
+    return array.nbytes > _WORTH_COMPRESSING and (array.dtype.kind != "f" or np.isnan(flat[:1000]).mean() > 0.5)
 
 
 def read_record(path: Path, expected: type[T]) -> T:

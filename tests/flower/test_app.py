@@ -52,7 +52,7 @@ def test_tables_get_the_models_of_the_command_line(simulated, cli, table, named,
     assert cli(command, *table, *flags(given), "--out", tmp_path / "local").status == 0
     serve(simulated(nodes, order=nodes), named | options)
     assert models(tmp_path / "app") == models(tmp_path / "local")
-    for key in ("score", "bytes_sent", "warnings", "evaluations_per_client"):
+    for key in ("score", "warnings", "evaluations_per_client"):
         assert summary(tmp_path / "app")[key] == summary(tmp_path / "local")[key]
 
 

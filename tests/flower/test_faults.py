@@ -138,7 +138,7 @@ def test_resume_notices_a_change_in_one_of_several_files_of_one_name(deploy, tmp
         rows.to_csv(path, index=False)
     configs = [{"data": str(path), "client": "site", "trust-server": True} for path in paths]
     with pytest.raises(RunError, match="the node of 's1' failed: signal 11"):
-        deploy(FakeGrid(configs, meddle=at_s1((3,), lambda answer: CRASH)), client="site")
+        deploy(FakeGrid(configs, meddle=at_s1((3,), lambda answer: CRASH)), client="site", quorum=1)
     paths[0].write_text(paths[0].read_text().replace("7", "8"))
     with pytest.raises(InputError, match=r"'rows\.csv' changed"):
         serve(FakeGrid(configs), {"resume": str(tmp_path / "run")})

@@ -37,7 +37,7 @@ def test_a_failing_client_fails_the_run_in_one_message_and_resume_finishes_it(fl
     options = {"problem": problem(tmp_path, "text"), "solver": "ps", "lam": 1, "budget": 1500, "rounds": 10}
     assert cli("fit", *flags(options), "--out", tmp_path / "local").status == 0
     (tmp_path / "armed").touch()
-    ended = flwr_run(options | {"out": tmp_path / "app"}, supernodes=2)
+    ended = flwr_run(options | {"out": tmp_path / "app", "quorum": 1}, supernodes=2)
     assert ended.status == "finished:failed"
     assert re.search("ERROR.*'north'.*on fire", ended.log)
     assert "Traceback" not in ended.log

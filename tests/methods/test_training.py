@@ -163,3 +163,12 @@ def test_a_verdict_says_when_a_baseline_fell_short():
     losses, validation = two_sites(30)
     result = fl_opzo.tune(losses, np.full(30, 5), validation, lams=[0.1], budget=150, solver="ps")
     assert "training alone, may have fallen short" in result.verdict
+
+
+@pytest.mark.parametrize("options", [{"method": "opzosa"}, {"method": "admm"}, {"paired": True}], ids=str)
+def test_absent_clients_dont_hold_the_mean_back(options):
+    """Each has two turns or so, and the budget couldn't pay for every round."""
+    centres = [3, -2] + 0.1 * np.random.default_rng(0).standard_normal((100, 2))
+    losses = [lambda x, seed=None, centre=centre: np.sum((x - centre) ** 2) for centre in centres]
+    result = minimize(losses, np.zeros(2), budget=300, fraction=0.02, rounds=120, **options)
+    assert np.abs(result.models - (2 * centres + centres.mean(axis=0)) / 3).mean() < 0.1

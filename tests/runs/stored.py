@@ -1,5 +1,7 @@
 """The calls and commands behind the stored folders. Each format's `final` has the models that its release ends with."""
 
+from functools import partial
+
 import numpy as np
 
 import fl_opzo
@@ -55,17 +57,17 @@ COMMANDS = {
 }
 
 
-def _torch(**more):
+def _torch(clients=3, budget=600, **more):
     """Its numbers are exact in binary, so that the model and the data have the same digests on any processor."""
     import torch
 
     import fl_opzo.torch
 
     rng = np.random.default_rng(0)
-    x, model = torch.tensor(rng.integers(-8, 9, (3, 60, 4)) / 8).float(), torch.nn.Linear(4, 3)
+    x, model = torch.tensor(rng.integers(-8, 9, (clients, 60, 4)) / 8).float(), torch.nn.Linear(4, 3)
     torch.nn.init.zeros_(model.weight), torch.nn.init.zeros_(model.bias)
     datasets = [torch.utils.data.TensorDataset(own, own[:, :3].argmax(1)) for own in x]
-    return fl_opzo.torch.fit(model, datasets, budget=600, **more)
+    return fl_opzo.torch.fit(model, datasets, budget=budget, **more)
 
 
 def _paired(**more):
@@ -99,4 +101,5 @@ STUDIES = {
 
 # Those that format 3 added. Their commands ran in tests/runs/format-3.
 PRIVATE = {"target": "y", "columns": {name: {"low": -10, "high": 10} for name in ("x0", "x1", "y")}, "epsilon": 4}
+TURNS_CALL = partial(_torch, 20, None, fraction=0.25, rounds=40)  # it was interrupted in round 5
 LEARNED_CALL = _minimize(lam="learn", likelihood=True, budget=60)

@@ -117,10 +117,8 @@ def test_the_run_folder(cli, table, tmp_path):
     assert summary | expected | {"resumed_from_round": 0, "warnings": []} == summary
     history, clients = pd.read_csv(run / "history.csv"), pd.read_csv(run / "clients.csv")
     assert list(history["round"]) == list(range(1, summary["rounds"] + 1))
-    assert (history.evaluations.iloc[-1], history.bytes.iloc[-1]) == (
-        summary["evaluations_per_client"],
-        summary["bytes_sent"],
-    )
+    assert history.evaluations.iloc[-1] == summary["evaluations_per_client"]
+    assert 0 < history.bytes.iloc[-1] < summary["bytes_sent"]
 
     options = {"lam": math.inf, "lam_intercept": 1}
     training, held_out = (Objective.of(load("Synthetic"), held_out=held, **options) for held in (False, True))

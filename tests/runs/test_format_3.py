@@ -13,7 +13,7 @@ import pytest
 import fl_opzo
 from fl_opzo.flower.ray.quiet import QUIET
 from fl_opzo.tasks.private import gate
-from tests.runs.stored import CENTRES, LATER_CALLS, LEARNED_CALL, PRIVATE, STUDIES
+from tests.runs.stored import CENTRES, LATER_CALLS, LEARNED_CALL, PRIVATE, STUDIES, TURNS_CALL
 
 os.environ.update(QUIET)  # before Flower is imported
 OPTIMUM = (CENTRES + CENTRES.mean(axis=0)) / 2
@@ -164,3 +164,15 @@ def test_a_ledger_that_lost_lines_before_the_upgrade_stops_its_site(kept):
     path.write_text("".join(path.read_text().splitlines(keepends=True)[kept]))
     with pytest.raises(ValueError, match="lost lines"):
         deploy("undelivered", **new_run(1))
+
+
+def test_a_pytorch_run_whose_server_held_every_client_goes_on_so():
+    pytest.importorskip("torch")
+    result, ended = TURNS_CALL(out="torch-turns"), summary("torch-turns")
+    assert (ended["resumed_from_round"], ended["rounds"], ended["cohort"], len(ended["model_files"])) == (
+        5,
+        40,
+        None,
+        20,
+    )
+    assert 1000 < result.evaluations <= 2000 and ended["score"]["accuracy"] > 0.85

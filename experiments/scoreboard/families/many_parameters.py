@@ -48,7 +48,7 @@ def _cases(folder: Path) -> Iterator[Case]:
     yield _case("a quadratic, n = 1,000", partial(problems.separable, clients=2), 12_000, 0.08, 3e-4)
     yield _case("least squares, n = 150, paired", partial(squares, n=150), 3000, 0.3, 3e-4, paired=True, held_out=True)
     yield _case("least squares, n = 50, fresh batches", squares, 3000, 0.1, 3e-4)
-    yield _case("exponential walls, n = 120", partial(problems.exponential, n=120), 1100, None, 1e-3, held_out=True)
+    yield _case("exponential walls, n = 120", partial(problems.exponential, n=120), 1100, 0.3, 1e-3)
 
 
 _TINY = _case("tiny", partial(problems.least_squares, n=10), 300, 0.1, 3e-3, paired=True)

@@ -217,9 +217,13 @@ class Outputs(Estimator):
 
 
 class Dense(Outputs):
-    """P = μ·(μ + A)⁻¹ whitens the inputs, whose second moment is A. It has low rank, since few rows make A."""
+    """P ∝ (μ + A)⁻¹ whitens the inputs, whose second moment is A. It has low rank, since few rows make A.
 
-    _axes: Floats | None = None  # P = I - axesᵀ·axes
+    P's largest eigenvalue is 1, so that η tells the server how strong a pull the steps can follow.
+    """
+
+    _axes: Floats | None = None  # P = scale·(I - axesᵀ·axes)
+    _scale = 1.0
 
     def whiten(self, rows: Floats) -> None:
         exact = rows.astype(np.float64)
@@ -229,9 +233,15 @@ class Dense(Outputs):
                 max(_DAMPING * energies[:-1].sum(), _LEAST_DAMPING * energies[-1]) if len(rows) > 1 else energies[-1]
             )
             self._axes = ((vectors / np.sqrt(energies + damping)).T @ exact).astype(rows.dtype)
+            if rows.shape[1] <= len(rows):
+                self._scale = float(1 + max(energies[-rows.shape[1]], 0) / damping)
 
     def preconditioned(self, force: Floats) -> Floats:
-        return force if self._axes is None else force - (force @ self._axes.T) @ self._axes
+        if self._axes is None:
+            return force
+        whitened = force - (force @ self._axes.T) @ self._axes
+        whitened *= self._scale
+        return whitened
 
     def _by_weights(self, slopes: Floats, inputs: Array) -> tuple[Floats, Floats]:
         rows = inputs.reshape(-1, self.block.columns)
