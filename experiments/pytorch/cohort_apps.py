@@ -28,16 +28,16 @@ def examples(client: int, count: int = 20) -> tuple[Tensor, Tensor]:
     return centres[labels] + 2 * torch.randn(count, 64, generator=own), labels
 
 
-def sgd(message: Message, model: nn.Module, inputs: Tensor, labels: Tensor, step: float) -> Message:
+def sgd(message: Message, model: nn.Module, own: tuple[Tensor, Tensor], step: float) -> Message:
     """A FedAvg client's round."""
     model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
-    optimizer = torch.optim.SGD(model.parameters(), step)
+    (inputs, labels), optimizer = own, torch.optim.SGD(model.parameters(), step)
     for _ in range(STEPS):
         optimizer.zero_grad()
         torch.autograd.backward(nn.functional.cross_entropy(model(inputs[:16]), labels[:16]))
         optimizer.step()
-    content = {"arrays": ArrayRecord(model.state_dict()), "metrics": MetricRecord({"num-examples": 16})}
-    return Message(RecordDict(dict(content)), reply_to=message)
+    arrays, metrics = ArrayRecord(model.state_dict()), MetricRecord({"num-examples": 16})
+    return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
 
 
 def _partition(context: Context) -> int:
@@ -51,7 +51,7 @@ server = ServerApp()
 
 @fedavg.train()
 def _train(message: Message, context: Context) -> Message:
-    return sgd(message, network(), *examples(_partition(context)), 0.03)
+    return sgd(message, network(), examples(_partition(context)), 0.03)
 
 
 @server.main()

@@ -71,7 +71,7 @@ class _Nodes:
 
     def send_and_receive(self, messages: Iterable[Any], *, timeout: float | None = None) -> list[Any]:
         pairs = ((message, self._datasets[message.metadata.dst_node_id - 1]) for message in messages)
-        return [cohort_apps.sgd(message, self._model, *own, self._step) for message, own in pairs]
+        return [cohort_apps.sgd(message, self._model, own, self._step) for message, own in pairs]
 
 
 def _trained(
@@ -83,10 +83,13 @@ def _trained(
         options: Any = {"fraction": fraction, "rounds": rounds, "local_steps": STEPS, "gradients": _OURS[name]}
         result = fl_opzo.torch.fit(model, datasets, callback=tick, **options)
         return [result.model(m) for m in range(50)]
+    from flwr.app import ArrayRecord
+    from flwr.serverapp.strategy import FedAvg
+
     random.seed(0)
     with as_a_silent_run():
-        strategy, grid = cohort_apps.FedAvg(fraction, 0), cast(Any, _Nodes(model, datasets, step))
-        start = cohort_apps.ArrayRecord(model.state_dict())
+        strategy, grid = FedAvg(fraction, 0), cast(Any, _Nodes(model, datasets, step))
+        start = ArrayRecord(model.state_dict())
         arrays = strategy.start(grid, start, rounds, evaluate_fn=lambda k, _: tick() if k else None).arrays
     (shared := copy.deepcopy(model)).load_state_dict(arrays.to_torch_state_dict())
     return [shared.eval()]
@@ -103,7 +106,11 @@ def _measured(name: str, problem: str, clients: int, step: float) -> Measured:
         order = torch.randperm(5000)
         x, y = (torch.tensor(part)[order] for part in named.source())
         x, model, rounds = x[:, None].float(), named.network(x[0].numel()), 100
-        datasets, inputs, labels = list(zip(x[:4000].split(20), y[:4000].split(20), strict=True)), x[4000:], y[4000:]
+        datasets, inputs, labels = (
+            list(zip(torch.split(x[:4000], 20), torch.split(y[:4000], 20), strict=True)),
+            x[4000:],
+            y[4000:],
+        )
     process, ends, sizes = psutil.Process(), list[float](), list[int]()
     began, size = time.process_time(), process.memory_info().rss
 
@@ -162,8 +169,8 @@ def print_large() -> None:
     print_table(["held-out accuracy", "s in all", "peak MB of all processes"], [row])
 
 
-def print_nodes(nodes: int = 1000) -> None:
-    rows = []
+def print_nodes() -> None:
+    nodes, rows = 1000, []
     with tempfile.TemporaryDirectory() as scratch, Federation.running(Path(scratch), deployed=False) as federation:
         (app := Path(scratch, "app")).mkdir()
         shutil.copy(cohort_apps.__file__, app)
@@ -185,7 +192,7 @@ def main() -> None:
     parts = {"scale": print_scale, "networks": print_networks, "large": print_large, "nodes": print_nodes}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", nargs="?", choices=parts, default="scale")
-    cast(Callable[[], None], parts[parser.parse_args().part])()
+    parts[parser.parse_args().part]()
 
 
 if __name__ == "__main__":

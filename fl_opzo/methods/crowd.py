@@ -44,7 +44,7 @@ class Crowd:
 
     @cached_property
     def mean(self) -> Floats:
-        trained = max(np.count_nonzero(self.slots != _UNTRAINED), 1)
+        trained = max(int((self.slots != _UNTRAINED).sum()), 1)
         mean: Floats = (self.base + self.total / trained).astype(self.base.dtype)
         return mean
 

@@ -261,7 +261,7 @@ class Solve(SolverRequest):
             raise MalformedError("the request's arrays have the wrong shapes")
         return replace(
             whole,
-            centre=self.centre if self.centre.size else whole.start.copy(),
+            centre=self.centre if self.centre.size else whole.start,
             h=self.h if self.h.size else np.zeros(whole.start.shape, whole.start.dtype),
             beta=np.repeat(self.beta, repeats) if repeats.size else self.beta,
             repeats=repeats[:0],

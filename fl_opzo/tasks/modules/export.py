@@ -20,7 +20,7 @@ def model_files(
     setup: ModuleSetup, names: Sequence[str], final: Training, baselines: Mapping[str, Training]
 ) -> dict[str, files.TensorFile]:
     """By their paths, the clients' first."""
-    clients, found = with_files(final).tolist(), {}
+    clients, found = with_files(final).tolist(), dict[str, files.TensorFile]()
     for baseline, training in ({"": final} | dict(baselines)).items():
         paths = files.paths([names[m] for m in clients], baseline)
         found |= {path: file_of(setup, training, m) for path, m in zip(paths, clients, strict=True)}
