@@ -1,6 +1,8 @@
 """The paper's local solver PS, written as a local step of one's own. Copy it, and change it.
 
-fl-opzo fit --problem clients/program/problem.toml --local clients.sliding:prox_sliding --lam 10 --out runs/own
+fl-opzo demo --local clients.sliding:prox_sliding --lams 3,10 --engine local
+
+Its steps are 1/λ long at first, so λ must be above the losses' curvature.
 """
 
 from collections.abc import Callable

@@ -45,6 +45,13 @@ class Dataset:
         return complete(open_on(site, settings, observer or Observer()), site)
 
 
+def held_out_loss(run: Run) -> float:
+    """The run's score as a standardized loss. Its final models have seen those rows, so they can't be scored there."""
+    model = run.outcome.model
+    score: float = run.summary["score"]["by_row"] / model.schema.target_std
+    return score**2 / 2 if model.schema.loss == "squared" else score
+
+
 def add_data_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder with the public data sets")
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy.special import expit, kl_div, logit, logsumexp, softmax
@@ -14,6 +14,7 @@ from fl_opzo.data import Design, Schema, describe, encode, merge, read_table
 from fl_opzo.settings.options import Settings, parse
 
 _AS_GOOD_AS_INFINITE = 1e9
+_REGRESSIONS = ("squared", "absolute", "quantile")
 
 
 def encoded(dataset: Dataset, **options: Any) -> tuple[Design, Schema, Settings]:
@@ -43,21 +44,22 @@ class Objective:
     each_lam: tuple[float, ...] = ()  # in place of the two
 
     @classmethod
-    def of(cls, dataset: Dataset, *, held_out: bool = False, **options: Any) -> Self:
-        """What `dataset.run(**options)` minimizes, or the same over its held-out rows."""
+    def of(cls, dataset: Dataset, rows: Literal["all", "training", "held out"] = "all", **options: Any) -> Self:
+        """What the models of `dataset.run(**options)` minimize. Those that it scores do so on the training rows."""
         design, schema, settings = encoded(dataset, **options)
-        owners = np.repeat(np.arange(len(design.training)), np.diff(design.offsets))
+        owners = np.repeat(np.arange(len(design.training)), sizes := np.diff(design.offsets))
         training = np.arange(len(owners)) - design.offsets[owners] < design.training[owners]
-        weights = design.training / (design.training.mean() if settings.weight == "rows" else design.training)
+        fitted = sizes if rows == "all" else design.training
+        weights = fitted / (fitted.mean() if settings.weight == "rows" else fitted)
         lam = settings.lam if isinstance(settings.lam, float) else math.nan
         intercept = lam if settings.lam_intercept is None else settings.lam_intercept
         outputs = len(schema.classes) if schema.loss == "softmax" else 1
-        whole = cls(
-            schema.loss, design.x, design.y, owners, weights, lam, intercept, settings.ridge, settings.quantile, outputs
-        )
-        return replace(whole, each_lam=settings.each_lam, shifts=design.shifts, count=1 / schema.target_std).on(
-            ~training if held_out else training
-        )
+        ridge = settings.ridge
+        if ridge is None:
+            ridge = min(0.001, 0.1 / float(sizes.sum() if schema.loss in _REGRESSIONS else sizes.mean()))
+        whole = cls(schema.loss, design.x, design.y, owners, weights, lam, intercept, ridge, settings.quantile, outputs)
+        whole = replace(whole, each_lam=settings.each_lam, shifts=design.shifts, count=1 / schema.target_std)
+        return whole if rows == "all" else whole.on(training if rows == "training" else ~training)
 
     def on(self, rows: Bools) -> Self:
         shifts = None if self.shifts is None else self.shifts[rows]
@@ -72,7 +74,7 @@ class Objective:
     @cached_property
     def ridges(self) -> Floats:
         """For each client and parameter. A regression's intercept has none."""
-        spared = self.loss in ("squared", "absolute", "quantile")
+        spared = self.loss in _REGRESSIONS
         whole = [0 if spared else self.ridge, *[self.ridge] * (self.x.shape[1] - 1)]
         return np.array([np.kron(self._ridge_shares(self.owners == m), whole) for m in range(len(self.weights))])
 

@@ -47,7 +47,7 @@ def memory_over_rounds(folder: Path, clients: int, rounds: int) -> tuple[float, 
             sizes.append(psutil.Process(os.getpid()).memory_info().rss / 1e6)
 
     dataset = Dataset("rounds", synthetic(clients, 50, 9), {"client": "site", "target": "y"})
-    dataset.run(Meter(), rounds=rounds, batch=32, out=folder / "rounds")
+    dataset.run(Meter(), lam=1, holdout=0, rounds=rounds, batch=32, out=folder / "rounds")
     return sizes[rounds // 10], sizes[-1]
 
 

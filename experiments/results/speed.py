@@ -82,7 +82,7 @@ def round_on_ray(clients: int, nodes: int, rounds: int) -> float:
             ends.append(time.perf_counter())
 
     dataset = Dataset("many", synthetic(clients, 50, PARAMETERS - 1), {"client": "site", "target": "y"})
-    paper = {"schedule": "paper", "smoothing": 0.5, "local_steps": 100, "lam": 100}
+    paper = {"schedule": "paper", "smoothing": 0.5, "local_steps": 100, "lam": 100, "holdout": 0}
     dataset.run(Clock(), engine="ray", workers=nodes, rounds=rounds + 1, batch=32, **paper)
     return float(np.median(np.diff(ends)))
 

@@ -37,7 +37,7 @@ def trials(folder: Path, kills: int, budget: int) -> list[tuple[str, int, bool]]
     """For each kill: the command, the round it resumed from, and whether all matched."""
     rows = synthetic(clients=40, features=6)
     rows.to_csv(folder / "table.csv", index=False)
-    Dataset("", rows, {"client": "site", "target": "y"}).run(budget=100, batch=32)  # compiles, if need be
+    Dataset("", rows, {"client": "site", "target": "y"}).run(lam=1, budget=100, batch=32)  # compiles, if need be
     common = [str(folder / "table.csv"), "--client", "site", "--target", "y", "--batch", "32", "--workers", "1"]
     commands = {
         "fit": ["--lam", "10", "--budget", str(30 * budget)],

@@ -214,6 +214,8 @@ TABLES: dict[str, Callable[[Runs], Table]] = {
     "learned-intervals": lambda runs: _contest(
         only(runs, family="learned-intervals"), lambda one: f"{one['score'].mean():.1%}"
     ),
+    "lme4": lambda runs: _contest(only(runs, family="lme4"), partial(_score, ".2f")),
+    "noises": lambda runs: _contest(only(runs, family="noises"), lambda one: f"{one['score'].mean():.1%}"),
     "private": lambda runs: _contest(only(runs, family="private"), partial(_score, "#.4g")),
     "few-evaluations": lambda runs: _contest(only(runs, family=["curve-fits", "coco"]), budget=True),
     "thousands": _thousands,

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from experiments.common.datasets import Dataset, add_data_option, load
+from experiments.common.datasets import Dataset, add_data_option, held_out_loss, load
 from experiments.common.exact import Objective
 from fl_opzo.arrays import Floats
 from fl_opzo.tasks.tables.predict import predict, shown
@@ -72,12 +72,12 @@ def one_split(dataset: Dataset, seed: int, **options: Any) -> list[float]:
     """The three held-out scores, and the CPU seconds of `tune`."""
     options |= {"lam": "auto", "seed": seed}
     began = time.process_time()
-    model = dataset.run(workers=1, **options).outcome.model
+    run = dataset.run(workers=1, **options)
     seconds = time.process_time() - began
-    training, held_out = Objective.of(dataset, **options), Objective.of(dataset, held_out=True, **options)
-    fitted = (model.models, exactly_tuned(training, seed), random_intercepts(training))
-    losses = np.array([held_out.row_losses(models).mean() for models in fitted])
-    scores = np.sqrt(2 * losses) * model.schema.target_std if training.loss == "squared" else losses
+    training, held_out = Objective.of(dataset, "training", **options), Objective.of(dataset, "held out", **options)
+    fitted = (exactly_tuned(training, seed), random_intercepts(training))
+    losses = np.array([held_out_loss(run), *(held_out.row_losses(models).mean() for models in fitted)])
+    scores = np.sqrt(2 * losses) * run.outcome.model.schema.target_std if training.loss == "squared" else losses
     return [*scores, seconds]
 
 

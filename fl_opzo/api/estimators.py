@@ -20,6 +20,7 @@ from fl_opzo.arrays import Floats
 from fl_opzo.data import fold
 from fl_opzo.data.declared.typed import text_of
 from fl_opzo.data.spelling import TRUTH, clean
+from fl_opzo.data.values.suspects import sounds_like_identifier
 from fl_opzo.data.values.table import client_key
 from fl_opzo.errors import InputError, listing
 from fl_opzo.runs.journal import Observer
@@ -31,6 +32,7 @@ from fl_opzo.tasks.tables import predict as prediction
 
 _CLIENT, _TARGET = "(clients)", "(y)"
 _ONLY_CLIENT = "all"
+_ROLES = ("client", "person", "exposure")  # the parameters that name a column of X
 
 
 class _Personalized(BaseEstimator):  # type: ignore[misc]
@@ -41,12 +43,15 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
 
     def __init__(
         self,
-        lam: float | str = 1.0,
+        lam: float | str | None = None,
         *,
+        client: str | int | None = None,
+        person: str | int | None = None,
+        missing: str = "impute",
         lam_intercept: float | None = None,
         lams: Iterable[float] | None = None,
         loss: str | None = None,
-        ridge: float = 0.001,
+        ridge: float | None = None,
         weight: str | None = None,
         budget: int = 20_000,
         rounds: int | None = None,
@@ -60,6 +65,7 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
         noise_seed: int | None = None,
     ) -> None:
         self.lam, self.lam_intercept, self.lams = lam, lam_intercept, lams
+        self.client, self.person, self.missing = client, person, missing
         self.loss, self.ridge, self.weight = loss, ridge, weight
         self.budget, self.rounds, self.batch, self.method = budget, rounds, batch, method
         self.seed, self.workers = seed, workers
@@ -86,9 +92,12 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
             "holdout": 0,
             "case": "keep",
         }
-        if (exposure := self.get_params().get("exposure")) is not None:
-            reading |= {"exposure": self._column(exposure, reading["features"])}
-            reading["features"].remove(reading["exposure"])
+        named = [role for role in _ROLES if self.get_params().get(role) is not None]
+        roles = {role: self._column(role, reading["features"]) for role in named}
+        features = [name for name in reading["features"] if name not in roles.values()]
+        reading |= roles | {"client": _CLIENT, "features": features}
+        _refuse_identifiers(frame[features])
+        frame = frame.drop(columns=[roles["client"]] if "client" in roles else [])
         if columns:
             reading |= {"features": None, "columns": columns}
         if columns and self.epsilon:
@@ -96,13 +105,16 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
         options = self.get_params() | reading | {"loss": self.loss or losses[0]}
         settings = parse(Settings, options, prefix="").checked()
         site = open_table(settings, [frame.assign(**{_TARGET: y})])
-        if len(site.clients) == 1 and not settings.learning:  # λ has nothing to join
+        if len(site.clients) == 1 and self.lam != "learn":  # λ has nothing to join
             settings = parse(Settings, options | {"lam": 0, "lam_intercept": 0}).checked()
         finished = complete(open_on(site, settings, Observer()), site)
         outcome = finished.outcome
         self._model = outcome.model
         self.lam_, self.lam_intercept_ = self._model.lam, self._model.lam_intercept
         self.models_ = pd.DataFrame(outcome.models, pd.Index(site.clients, name="client"), list(outcome.columns))
+        mean = self._model.schema.in_user_units(self._model.mean.reshape(self._model.setup.outputs, -1))
+        mean = mean if self._model.schema.classes else mean[0]
+        self.coef_, self.intercept_ = mean[..., 1:], mean[..., 0][()]
         self.population_: Any = None
         self.errors_: Any = None
         if found := outcome.population:
@@ -127,6 +139,7 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
         others = [name for name in columns if fold(name) not in map(fold, features)]
         if len(targets := [name for name in others if name == getattr(y, "name", None)] or others) != 1:
             raise InputError(f"columns must declare the target, as its one entry that isn't among {listing(features)}.")
+        features = [name for name in features if name not in (self.client, self.person)]
         undeclared = [name for name in features if fold(name) not in map(fold, columns)]
         if undeclared and len(others) > 1:
             raise InputError(
@@ -135,19 +148,25 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
             )
         return {_TARGET: columns[targets[0]]} | {name: column for name, column in columns.items() if name not in others}
 
-    def _column(self, exposure: Any, names: list[str]) -> str:
-        """The frame's name for a column of X, which is given by its name or its position."""
+    def _column(self, role: str, names: list[str]) -> str:
+        """The frame's name for the column of X that this parameter gives, by its name or its position."""
+        column = getattr(self, role)
         given = list(getattr(self, "feature_names_in_", names))
         by_name_or_position = {**dict(zip(given, names, strict=True)), **dict(enumerate(names))}
-        if isinstance(exposure, str | Integral) and exposure in by_name_or_position:
-            return by_name_or_position[exposure]
-        raise InputError(f"exposure must be the name or the position of one of X's columns: {listing(given)}.")
+        if isinstance(column, str | Integral) and column in by_name_or_position:
+            return by_name_or_position[column]
+        raise InputError(f"{role} must be the name or the position of one of X's columns: {listing(given)}.")
 
     def _scores(self, X: Any, clients: ArrayLike | None) -> Floats:
         check_is_fitted(self)
         frame, known = self._frame(X, clients, reset=False), self._model.schema.clients
-        only = known[0] if clients is None and len(known) == 1 else None
-        remedy = "Pass clients= with the names that fit saw."
+        unnamed = clients is None and self.client is None
+        if unnamed and len(known) > 1:
+            raise InputError(
+                "Each client has its own model, and nothing says whose these rows are. Pass clients=, or make the "
+                "clients a column of X and name it as client=, which scorers and cross_val_predict need."
+            )
+        only, remedy = known[0] if unnamed else None, "Use the names that fit saw."
         found = prediction.predict(self._model, [frame], as_client=only, remedy=remedy)
         for warning in found.warnings:
             warnings.warn(warning, stacklevel=3)
@@ -165,33 +184,42 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
         names = list(getattr(self, "feature_names_in_", ()))
         if len({fold(name) for name in names} - {"", _CLIENT, _TARGET}) < self.n_features_in_:
             names = [f"x{j}" for j in range(self.n_features_in_)]
-        return frame.set_axis(names, axis=1).assign(**{_CLIENT: _clients(clients, len(frame))})
+        frame = frame.set_axis(names, axis=1)
+        if self.client is not None:
+            if clients is not None:
+                raise InputError(f"The clients are X's column {self.client!r}. Leave clients= out.")
+            clients = frame[self._column("client", names)]
+        return frame.assign(**{_CLIENT: _clients(clients, len(frame))})
 
 
 class PersonalizedRegressor(RegressorMixin, _Personalized):  # type: ignore[misc]
     """A linear model for each client, drawn toward their mean by λ, and trained from loss values alone.
 
-    The parameters are the command line's options of the same names, `lam="learn"` learns a λ for each
-    parameter, and `lam="auto"` tunes. `loss` is squared,
-    absolute, quantile or poisson, and `exposure` is the name or position of a column of X. Every row is used
+    The parameters are the command line's options of the same names. By default a λ is learned for each parameter,
+    and `lam="auto"` tunes. `loss` is squared, absolute, quantile or poisson. `client`, `person` and `exposure` are the
+    names or positions of columns of X; with `client`, scikit-learn's tools need no routing. Every row is used
     for training. With `epsilon` and `columns`, the fitted models are differentially private, and the names in
     `clients` count as public; `lam="learn"` then costs nothing.
 
-    After `fit`: `models_`, a DataFrame with each client's intercept and slopes in X's units; `lam_` and
+    After `fit`: `models_`, a DataFrame with each client's intercept and slopes in X's units; `coef_` and
+    `intercept_`, those of the mean model; `lam_` and
     `lam_intercept_`; `path_`, the candidates of a search; `warnings_`; and `population_` and `errors_`, which
     are None unless λ was learned.
     """
 
     def __init__(
         self,
-        lam: float | str = 1.0,
+        lam: float | str | None = None,
         *,
+        client: str | int | None = None,
+        person: str | int | None = None,
+        missing: str = "impute",
         lam_intercept: float | None = None,
         lams: Iterable[float] | None = None,
         loss: str | None = None,
         quantile: float = 0.5,
         exposure: str | int | None = None,
-        ridge: float = 0.001,
+        ridge: float | None = None,
         weight: str | None = None,
         budget: int = 20_000,
         rounds: int | None = None,
@@ -205,6 +233,7 @@ class PersonalizedRegressor(RegressorMixin, _Personalized):  # type: ignore[misc
         noise_seed: int | None = None,
     ) -> None:
         self.lam, self.lam_intercept, self.lams = lam, lam_intercept, lams
+        self.client, self.person, self.missing = client, person, missing
         self.loss, self.quantile, self.ridge, self.weight = loss, quantile, ridge, weight
         self.exposure = exposure
         self.budget, self.rounds, self.batch, self.method = budget, rounds, batch, method
@@ -251,6 +280,8 @@ class PersonalizedClassifier(ClassifierMixin, _Personalized):  # type: ignore[mi
         self._fit(X, places, clients, losses, columns)
         self.classes_ = classes
         if self._model.setup.outputs > 1:
+            order = np.argsort([int(place) for place in self._model.schema.classes])
+            self.coef_, self.intercept_ = self.coef_[order], self.intercept_[order]
             names = ("intercept", *self._model.schema.features)
             self.models_.columns = pd.Index(
                 [f"{name}[{classes[int(place)]}]" for place in self._model.schema.classes for name in names]
@@ -290,6 +321,15 @@ def _declared_classes(levels: Sequence[str], labels: Any) -> tuple[Any, Any]:
         raise InputError(f"y holds numbers, but the target's declared levels are {listing(levels)}.") from None
     places = pd.Index(classes).get_indexer(pd.Index(labels))
     return classes, np.where(places < 0, np.nan, places)
+
+
+def _refuse_identifiers(features: pd.DataFrame) -> None:
+    for name, column in features.select_dtypes("number").items():
+        if sounds_like_identifier(str(name)) and 2 < column.nunique() < column.count() and not (column % 1).any():
+            raise InputError(
+                f"{name!r} looks like an identifier that several rows share. Name it as client= or person=, drop it, "
+                "or rename it if it is a measurement."
+            )
 
 
 def _names(clients: Iterable[object]) -> list[str]:

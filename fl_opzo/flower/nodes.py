@@ -21,12 +21,13 @@ from fl_opzo.records import MalformedError, pack, unpack
 from fl_opzo.runs import wire
 from fl_opzo.runs.wire import Delivery, FromNode, ToNode
 from fl_opzo.settings.options import Settings
-from fl_opzo.solvers.messages import Check, Glance, Reply, Request, Score, joined
+from fl_opzo.solvers.messages import Check, Glance, Reply, Request, Score, SolverRequest, joined
 from fl_opzo.tasks import TASKS, site_options
 from fl_opzo.tasks.base import Roster, first_clients
 
 _WAIT_FOR_NODES = 120.0
 _MOST_TOLD = 5  # nodes that failed
+_FOR_A_QUORUM = 30  # clients
 _DELIVERIES = 64  # at once
 _DEPLOYED_TIMEOUT = 3600.0
 _SIMULATED_TIMEOUT = 30 * 86400.0  # a simulated node that dies sends an error, so only slow ones are waited for
@@ -79,6 +80,7 @@ class Nodes:
         self._holder_of = self._place_of = np.zeros(0, np.int64)  # for each client: its holder, and its place there
         self._met: dict[int, FromNode] = {}
         self._withheld = 0
+        self._answered = [True] * _FOR_A_QUORUM  # the latest clients that were drawn
         self._requests: Sequence[Request] = ()
         self._optional = False
         self._sent: dict[int, _Sent] = {}
@@ -225,11 +227,16 @@ class Nodes:
         return in_order(name for holder in holders.values() for name in holder.clients), failure
 
     def _require_quorum(self, replies: Sequence[Reply], failures: Sequence[Failure], *, rejections: bool) -> None:
+        """A small cohort's says little, so there it holds for the last few cohorts together."""
         for request, reply in zip(self._requests, replies, strict=True):
             needed = 1.0 if request.needs_everyone else self._settings.quorum
-            if len(reply.clients) < needed * len(request.clients):
+            answered = np.isin(request.clients, reply.clients).tolist()
+            if self._settings.fraction < 1 and needed < 1 and isinstance(request, SolverRequest):
+                self._answered = answered = (self._answered + answered)[-max(_FOR_A_QUORUM, len(answered)) :]
+            if sum(answered) < needed * len(answered):
                 if failures:
-                    raise failures[0].error
+                    error = failures[0].error
+                    raise type(error)(f"{error} Too few others answered for the quorum.") if any(answered) else error
                 absent = listing(self.clients[m] for m in np.setdiff1d(request.clients, reply.clients))
                 remedy = f"Bring their nodes back, or raise round-timeout (now {self.timeout:g} s)."
                 raise RunError(
@@ -312,10 +319,13 @@ class Nodes:
         for m in first_clients(len(self.clients), self._settings).tolist():
             samples.setdefault(self._holders[self._holder_of[m]].node, []).append(self.clients[m])
         orders = {node: replace(self._order, describe=True, sample=tuple(names)) for node, names in samples.items()}
-        answers = self._query(orders, self._time_to_start, essential=True)
-        if silent := [name for node, names in samples.items() if node not in answers for name in names]:
-            raise RunError(" ".join([f"The node of {listing(silent)} didn't describe it.", *self.warnings]))
-        return [answers[node] for node in samples]
+        answers = self._query(orders, self._time_to_start, essential=False)
+        for failure in self._exchange.failures:
+            if isinstance(failure.error, InputError):
+                raise failure.error
+        if not answers:
+            raise RunError(" ".join(["No node described its model.", *self.warnings]))
+        return [answers[node] for node in samples if node in answers]
 
     def _query(self, orders: Mapping[int, ToNode], timeout: float, *, essential: bool) -> dict[int, FromNode]:
         answers = {}

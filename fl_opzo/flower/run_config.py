@@ -18,12 +18,13 @@ from fl_opzo.runs.checkpoint import Checkpoint
 from fl_opzo.runs.folder import read_summary
 from fl_opzo.settings.declare import texts
 from fl_opzo.settings.files import DEMO_DATA
-from fl_opzo.settings.options import AUTO, GRAPH_SHAPES, PLACEMENT, Settings, parse, values_of
+from fl_opzo.settings.options import AUTO, GRAPH_SHAPES, PLACEMENT, Settings
 from fl_opzo.tasks import INPUTS, TASKS
 from fl_opzo.tasks.base import Roster, Task
 
 # A deployed round costs seconds whatever it computes, so a deployed run spends its budget in few of them.
 ROUNDS = 40  # python -m experiments.deployment.few_rounds compares other counts
+_FROM_NEAR = 8  # where training starts from the optimum of the clients' quadratic models
 _AMPLE_BUDGET = 40 * ROUNDS  # below it, the other methods take few rounds anyway
 
 
@@ -122,15 +123,17 @@ def few_rounds(settings: Settings, roster: Roster) -> dict[str, Any]:
     if settings.rounds or settings.graph or settings.schedule != AUTO or settings.local_steps:
         return {}
     merge = TASKS[roster.task].load().merge
-    usual = merge(replace(settings, deployed=True), roster, None)
-    options: dict[str, Any] = {"rounds": math.ceil(ROUNDS / settings.fraction)}
+    usual = merge(replace(settings, deployed=True, warm_start=bool(settings.target)), roster, None)
+    options: dict[str, Any] = {"rounds": math.ceil((_FROM_NEAR if usual.starts_near else ROUNDS) / settings.fraction)}
+    if usual.starts_near and not usual.settings.learning:
+        options["warm_start"] = True
     method = usual.usual_method()
     if method == "admm":
         options["method"] = method  # so that config.toml repeats the run
     elif method is None or settings.method or settings.budget < _AMPLE_BUDGET:
         return {}
     try:
-        merge(parse(Settings, values_of(settings) | options).checked(), roster, usual.basis)
+        merge(replace(usual.settings, **options).checked(), roster, usual.basis)
     except InputError:  # so small a budget has fewer rounds already
         return {}
     return options

@@ -23,6 +23,7 @@ from fl_opzo.solvers.constants import CLEAR, USUAL_ROUND
 from fl_opzo.solvers.messages import Calibrate, Reply, Request, Solve
 
 _MEMORY = 0.8  # the weight of earlier rounds in the trend
+_MARGIN = 0.25  # of the decrease, by which it may rise again
 
 
 class _Seats(NamedTuple):
@@ -53,7 +54,7 @@ def under_way(training: Training) -> Training:
         solver.carried_over(problem, training.models, None),
         method=METHODS[training.route.method].at(training.models),
         stage=Stage(0, 1, turn * rounds, rounds),
-        trend=training.state.trend or Trend(training.objective, 0.0, crowd.mean),
+        trend=training.state.trend or Trend(training.objective, 0.0, training.objective, crowd.mean),
         last_turn=last_turn,
     )
     return replace(training, working=working)
@@ -79,29 +80,29 @@ def next_request(training: Training) -> Request:
 
 
 def calibrated(training: Training, request: Calibrate, reply: Reply) -> Training:
-    """The first cohort stands for all."""
-    seats = np.arange(len(request.clients))
+    """The first cohort that answers stands for all."""
+    if not len(reply.clients):
+        return _with_turns(training, request.clients)
+    seats, reply = np.arange(len(request.clients)), reply.standing_in_for(request.clients)
     begun = training.state.solver.begin(_first_seats(training), request, replace(reply, clients=seats))
     assert begun is not None
     solver, start = begun
     assert start is not None
     level = float(start.means.mean())
     first = level if math.isnan(training.first_objective) else training.first_objective
-    trend = Trend(level, float(start.means.var()), training.mean)
+    trend = Trend(level, float(start.means.var()), level, training.mean)
     return under_way(replace(training, first_objective=first, objective=level).with_state(solver=solver, trend=trend))
 
 
 def after_round(training: Training, before: Training, request: Solve, reply: Reply) -> Training:
     """`before` is the training that made the request, which has been cut to those who replied."""
-    seats, crowd = _seats(before), _crowd(training)
-    turns = with_rows(crowd.turns, seats.clients, crowd.turns[seats.clients] + 1)
-    training = replace(training, crowd=replace(crowd, turns=turns))
+    seats = _seats(before)
+    training = _with_turns(training, seats.clients)
     if len(reply.clients):
         with np.errstate(over="ignore", invalid="ignore"):
             training = _solved(training, seats, request, reply)
-    k, rounds, trend = training.state.k + 1, training.stage.rounds, _trend(training)
-    training = training.with_state(k=k, midway=trend.level if 2 * k <= rounds else training.state.midway)
-    return training if k < rounds else _finished(training)
+    training = training.with_state(k=training.state.k + 1)
+    return training if training.state.k < training.stage.rounds else _finished(training)
 
 
 def _solved(training: Training, seats: _Seats, request: Solve, reply: Reply) -> Training:
@@ -113,21 +114,31 @@ def _solved(training: Training, seats: _Seats, request: Solve, reply: Reply) -> 
     first = measured.first if math.isnan(training.first_objective) else training.first_objective
     trend, training = _trend(training), replace(training, first_objective=first)
 
-    # Cohorts differ, so only values far above the start's show that the steps were too long.
+    # Cohorts differ, so it takes values far above the start's, or a trend that has clearly turned.
     ceiling = first + abs(first) + CLEAR * math.sqrt(trend.variance)
-    risen = not (np.median(measured.means) <= ceiling and math.isfinite(objective))
+    level = first if math.isnan(trend.level) else trend.level
+    deviations = np.minimum(measured.means, ceiling) - level
+    level += (1 - _MEMORY) * (float(deviations.mean()) + objective - float(measured.means.mean()))
+    variance = _MEMORY * trend.variance + (1 - _MEMORY) * float(
+        np.var(deviations) if len(clients) > 1 else deviations[0] ** 2
+    )
+    error = math.sqrt(2 * (1 - _MEMORY) / (1 + _MEMORY) * trend.variance / len(clients))
+    turned = level > trend.lowest + CLEAR * error + _MARGIN * abs(first - trend.lowest)
+    risen = turned or not (np.median(measured.means) <= ceiling and math.isfinite(objective))
     if risen and (slower := solver.retreat(problem, seats.models, measured.means, np.ones(problem.clients, bool))):
         crowd, method = crowd.moved_to(trend.sound), method.at(trend.sound[None])
-        trend = replace(trend, variance=_MEMORY * trend.variance + (1 - _MEMORY) * (ceiling - trend.level) ** 2)
+        lowest = trend.lowest + error  # luck had a part in it
+        trend = Trend(lowest, variance if math.isfinite(variance) else trend.variance, lowest, trend.sound)
         working = replace(training.state, solver=slower, method=method, trend=trend)
         return replace(training, crowd=crowd, models=crowd.mean[None], working=working)
     if not math.isfinite(objective):
         raise RunError(DIVERGED.format(round=training.round))
 
-    level = first if math.isnan(trend.level) else trend.level
-    variance = float(np.mean((np.minimum(measured.means, ceiling) - level) ** 2))
-    level, variance = _MEMORY * np.array([level, trend.variance]) + (1 - _MEMORY) * np.array([objective, variance])
-    trend = Trend(float(level), float(variance), crowd.mean)
+    trend = (
+        replace(trend, level=level, variance=variance)
+        if level > trend.lowest
+        else Trend(level, variance, level, crowd.mean)
+    )
     crowd = crowd.after(clients, seats.models[present], method.models[present], np.isinf(problem.penalty.lam))
     working = replace(training.state, solver=solver, method=method.seated(crowd.mean[None]), trend=trend)
     values = with_rows(training.values, clients, measured.means)
@@ -137,7 +148,6 @@ def _solved(training: Training, seats: _Seats, request: Solve, reply: Reply) -> 
 def _finished(training: Training) -> Training:
     """The cohorts' values only hint at a cause. The task checks it on examples that are the same before and after."""
     level, advice = _trend(training).level, diagnosis.more_work(training.problem)
-    training = replace(training, excess=max(0.0, training.state.midway - level))
     if not level < training.first_objective:
         return training.stopped(
             training.usual_end, Cause.NO_GAIN, diagnosis.fell_short("no gain over the start could be shown", advice)
@@ -153,6 +163,11 @@ def _seats(training: Training) -> _Seats:
     problem = replace(problem, clients=len(clients), fraction=1.0, budget=training.stage.evaluations, penalty=penalty)
     solver = training.state.solver.seated(training.spent[clients])
     return _Seats(clients, models, problem, training.method.seated(models), solver)
+
+
+def _with_turns(training: Training, clients: Ints) -> Training:
+    crowd = _crowd(training)
+    return replace(training, crowd=replace(crowd, turns=with_rows(crowd.turns, clients, crowd.turns[clients] + 1)))
 
 
 def _first_seats(training: Training) -> Problem:

@@ -54,5 +54,5 @@ class Faults:
             found.append(f"{self.failures[failing[20:]].sum()} evaluations failed at {len(failing) - 20} more clients.")
         if self.absences.any():
             absent = listing(names[m] for m in np.flatnonzero(self.absences).tolist())
-            found.append(f"{absent} missed up to {self.absences.max()} round(s). An absent client keeps its model.")
+            found.append(f"{absent} missed up to {self.absences.max()} round(s).")
         return found

@@ -153,6 +153,8 @@ class Admm(Method):
 
     def pose(self, problem: Problem, k: int, solver: Solver, stage: Stage) -> Subproblem:
         rho = solver.coupling(problem, stage)
+        if problem.warm and not self.h.any():  # at the optimum, h is the penalty's gradient
+            return Subproblem(centre=self.z, start=self.last, h=problem.penalty.gradient(self.z), beta=rho)
         return Subproblem(centre=self.z, start=self.last, h=self.h + rho * (self.x - self.z), beta=rho)
 
     def advance(self, problem: Problem, k: int, request: Solve, reply: Reply) -> Self:

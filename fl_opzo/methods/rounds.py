@@ -46,8 +46,9 @@ def advance(training: Training, request: Request, reply: Reply) -> Training:
     training = replace(training, spent=spent, bytes=training.bytes + sent, round=training.round + request.is_round)
 
     if isinstance(request, Calibrate):
-        calibrated = cohorts.calibrated if training.crowd else starting.after_calibration
-        return calibrated(training, request, reply.standing_in_for(request.clients))
+        if training.crowd:
+            return cohorts.calibrated(training, request, reply)
+        return starting.after_calibration(training, request, reply.standing_in_for(request.clients))
     if len(reply.clients) < len(request.clients):
         request = request.take(answered)
     if training.crowd and isinstance(request, Solve):

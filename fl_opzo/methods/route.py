@@ -11,7 +11,7 @@ from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError
 from fl_opzo.problem.archive import Archive
 from fl_opzo.problem.penalty import Penalty
-from fl_opzo.problem.problem import ALL_ROWS, Problem, cohort_of, require_room
+from fl_opzo.problem.problem import Problem, cohort_of, require_room
 from fl_opzo.records import record
 from fl_opzo.settings.options import AUTO, PS, SURROGATE, Settings
 from fl_opzo.solvers import SOLVERS
@@ -68,7 +68,7 @@ class Facts:
     graph: bool = False  # its penalty has one
     own_centres: bool = False  # or a Strategy's centres
     candidate: bool = False  # it is one fold of a table's search
-    newcomer: bool = False  # it adapts one client to a finished run
+    anchored: bool = False  # the mean stands still: it was learned, or a newcomer adapts to it
     stretched: bool = False  # a table's metric has raised some λs
     sampled: bool = False  # the server holds only a round's cohort
     by_hand: bool = False  # a study's measurements are too dear to spend on a test of the noise
@@ -177,8 +177,8 @@ def _method(settings: Settings, facts: Facts, solver: str) -> tuple[str, str]:
         if facts.infinite:
             raise InputError("A Strategy's own centres need a finite λ here. Give one, or leave `method` out.")
         return "opzosa", "it follows the Strategy's own centres"
-    if facts.newcomer:
-        return "admm", "a newcomer is drawn to a mean that stands still"
+    if facts.anchored and not named:
+        return "admm", "the mean that the clients are drawn to is known"
     if facts.candidate and not (settings.batch or settings.rounds or settings.graph):
         return "admm", "candidates need only be told apart, and it takes a third of the rounds"
     if facts.infinite:
@@ -246,8 +246,8 @@ class Plan:
             shared=bool(np.isinf(penalty.lam).all()),
             graph=penalty.graph is not None,
             own_centres=penalty.own_centres is not None,
-            candidate=problem.fold != ALL_ROWS,
-            newcomer=penalty.anchor is not None,
+            candidate=problem.fold >= 0,
+            anchored=penalty.anchor is not None,
             stretched=self.stretched,
             sampled=self.sampled,
             by_hand=self.by_hand,

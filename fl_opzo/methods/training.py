@@ -48,7 +48,8 @@ class Trend:
 
     level: float  # of the objective
     variance: float  # of a client's value about that
-    sound: Floats  # the mean model at which the last good round began
+    lowest: float  # level so far
+    sound: Floats  # the mean model then
 
 
 @record

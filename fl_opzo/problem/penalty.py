@@ -20,7 +20,7 @@ from fl_opzo.records import record, unstored
 class Penalty:
     lam: Floats  # one for each parameter
     graph: Graph | None = None
-    anchor: Floats | None = None  # stands in for x̄ when a newcomer adapts to a finished run
+    anchor: Floats | None = None  # stands in for x̄: a learned population's mean, or a finished run's
     basis: Floats | None = None  # if the models are turned: `lam` is for the parameters models·basis; not on a graph
     own_centres: Callable[[Floats], Floats] | None = unstored()  # a Strategy's override of the mean
 

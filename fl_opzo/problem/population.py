@@ -18,15 +18,17 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy
 
 from fl_opzo.arrays import Bools, Floats, each_times
-from fl_opzo.records import record
+from fl_opzo.records import empty, record
 
 _MOST_UPDATES, _SETTLED = 300, 1e-4  # a change of τ², over τ² and a client's own variance, that ends them
 _ALIKE = 1e-4  # the least τ², over the variance of the mean of clients that are all the same
 _LEAST_DISPERSION = 1e-14  # of the losses, so that a perfect fit keeps a finite precision
 _LEAST_POOLING, _MOST_POOLING = 2.0, 30.0  # degrees of freedom
-_CHANCE = 0.05  # below which a spread is called clear
+NORMAL_REACH = 1.96
+CHANCE = 0.05  # below which a spread is called clear
 
 
 @record
@@ -72,6 +74,12 @@ class Population:
     errors: Floats  # of those
     differs: Bools  # the clients clearly differ in the parameter
     residual: float = math.nan  # the deviation of one observation, if that was learned
+    reach: Floats = empty()  # of each mean's 95% interval, in errors; empty for that of a normal distribution
+
+    @property
+    def margin(self) -> Floats:
+        """Half of each mean's 95% interval."""
+        return np.asarray(self.error * (self.reach if self.reach.size else NORMAL_REACH))
 
     def around(self, models: Floats) -> Self:
         """With the errors of other models, such as the trained ones, whose distance from the likeliest counts too."""
@@ -172,6 +180,7 @@ class Fit:
             errors=deviations(errors),
             differs=self._differs,
             residual=math.sqrt(self.dispersion) if self.prior.observations else math.nan,
+            reach=np.full(n, scipy.special.stdtrit(max(len(own) - 1, 1), 0.975)),
         )
 
     @property
@@ -191,15 +200,13 @@ class Fit:
     @property
     def _differs(self) -> Bools:
         """A score test of τ_j = 0 for each parameter, with Satterthwaite's degrees of freedom."""
-        from scipy.special import chdtrc
-
         own = np.maximum(np.einsum("mjj->mj", self._of_client), 1e-300)
         weights, offsets = np.maximum(np.einsum("mjj->mj", self._weights) / own, 1e-100), self._offsets / own
         shares = weights / (total := weights.sum(axis=0))
         squares = ((offsets - shares * offsets.sum(axis=0)) ** 2).sum(axis=0) / total
         second, third = (shares**2).sum(axis=0), (shares**3).sum(axis=0)
         expected, variance = 1 - second, np.maximum(second - 2 * third + second**2, 1e-30)
-        return np.asarray(chdtrc(expected**2 / variance, squares * expected / variance) < _CHANCE)
+        return np.asarray(scipy.special.chdtrc(expected**2 / variance, squares * expected / variance) < CHANCE)
 
     def updated(self) -> "Fit":
         """The fit after one of MacKay's updates of τ², and of φ if that is learned."""

@@ -12,6 +12,7 @@ from fl_opzo.problem.penalty import Penalty
 from fl_opzo.records import record
 
 ALL_ROWS = -1  # the fold that sets nothing aside
+WITH_HELD_OUT = -2  # and the one that has the held-out rows too
 MOST_NUMBERS = 50_000_000  # clients × parameters, over the folds that train at once; a run holds about 15 times as many
 _HOW_TO_SHRINK = {
     "tables": " A table's model has a parameter for each feature and each level of a category, times the classes of "
@@ -59,6 +60,7 @@ class Problem:
     starts: Floats | None = None  # a row for each client, if they have their own
     learning: Meaning | None = None  # if the penalty's λs are learned between rounds
     sampled: bool = False  # the server holds only a round's cohort: see methods/cohorts.py
+    warm: bool = False  # the first models are near the optimum
 
     @property
     def cohort(self) -> int:

@@ -184,7 +184,9 @@ class Journal:
         for (place, request), reply in zip(requests.items(), replies, strict=True):
             trainings[place] = rounds.advance(trainings[place], request, reply)
         pairs = [(jobs[place], state.trainings[place], trainings[place]) for place in requests]
-        closed = [(job, after) for job, before, after in pairs if after.rounds_closed > before.rounds_closed]
+        closed = [
+            (job, after) for job, before, after in pairs if job.stage and after.rounds_closed > before.rounds_closed
+        ]
         rows = [_history_row(job, training) for job, training in closed]
         self.latest, self.latest_held_out = trainings[0], {}
         if self._watched:
@@ -228,7 +230,7 @@ class Journal:
 
 
 def _history_row(job: Job, training: Training) -> Sequence[Any]:
-    fold = training.problem.fold + 1 or None
+    fold = max(training.problem.fold + 1, 0) or None
     cost = (training.round, training.evaluations, training.bytes)
     return job.lam_of(training), *cost, training.objective, job.stage, dict(job.lams.groups).get("intercept"), fold
 

@@ -57,8 +57,9 @@ def open_run(settings: Settings, prepare: Prepare, observer: Observer, arguments
         folder = closing.enter_context(RunFolder.open(home))
         stored, damage = folder.load()
         settings = migrate.settings_for(stored, settings)
+        same_budget = {"budget": stored.identity.settings["budget"]}
+        stored.identity.require_settings(config_of(settings) | _digests(arguments) | same_budget, str(home))
         state = stored.with_budget(settings.budget, str(home))
-        state.identity.require_settings(config_of(settings) | _digests(arguments), str(home))
         task, roster = prepare(replace(settings, edition=state.edition), state)
         fingerprint = migrate.fingerprint_for(stored, _fingerprint(settings, roster))
         state.identity.require_inputs(fingerprint, roster.clients, str(home))

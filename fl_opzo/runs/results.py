@@ -191,4 +191,5 @@ def by_parameter(population: Population, names: Sequence[str]) -> Any:
     import pandas as pd
 
     columns = {name: getattr(population, name) for name in ("mean", "error", "spread", "lam")}
+    columns |= {"low": population.mean - population.margin, "high": population.mean + population.margin}
     return pd.DataFrame(columns, pd.Index(names, name="parameter"))

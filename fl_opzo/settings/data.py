@@ -67,6 +67,7 @@ class DataOptions:
         "the share of each client's rows kept for the final score",
     )
     time: str | None = option(None, text, "COL", "hold out the latest rows by this column, and validate forward")
+    person: str | None = option(None, text, "COL", "the column that says which rows belong to one person")
     exposure: str | None = option(None, text, "COL", "for --loss poisson: the time or size that each count is over")
     not_na: tuple[str, ...] = option(
         (), texts, "[COL=]TEXT", "a label that only looks like a missing value, such as NA", repeats=True

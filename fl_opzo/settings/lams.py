@@ -1,5 +1,6 @@
 """λ by named group of parameters, or for each one."""
 
+import math
 import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -21,7 +22,8 @@ class Lams:
         """`groups` are places of parameters."""
         if len(each := tuple(map(float, lams))) != len(names):
             raise InputError(f"lam has {len(each)} numbers. Give one, or {len(names)}: for {listing(names, 12)}.")
-        return cls(statistics.median(each), tuple((name, each[place]) for name, place in groups.items()), each)
+        median = statistics.median([lam for lam in each if lam < math.inf] or each)  # of those that aren't shared
+        return cls(median, tuple((name, each[place]) for name, place in groups.items()), each)
 
     def times(self, factor: float) -> "Lams":
         groups = tuple((name, factor * lam) for name, lam in self.groups)

@@ -66,6 +66,7 @@ USUAL_DELTA = 1e-5
 _STEPS = ("noise", "paired", "smoothing", "local-steps", "step", "local")
 ONLY_FOR_MODULES = ("layer-lams", "perturb", "gradients")
 FOR_MODULES: dict[str, Any] = {"budget": 2000, "batch": 16, "paired": True}  # the defaults with --task
+MOST_RIDGE = 0.001  # of the default. Stored configs may name it, also those of private runs.
 MODULES_LAM = 0.03
 # Evaluations that a budget has room for, if it follows from the steps
 _MOST_FOR_A_STEP, _BESIDE_THE_STEPS, _BESIDE_THE_ROUNDS = 4, 8, 400
@@ -131,14 +132,14 @@ class ModelOptions:
         None,
         _lam_or_word,
         "X",
-        "λ, from 0 (alone) to inf (one shared model); X,Y,… for each parameter; learn; or auto to tune (default: 1)",
+        "λ, from 0 (alone) to inf (one shared model); X,Y,… for each parameter; learn; or auto to tune",
     )
     lams: tuple[float, ...] = option((), _lams, "X,Y", "the λs to try when tuning")
     lam_intercept: float | None = option(None, _lam, "X", "the intercept's own λ (default: --lam; tuning searches it)")
     layer_lams: tuple[str, ...] = option(
         (), _layer_lams, "GLOB=X,…", "with --task: λs by parameter name, first match first; --lam has the rest"
     )
-    ridge: float = option(0.001, _not_negative, "X", "the weight of ½‖x‖² in each loss")
+    ridge: float | None = option(None, _not_negative, "X", "the weight of ½‖x‖² in each loss (default: small)")
     weight: str | None = option(
         None, choice("clients", "rows"), "clients|rows", "what counts equally (default: rows unless λ is given)"
     )
@@ -162,6 +163,7 @@ class RunOptions:
     noise: float = option(0.0, _not_negative, "SIGMA", "add Gaussian noise to every value that the optimizer sees")
     budget: int = option(20_000, whole(1), "N", "evaluations for each client and each model, calibration included")
     rounds: int | None = option(None, whole(1), "N", "training rounds in all (default: from λ, curvature and budget)")
+    warm_start: bool = option(False, switch, "", "for a table at a given λ: begin where Newton's steps end")
     batch: int | None = option(None, whole(1), "N", "rows drawn afresh for each evaluation (default: all rows)")
     solver: str = option(
         AUTO, choice(AUTO, PS, SURROGATE), "NAME", "ps, or surrogate for few, expensive evaluations; auto chooses"
@@ -231,6 +233,7 @@ FOR_TABLES = (
     "quantile",
     "lam-intercept",
     "ridge",
+    "warm-start",
     "weight",
     "batch",
 )
@@ -242,6 +245,7 @@ class Settings(PrivacyOptions, RunOptions, ModelOptions, DataOptions):
     # No options: a Strategy sets them.
     centres: Centres | None = None  # its override of the mean
     deployed: bool = False  # its rounds take seconds, and the user left their number open
+    open_lam: bool = False  # none was given for a table, so the best way that there is finds one
     fitted: bool = False  # the budget wasn't given, and follows from the share of clients in a round
 
     @property
@@ -301,11 +305,18 @@ class Settings(PrivacyOptions, RunOptions, ModelOptions, DataOptions):
     def checked(self) -> Self:
         """These settings with the defaults that depend on others filled in, unless some contradict each other."""
         lam = AUTO if self.tuning else self.lam
-        if lam is None:
+        as_printed = self.traits.baseline or self.schedule != AUTO
+        if open_lam := self.open_lam or bool(
+            lam is None and self.target and not (self.epsilon or self.task or self.problem or as_printed)
+        ):
+            unlearned = self.graph or self.centres or self.noise or self.local or self.lam_intercept is not None
+            lam = AUTO if unlearned else LEARN
+        elif lam is None:
             lam = LEARN if self.epsilon else math.inf if not self.traits.personal else MODULES_LAM if self.task else 1.0
         settled = replace(
             self,
             lam=lam,
+            open_lam=open_lam,
             lams=self.lams if self.tuning else (),
             weight=self.weight
             or (None if self.problem or self.task else "rows" if isinstance(lam, str) or self.epsilon else "clients"),
@@ -335,7 +346,7 @@ def _against_privacy(s: Settings) -> list[tuple[object, str]]:
             "weight",
             *_STEPS,
         )
-        if given.get(name) != usual.get(name)
+        if given.get(name) != usual.get(name) and (name, given.get(name)) != ("ridge", MOST_RIDGE)
     ]
     kept, run = (Path(folder or "").resolve() for folder in (s.keep, s.out))
     return [

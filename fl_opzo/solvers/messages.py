@@ -62,7 +62,7 @@ class Request:
     allowance: Ints  # each client's evaluations, at most
     start: Floats  # a row for each client
     wanted: Shapes  # of a client's row in each array of the reply
-    fold: int  # which of a client's training rows are set aside, or ALL_ROWS
+    fold: int  # which of a client's training rows are set aside; or ALL_ROWS, or WITH_HELD_OUT
 
     @classmethod
     def at(cls, models: Floats, wanted: Shapes, allowance: int = 0, fold: int = ALL_ROWS) -> Self:
@@ -204,6 +204,25 @@ class Differences(Request):
 
 
 @record
+class Quadratics(Request):
+    """A table's losses about the models, from differences of each row's: their slopes, curvatures and scatters."""
+
+    kind = "quadratics"
+
+    doubts: Floats = empty()  # each model's covariance, by output. Differences are as wide as that.
+    dispersion: float = 1.0
+    lag: float = 0.0  # the correlation of successive residuals
+    ridged: bool = False  # of the clients' terms of the objective, and not of the sums of their rows' losses
+
+    @property
+    def needs_everyone(self) -> bool:
+        return True
+
+    def _rows(self, rows: Ints | slice) -> dict[str, Any]:
+        return super()._rows(rows) | {"doubts": self.doubts[rows] if self.doubts.size else self.doubts}
+
+
+@record
 class SolverRequest(Request):
     solver: str  # its kind
     seed: int
@@ -274,7 +293,7 @@ class Solve(SolverRequest):
         return super()._rows(rows) | {"centre": of_rows(self.centre, rows), "h": of_rows(self.h, rows)}
 
 
-REQUESTS = (Survey, Score, Glance, Check, Differences, Calibrate, Solve)
+REQUESTS = (Survey, Score, Glance, Check, Differences, Quadratics, Calibrate, Solve)
 
 
 def of_rows(array: Floats, rows: Ints | slice | int) -> Floats:

@@ -182,6 +182,11 @@ class Task(ABC):
     def program(self, journal: "Journal") -> Steps[Outcome]:
         """The whole run. The journal remembers what is done, so a resumed run goes through the same program."""
 
+    @property
+    def starts_near(self) -> bool:
+        """Whether its training starts so near the optimum that a few rounds do."""
+        return False
+
     def usual_method(self) -> str | None:
         """The method that would train it. None if the task has steps of its own."""
         return None

@@ -49,7 +49,7 @@ class Job:
 
     training: Training
     lams: Lams
-    stage: str  # search, final or baseline
+    stage: str  # search, final or baseline; or empty, for one that the history leaves out
 
     def lam_of(self, training: Training) -> float:
         """λ, or the median of those that the training has learned so far."""
@@ -66,6 +66,7 @@ class SearchTask(Task):
     scoring: Scoring
     notices: Sequence[str] = ()
     glance: Glancing | None = None  # if the history has held-out scores
+    final_metrics: tuple[Training, dict[str, float]] | None = None  # the result's training, and how it scored
     can_compare = True  # `test` has something to score on
 
     def program(self, journal: "Journal") -> Steps[Outcome]:
@@ -76,13 +77,15 @@ class SearchTask(Task):
         tried = (yield from self._search(journal)) if self.settings.tuning else {}
         lams = self.choose(tried) if tried else self.lams()
         ends = {name: self.lams(lam) for name, lam in verdict.BASELINES.items() if tried and self.can_compare}
-        finalists = yield from self._finalists(journal, list(dict.fromkeys([lams, *ends.values()])), tried)
+        finalists, refitted = yield from self._finalists(journal, list(dict.fromkeys([lams, *ends.values()])), tried)
 
         scored, baselines = finalists[lams], {name: finalists[end] for name, end in ends.items()}
         against = {name: self.compare(scored, one, tried) for name, one in baselines.items() if math.isfinite(one.loss)}
-        final = scored.training or tried[lams].training
+        final = refitted or scored.training or tried[lams].training
         assert final is not None
-        return self._outcome(Choice(lams, final, scored, baselines, against, tried))
+        outcome = self._outcome(Choice(lams, final, scored, baselines, against, tried))
+        self.final_metrics = outcome.final, self.scoring.metrics(scored.scores)
+        return outcome
 
     # What a task says of its trainings.
 
@@ -100,6 +103,10 @@ class SearchTask(Task):
 
     @abstractmethod
     def training(self, lams: Lams, fold: int = ALL_ROWS) -> Training: ...
+
+    def refit(self, lams: Lams) -> Training | None:
+        """The final training, if it also has the examples that the chosen λs are scored on."""
+        return None
 
     def usual_method(self) -> str | None:
         if not self.settings.traits.personal:
@@ -168,22 +175,21 @@ class SearchTask(Task):
 
     def _finalists(
         self, journal: "Journal", wanted: Sequence[Lams], tried: dict[Lams, Candidate]
-    ) -> Steps[dict[Lams, Candidate]]:
+    ) -> Steps[tuple[dict[Lams, Candidate], Training | None]]:
         """Train those that the search left no models of, and test all. The first of `wanted` is the chosen one.
 
-        In a run that was given more budget, they all go on from where they stopped.
+        In a run that was given more budget, they all go on from where they stopped. A `refit` comes last, unscored.
         """
         trained = {lams: one.training for lams, one in tried.items() if one.training}
         earlier = journal.state.results.get(EARLIER, ())
         trained |= {lams: one.training for lams, one in zip(wanted, earlier, strict=False) if one.training}
         new = [lams for lams in wanted if earlier or lams not in trained]
 
-        def begin(lams: Lams) -> Training:
-            whole = self.training(lams)
-            return starting.extended(whole, trained[lams], whole.problem.rounds) if lams in trained else whole
+        def begin(whole: Training, before: Training | None) -> Training:
+            return starting.extended(whole, before, whole.problem.rounds) if before else whole
 
         def test(trainings: Sequence[Training]) -> Steps[Sequence[Candidate]]:
-            fresh = dict(zip(new, trainings, strict=True))
+            fresh = dict(zip(new, trainings, strict=False))
             every = [(trained | fresh)[lams] for lams in wanted]
             scored = yield from self.test(every)
             # To keep the checkpoint small, a baseline that was trained only here is dropped once it is scored.
@@ -191,11 +197,15 @@ class SearchTask(Task):
             return [
                 replace(one, short=bool(training.cause or one.warnings), training=one.training or kept.get(lams))
                 for lams, one, training in zip(wanted, scored, every, strict=True)
-            ]
+            ] + [Candidate(training=training) for training in trainings[len(new) :]]
 
-        jobs = [Job(begin(lams), lams, "final" if lams == wanted[0] else "baseline") for lams in new]
+        refit = self.refit(wanted[0])
+        stages = dict.fromkeys(wanted, "baseline") | {wanted[0]: "" if refit else "final"}
+        jobs = [Job(begin(self.training(lams), trained.get(lams)), lams, stages[lams]) for lams in new]
+        if refit:
+            jobs.append(Job(begin(refit, earlier[-1].training if earlier else None), wanted[0], "final"))
         scored = yield from journal.step(FINAL, f"Training at {wanted[0]}", jobs, test)
-        return dict(zip(wanted, scored, strict=True))
+        return dict(zip(wanted, scored, strict=False)), scored[-1].training if refit else None
 
     def _outcome(self, choice: Choice) -> Outcome:
         outcome, scoring = self.export(choice), self.scoring

@@ -7,7 +7,7 @@ import pytest
 import sklearn
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, parametrize_with_checks
@@ -78,10 +78,11 @@ def test_a_frame_may_hold_text_gaps_and_any_names_or_index():
 def test_an_unknown_client_gets_the_mean_model():
     X, y, clients = parts()
     model = PersonalizedRegressor().fit(X, y, clients=clients)
-    mean = model.models_.mean()
-    for strangers in (["new"] * len(X), None):
-        with pytest.warns(UserWarning, match="mean model. Pass clients="):
-            assert model.predict(X, strangers) == pytest.approx(mean["intercept"] + X @ mean[X.columns])
+    mean = model.population_["mean"]
+    with pytest.warns(UserWarning, match="got the mean model"):
+        assert model.predict(X, ["new"] * len(X)) == pytest.approx(mean["intercept"] + X @ mean[X.columns])
+    with pytest.raises(ValueError, match="clients="):
+        model.predict(X)
 
 
 def test_clients_are_told_apart_as_python_would():
@@ -140,3 +141,16 @@ def test_a_large_lam_gives_the_pooled_fit():
     x, y, clients = parts()
     fitted = PersonalizedRegressor(1e7, ridge=0, budget=3000).fit(x, y, clients)
     np.testing.assert_allclose(fitted.predict(x, clients), Ridge(0).fit(x, y).predict(x), atol=1e-2)
+
+
+def test_scikit_learns_tools_score_each_client_with_its_own_model():
+    frame = synthetic(6, 60, 2, spread=3)
+    X, y, folds = frame.drop(columns="y"), frame["y"], KFold(3, shuffle=True, random_state=0)
+    model = PersonalizedRegressor(client="site", budget=1000)
+    errors = -cross_val_score(model, X, y, cv=folds, scoring="neg_root_mean_squared_error")
+    assert errors.max() < 1.25  # the noise is 1, and the mean model's error is about 5
+    assert np.std(cross_val_predict(model, X, y, cv=folds) - y) < 1.2
+    search = GridSearchCV(model, {"lam": [None, math.inf]}, cv=folds).fit(X, y)
+    best = search.best_estimator_
+    assert best.lam is None and list(best.models_) == ["intercept", "x0", "x1"]
+    np.testing.assert_allclose([best.intercept_, *best.coef_], best.models_.mean(), atol=1e-3)

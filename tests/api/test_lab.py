@@ -62,7 +62,7 @@ def test_a_larger_budget_goes_on_from_the_finished_run(tmp_path, solver, budget)
         assert Counter(map(tuple, kept.to_numpy())) == Counter(calls)
 
 
-@pytest.mark.parametrize("command", [["fit"], ["tune", "--lams", "0.3"]])
+@pytest.mark.parametrize("command", [["fit", "--lam", 1], ["tune", "--lams", "0.3"]])
 def test_resume_takes_a_larger_budget(cli, table, tmp_path, command):
     run = tmp_path / "run"
     assert cli(*command, *table, "--batch", 4, "--budget", 300, "--out", run).status == 0

@@ -76,7 +76,7 @@ def test_a_run_opens_and_stores_only_those_that_it_draws(tmp_path):
         assert torch.equal(vector(one.model(absent)), vector(one.model()))
         models = torch.stack([vector(one.model(m)) for m in present])
         assert torch.allclose(models.mean(0), vector(one.model()), atol=1e-5) and models.std(0).max() > 1e-3
-        assert accuracy(one.model()) > 0.93
+        assert accuracy(one.model()) > accuracy(lambda x: -torch.cdist(x, CENTRES)) - 0.03  # the best there is
 
 
 @pytest.mark.parametrize(
@@ -212,3 +212,8 @@ def test_limits_are_refused_before_the_clients_are_opened(monkeypatch, clients, 
     with pytest.raises(ValueError, match=message):
         fl_opzo.torch.fit(nn.Linear(8, size), lazy := Lazy(clients), **options)
     assert len(lazy.opened) <= 12
+
+
+def test_a_method_that_holds_every_client_can_check_its_models():
+    result = fl_opzo.torch.fit(network(), Lazy(50), method="mirror-descent", fraction=0.1, rounds=20, step=5.0)
+    assert result.rounds == 20 and result.warnings

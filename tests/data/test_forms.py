@@ -197,7 +197,7 @@ def test_the_clean_file_is_what_pandas_reads(tmp_path):
         {
             "age": table.age,
             "cost": table.cost,
-            "dose": table.dose.fillna(table.dose.mean()),
+            "dose": table.dose,
             "région=hills": table["région"] == "hills",
             "région=Île": table["région"] == "Île",
             "smoker": table.smoker == "yes",
@@ -206,7 +206,9 @@ def test_the_clean_file_is_what_pandas_reads(tmp_path):
     ).astype(float)
     assert schema.features == tuple(expected)
     assert schema.warnings == ()
-    np.testing.assert_allclose(rows.x[:, 1:], (expected - expected.mean()) / expected.std(ddof=0), atol=1e-12)
+    np.testing.assert_allclose(
+        rows.x[:, 1:], (expected - expected.mean()) / expected.fillna(expected.mean()).std(ddof=0), atol=1e-12
+    )
     np.testing.assert_allclose(rows.y, (table.y - table.y.mean()) / table.y.std(ddof=0), atol=1e-12)
     models = np.random.default_rng(0).normal(size=(2, 8))
     own = schema.in_user_units(models)

@@ -35,7 +35,7 @@ def test_rows_come_back_as_written(read):
     assert rows.frame.to_dict("records") == given
     assert rows.clients == ["Nord", ""]
     assert np.isnan(rows.y).tolist() == [False, True]
-    assert rows.x[1, 3] == 0 != rows.x[0, 3]
+    assert np.isnan(rows.x[:, 3]).tolist() == [False, True]
 
 
 def test_the_target_and_client_may_be_absent(read):

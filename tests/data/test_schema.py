@@ -72,7 +72,7 @@ def test_a_description_holds_no_names_notes_or_measurements():
 
 
 def test_training_rows_alone_set_the_scale():
-    schema, design = load(frame(k=["a", "b", "c", None]), holdout=0.3)
+    schema, design = load(frame(k=["a", "b", "c"]), holdout=0.3)
     training = np.concatenate([np.arange(n) + start for start, n in zip(design.offsets, design.training, strict=False)])
     assert schema.training_rows.tolist() == [14, 14, 14]
     both = np.column_stack((design.x[:, 1:], design.y))[training]

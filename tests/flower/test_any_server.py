@@ -20,10 +20,10 @@ import tomli_w
 from flwr.app import Context, Message, RecordDict
 
 from fl_opzo.flower import client, client_app
+from fl_opzo.flower.records import from_records as read
 from fl_opzo.flower.records import to_records
 from fl_opzo.records import pack, unpack
 from fl_opzo.runs.wire import FromNode
-from fl_opzo.flower.records import from_records as read
 from fl_opzo.tasks.private import gate, kept
 from fl_opzo.tasks.private.site import PrivateSite
 from fl_opzo.tasks.tables.model import TableModel

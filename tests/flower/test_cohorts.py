@@ -129,3 +129,9 @@ def test_a_failing_node_is_absent_and_named(kinds, fraction):
 def test_without_a_quorum_the_failure_ends_the_run(kind):
     with pytest.raises(RunError, match="out of battery"):
         run(failing([kind], range(17)))
+
+
+@pytest.mark.parametrize("dead", [[2, 7], range(0, NODES, 3)], ids=len)
+def test_a_cohort_of_one_outlives_dead_nodes(dead):
+    strategy, result, _ = run(failing(["train"], dead), fraction=1 / NODES, rounds=25, budget=200)
+    assert result.evaluate_metrics_clientapp[25]["accuracy"] > 0.9 and "out of battery" in str(strategy.warnings)

@@ -65,10 +65,10 @@ def at_s1(rounds, change):
 
 def in_reply(**changes):
     def change(answer):
-        [reply] = answer.replies
+        reply, *others = answer.replies
         found = {name: changes.get(name, np.array)(array) for name, array in reply.found.items()}
         fields = {name: new(getattr(reply, name)) for name, new in changes.items() if name not in found}
-        return replace(answer, replies=(replace(reply, found=found, **fields),))
+        return replace(answer, replies=(replace(reply, found=found, **fields), *others))
 
     return change
 
@@ -225,7 +225,7 @@ def test_a_deployed_run_defaults_to_few_rounds_and_its_config_repeats_it(cli, si
     options = {"target": "y", "lam": 3, "budget": 6000}
     serve(FakeGrid(sites), options | {"out": str(tmp_path / "run")})
     assert cli("fit", tmp_path / "sites", *flags(options), "--out", tmp_path / "local").status == 0
-    assert summary(tmp_path / "run")["rounds"] == 40 < summary(tmp_path / "local")["rounds"] / 2
+    assert summary(tmp_path / "run")["rounds"] == 8 < summary(tmp_path / "local")["rounds"] / 2
     assert distance(tmp_path / "run", tmp_path / "local") < 1e-3
     again = ("--config", tmp_path / "run" / "config.toml", "--out", tmp_path / "again")
     assert cli("fit", tmp_path / "sites", *again).status == 0

@@ -102,6 +102,7 @@ def test_a_subclass_from_a_run_config_sees_every_round_and_the_mean(simulated, t
             return mean, metrics
 
     config = {"data": str(table[0]), "client": "site", "target": "y", "rounds": 5, "out": str(tmp_path / "run")}
+    config |= {"lam": 1, "holdout": 0}
     result = Watching.from_run_config(config).run(simulated(2))
     assert list(result.train_metrics_clientapp) == [1, 2, 3, 4, 5] and len(seen) == 5
     assert seen[0]["arrays"]["replies.found.last"].shape == (4, 4)

@@ -74,7 +74,7 @@ def test_lam_0_is_training_alone(cli, table, tmp_path):
 @pytest.mark.parametrize("budget", [100, 137, 1001])
 @pytest.mark.parametrize("options", [{}, {"lam": math.inf}, {"fraction": 0.3}, {"rounds": 13}, {"lam": 1e6}], ids=str)
 def test_the_budget_is_a_hard_limit(budget, options):
-    summary = uneven().run(budget=budget, batch=4, **options).summary
+    summary = uneven().run(budget=budget, batch=4, **{"lam": 1} | options).summary
     assert 0.7 * budget < summary["evaluations_per_client"] <= budget
     assert summary["rounds"] == options.get("rounds", summary["rounds"])
 
@@ -103,7 +103,7 @@ def test_workers_and_the_order_of_clients_change_no_bit():
     ids=str,
 )
 def test_a_run_that_falls_short_says_so(options):
-    dataset, options = Dataset("wide", synthetic(features=10), COLUMNS), options | {"method": "opzosa"}
+    dataset, options = Dataset("wide", synthetic(features=10), COLUMNS), {"lam": 1, "method": "opzosa"} | options
     run = dataset.run(**{"budget": 3000} | options)
     assert Objective.of(dataset, **options).gap(run.outcome.model.models) > 0.05
     assert any("fallen short" in warning for warning in run.summary["warnings"])
@@ -121,8 +121,8 @@ def test_the_run_folder(cli, table, tmp_path):
     assert 0 < history.bytes.iloc[-1] < summary["bytes_sent"]
 
     options = {"lam": math.inf, "lam_intercept": 1}
-    training, held_out = (Objective.of(load("Synthetic"), held_out=held, **options) for held in (False, True))
-    assert history.objective.iloc[-1] == pytest.approx(training.least, rel=1e-3)
+    training, held_out = (Objective.of(load("Synthetic"), rows, **options) for rows in ("training", "held out"))
+    assert history.objective.iloc[-1] == pytest.approx(Objective.of(load("Synthetic"), **options).least, rel=1e-3)
     assert list(clients.held_out_rows) == list(np.bincount(held_out.owners))
     deviation = summary["score"]["by_row"] / math.sqrt(2 * held_out.row_losses(training.solution).mean())
     assert deviation == pytest.approx(synthetic().y.std(), rel=0.1)

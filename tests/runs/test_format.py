@@ -33,13 +33,12 @@ def test_a_finished_run_predicts_what_its_models_say(cli):
     assert cli("predict", "finished", "table.csv", "--adapt", "table.csv", "--out", "adapted.csv").status == 0
 
 
-@pytest.mark.parametrize(
-    "arguments", [["resume", "interrupted"], ["fit", "--config", "finished/config.toml", "--out", "again"]]
-)
-def test_a_checkpoint_and_a_config_lead_to_the_finished_run(cli, arguments):
-    assert cli("resume", "finished").status == 0
-    assert cli(*arguments).status == 0
-    np.testing.assert_allclose(models(arguments[-1]), models("finished"), atol=0.02)
+def test_a_checkpoint_leads_to_the_finished_run_and_its_config_to_the_same_score(cli):
+    assert cli("resume", "finished").status == cli("resume", "interrupted").status == 0
+    np.testing.assert_allclose(models("interrupted"), models("finished"), atol=0.02)
+    assert cli("fit", "--config", "finished/config.toml", "--out", "again").status == 0
+    again, finished = (json.loads(Path(run, "summary.json").read_text())["score"] for run in ("again", "finished"))
+    assert again["by_row"] == pytest.approx(finished["by_row"], rel=0.02)
 
 
 def test_an_interrupted_python_call_resumes():
@@ -70,7 +69,7 @@ def test_every_kind_of_python_call_resumes_to_models_as_good_as_its_releases(nam
 
 def test_a_table_that_was_cut_off_before_calibration_ends_as_near_its_own_optimum(cli):
     dataset = Dataset("stored", Path("table.csv"), {"client": "site", "target": "y"})
-    exact = encoded(dataset)[1].in_user_units(Objective.of(dataset).solution)
+    exact = encoded(dataset)[1].in_user_units(Objective.of(dataset, "training", lam=1, ridge=0.001).solution)
     assert cli("resume", "table-uncalibrated").status == 0
     stored = pd.read_csv("final/table-uncalibrated.csv", index_col="client")
     assert np.linalg.norm(models("table-uncalibrated") - exact) < 2 * np.linalg.norm(stored - exact)

@@ -45,7 +45,7 @@ def test_a_noisy_study_keeps_what_was_told_and_goes_on():
 
 def test_a_table_on_batches_resumes_within_its_budget(cli):
     assert cli("resume", "batches").status == 0
-    exact = Objective.of(Dataset("stored", Path("table.csv"), TABLE))
+    exact = Objective.of(Dataset("stored", Path("table.csv"), TABLE), "training", **{"lam": 1, "ridge": 0.001} | TABLE)
     summary = json.loads(Path("batches/summary.json").read_text())
     assert 0 < summary["objective"] - exact.least < 0.05 * (exact(exact.zeros) - exact.least)
     assert summary["resumed_from_round"] > 0 and summary["evaluations_per_client"] <= 2000

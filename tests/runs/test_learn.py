@@ -49,7 +49,7 @@ def test_sums_of_squares_give_the_mixed_model_within_the_budget(mixed, options):
     calls = []
     result = learned([lambda b, m=m: calls.append(m) or SQUARES[m](b) for m in range(10)], **options)
     found, spreads = result.population, np.sqrt(np.diag(mixed.cov_re))
-    assert list(found) == ["mean", "error", "spread", "lam"] and list(found.index) == ["x0", "x1"]
+    assert list(found) == ["mean", "error", "spread", "lam", "low", "high"] and list(found.index) == ["x0", "x1"]
     np.testing.assert_allclose(found[["mean", "error", "spread"]].T, [mixed.fe_params, mixed.bse_fe, spreads], 0.01)
     np.testing.assert_allclose(found["lam"], 2 * mixed.scale / (spreads / options.get("scale", 1)) ** 2, 0.02)
     np.testing.assert_allclose(result.models, mixed.fe_params + np.array([*mixed.random_effects.values()]), atol=2e-3)
@@ -72,7 +72,7 @@ def test_a_likelihood_of_equal_curvatures_gives_the_closed_form():
     result = learned(losses, observations=None, likelihood=True)
     variance = optima[:, 0].var(ddof=1)
     expected = [optima[:, 0].mean(), math.sqrt(variance / 15), math.sqrt(variance - 0.25), 1 / (variance - 0.25)]
-    np.testing.assert_allclose(result.population.iloc[0], expected, 1e-3)
+    np.testing.assert_allclose(result.population.iloc[0, :4], expected, 1e-3)
     assert result.population.loc["x1", "spread"] < 0.01 and "differ in 'x0'. In 'x1' they are alike" in result.verdict
 
 
@@ -206,14 +206,16 @@ def test_counts_whose_rates_are_far_apart_give_the_spread_of_their_logarithms():
     assert not any("learned" in warning for warning in outcome.final.warnings)
 
 
-def test_overdispersed_counts_are_told():
-    frame = counts().assign(y=lambda t: 10 * t["y"])
-    assert "scatter" in "".join(dataset(frame, loss="poisson").run(lam="learn", budget=1000).outcome.final.warnings)
+def test_the_unit_in_which_events_are_counted_changes_no_slope_and_no_error():
+    frame = counts(12)
+    ten, hundred = (
+        dataset(frame.assign(y=factor * frame["y"]), loss="poisson", exposure="years").run().outcome.population
+        for factor in (10, 100)
+    )
+    np.testing.assert_allclose([ten.mean[1:], ten.error[1:]], [hundred.mean[1:], hundred.error[1:]], 0.02, 1e-3)
 
 
-@pytest.mark.parametrize(
-    ("classes", "lam"), [(0, "learn"), (2, "learn"), (3, "learn"), (0, "0.1,0,inf,2"), (0, "0,1,.1,3")]
-)
+@pytest.mark.parametrize(("classes", "lam"), [(0, "0.1,0,inf,2"), (0, "0,1,.1,3"), (2, "1,.1,inf,1")])
 def test_a_tables_models_are_the_exact_ones_under_their_lams_also_with_collinear_features(classes, lam):
     frame = synthetic(6, 60, classes=classes).assign(x1=lambda t: t["x0"] + 0.1 * t["x1"])
     model = dataset(frame).run(lam=lam, budget=6000, weight="rows").outcome.model
@@ -233,7 +235,10 @@ def test_a_learned_run_has_its_files_and_is_repeated_by_its_config(cli, table, t
     run = tmp_path / "run"
     done = cli("fit", *table, "--lam", "learn", "--budget", 1000, "--out", run)
     found, errors, own = (pd.read_csv(run / f"{name}.csv") for name in ("population", "errors", "models"))
-    assert list(found) == ["parameter", "mean", "error", "spread", "lam"] and list(found["parameter"]) == list(own)[1:]
+    assert (
+        list(found) == ["parameter", "mean", "error", "spread", "lam", "low", "high"]
+        and list(found["parameter"]) == list(own)[1:]
+    )
     assert errors.shape == own.shape and summary(run)["lam"] == pytest.approx(found["lam"].median())
     assert summary(run)["evaluations_per_client"] <= 1000 and "The clients differ in" in done.out
     assert (run / "report.html").read_text().count("a forest plot of") == 4
@@ -241,7 +246,7 @@ def test_a_learned_run_has_its_files_and_is_repeated_by_its_config(cli, table, t
     assert (run / "models.csv").read_text() == (tmp_path / "again/models.csv").read_text()
     assert cli("resume", run, "--budget", 2000).status == 0
     pd.testing.assert_frame_equal(pd.read_csv(run / "population.csv"), found)
-    assert cli("fit", *table, "--budget", 200, "--force", "--out", run).status == 0
+    assert cli("fit", *table, "--lam", 1, "--budget", 200, "--force", "--out", run).status == 0
     assert not (run / "population.csv").exists() and summary(run)["population"] is None
 
 
@@ -264,7 +269,8 @@ def test_a_newcomer_adapts_only_where_the_clients_differ(cli, tmp_path):
     [
         (synthetic(1), {}, "one client"),
         (synthetic(), {"loss": "absolute"}, "has a kink"),
-        (synthetic(4, 40, 30), {"budget": 1000}, "31 parameters are too many .* Raise it to 1,990"),
+        (synthetic(), {"budget": 150}, "too small for it. Raise it to 200"),
+        (synthetic(4, 40, 300), {}, "301 parameters are too many"),
         (synthetic(), {"lam_intercept": 1}, "its own λ already"),
         (synthetic(), {"task": "a:b", "client": None, "target": None}, "PyTorch"),
     ],

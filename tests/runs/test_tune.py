@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import fl_opzo
-from experiments.common.datasets import Dataset, synthetic
+from experiments.common.datasets import Dataset, held_out_loss, synthetic
 from experiments.common.exact import Objective
 from experiments.tuning import verdicts
 from fl_opzo.tasks.tables import candidates, folds
@@ -37,8 +37,8 @@ def test_the_run_folder_tells_the_choice_and_its_cost(cli, table, tmp_path):
     assert summary["weight"] == "rows" and summary["evaluations_per_client"] <= 1000
     history = pd.read_csv(run / "history.csv")
     spent = history.groupby(["stage", "lam", "lam_intercept", "fold"], dropna=False)["evaluations"].max()
-    assert summary["search"]["models"] == len(spent) == 5 * len(path) + 3
-    assert summary["search"]["evaluations_per_client"] == pytest.approx(spent.sum(), rel=0.01)
+    assert summary["search"]["models"] == len(spent) + 1 == 5 * len(path) + 4  # with the one that was scored
+    assert summary["search"]["evaluations_per_client"] == pytest.approx(spent.sum() + spent.max(), rel=0.01)
     assert summary["search"]["rounds"] < len(history) / 5
     assert summary["verdict"]["headline"] in done.out and "Whole search" in done.out
 
@@ -88,12 +88,12 @@ def test_a_given_intercept_lam_is_kept():
     }
 
 
-def test_held_out_rows_change_nothing_but_the_verdict():
+def test_held_out_rows_change_nothing_in_the_choice():
     frame = synthetic().assign(day=np.tile(np.arange(40), 8))
     changed = frame.copy()
     changed.loc[frame["day"] >= 32, ["x0", "y"]] *= -3
     one, other = (tune(rows, time="day", **QUICK) for rows in (frame, changed))
-    assert one.path == other.path and np.array_equal(one.models, other.models)
+    assert one.path == other.path and one.lam == other.lam
     assert one.facts["score"]["by_row"] < other.facts["score"]["by_row"]
 
 
@@ -123,9 +123,9 @@ def test_every_loss_ends_near_the_best_exact_candidate(loss):
     data = dataset(synthetic(5, 100, 2, spread=2, classes={"logistic": 2, "hinge": 2, "softmax": 3}.get(loss, 0)))
     options = {"loss": loss, "lams": "0.01,inf", "budget": 3000, "rounds": 2 * ROUNDS}
     options |= {"quantile": 0.8} if loss == "quantile" else {}
-    training, held_out = Objective.of(data, **options), Objective.of(data, held_out=True, **options)
+    training, held_out = Objective.of(data, "training", **options), Objective.of(data, "held out", **options)
     exact = [replace(training, lam=lam, lam_intercept=lam).solution for lam in (0.01, math.inf)]
-    ours = held_out.row_losses(data.run(**options).outcome.model.models).mean()
+    ours = held_out_loss(data.run(**options))
     assert ours < 1.02 * min(held_out.row_losses(models).mean() for models in exact)
 
 

@@ -59,7 +59,14 @@ def test_tuning_scoring_and_predicting(tmp_path):
     by_hand = table.years * np.exp(models.intercept + (models[FEATURES] * table[FEATURES]).sum(axis=1))
     np.testing.assert_allclose(predicted, by_hand, rtol=1e-9)
     score, late = json.loads((run / "summary.json").read_text())["score"], table.day >= 48
-    assert score["by_row"] == pytest.approx(mean_poisson_deviance(table.y[late], predicted[late]))
+    # The score is that of models which never saw these rows, and the final ones have.
+    assert 1 < score["by_row"] / mean_poisson_deviance(table.y[late], predicted[late]) < 1.1
+    early = Dataset("", table[~late], {"client": "site", "target": "y", "loss": "poisson", "exposure": "years"})
+    chosen = json.loads((run / "summary.json").read_text())
+    lams = {name: chosen[name] for name in ("lam", "lam_intercept", "weight")}
+    unseen = early.run(holdout=0, drop="day", ridge=0.001, **lams).outcome.models[np.arange(4).repeat(60)]
+    expected = table.years * np.exp(unseen[:, 0] + (unseen[:, 1:] * table[FEATURES]).sum(axis=1))
+    assert score["by_row"] == pytest.approx(mean_poisson_deviance(table.y[late], expected[late]), rel=1e-3)
     assert score["name"] == "deviance"
     page = (run / "report.html").read_text(encoding="utf-8")
     assert "deviance" in page

@@ -64,15 +64,15 @@ def test_nearly_collinear_features_reach_the_exact_solver(dataset, options):
 
 
 def test_collinear_features_are_learned_from_the_users_batches_too():
-    run = years().run(ridge=0, batch=32)
-    assert Objective.of(years(), ridge=0).gap(run.outcome.model.models) < 1e-2
+    run = years().run(lam=1, ridge=0, batch=32)
+    assert Objective.of(years(), lam=1, ridge=0).gap(run.outcome.model.models) < 1e-2
 
 
 def test_models_and_scores_come_back_in_the_users_units():
     dataset = years()
     run, rows = dataset.run(lam=math.inf, ridge=0, holdout=0.25), dataset.source
-    held_out = Objective.of(dataset, held_out=True, lam=math.inf, ridge=0, holdout=0.25)
-    exact = held_out.row_losses(Objective.of(dataset, lam=math.inf, ridge=0, holdout=0.25).solution).mean()
+    held_out = Objective.of(dataset, "held out", lam=math.inf, ridge=0, holdout=0.25)
+    exact = held_out.row_losses(Objective.of(dataset, "training", lam=math.inf, ridge=0, holdout=0.25).solution).mean()
     assert run.summary["score"]["by_row"] == pytest.approx(run.task.setup.schema.target_std * (2 * exact) ** 0.5, 1e-3)
     fitted = dataset.run(lam=math.inf, ridge=0, holdout=0).outcome.models[0]
     design = np.column_stack([np.ones(len(rows)), rows[["x0", "year1", "year2"]]])
@@ -93,7 +93,8 @@ def test_the_metric_has_the_same_bits_however_the_clients_are_grouped():
     [whole] = site.answer(run.task.setup, [request])
     [part] = site.select(site.clients[2:]).answer(run.task.setup, [request.take(slice(2, 4), np.arange(2))])
     np.testing.assert_array_equal(part.found[metric.FACTOR], whole.found[metric.FACTOR][2:])
-    x = Objective.of(years()).x[:, 1:][Objective.of(years()).owners == 0]
+    training = Objective.of(years(), "training")
+    x = training.x[:, 1:][training.owners == 0]
     np.testing.assert_allclose(whole.found[metric.FACTOR][0].T @ whole.found[metric.FACTOR][0], x.T @ x, atol=1e-9)
 
 
@@ -135,7 +136,7 @@ def test_a_newcomer_adapts_in_the_metric():
 def test_batches_that_we_choose_leave_a_skewed_quantile_in_place(monkeypatch, deviation, quantile):
     monkeypatch.setattr(kernel, "MOST_ROWS", 500)
     monkeypatch.setattr(kernel, "BIG_BATCH", 256)
-    dataset, options = skewed(deviation, 2000), {"loss": "quantile", "quantile": quantile, "holdout": 0}
+    dataset, options = skewed(deviation, 2000), {"loss": "quantile", "quantile": quantile, "holdout": 0, "lam": 1}
     plain, run = Objective.of(dataset, **options), dataset.run(**options)
     assert np.mean(plain.y < plain.scores(run.outcome.model.models)[:, 0]) == pytest.approx(quantile, abs=0.02)
 
@@ -152,6 +153,7 @@ def test_batches_that_we_choose_leave_a_skewed_quantile_in_place(monkeypatch, de
     ids=lambda value: str(value) if isinstance(value, dict) else "",
 )
 def test_the_users_batches_warn_when_they_bias_the_models(dataset, options, biased):
+    options = options | {"lam": 1}
     run = dataset.run(batch=32, **options)
     assert (Objective.of(dataset, **options).gap(run.outcome.model.models) > 0.03) == biased
     assert any("Leave out --batch" in warning for warning in short(run)) == biased
@@ -181,7 +183,7 @@ def bursts(seed):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_noisy_batches_neither_hide_the_objective_nor_end_above_the_start(seed):
-    dataset, options = bursts(seed), {"loss": "poisson", "batch": 4, "budget": 1500}
+    dataset, options = bursts(seed), {"loss": "poisson", "batch": 4, "budget": 1500, "lam": 1}
     run, exact = dataset.run(**options), Objective.of(dataset, **options)
     assert exact.gap(run.outcome.model.models) <= 1
     assert run.summary["objective"] == pytest.approx(exact(run.outcome.model.models))
@@ -191,7 +193,7 @@ def test_noisy_batches_neither_hide_the_objective_nor_end_above_the_start(seed):
 def test_the_search_for_bias_counts_against_the_budget(budget, monkeypatch):
     tried, varied = [0], bias.varied_losses
     monkeypatch.setattr(bias, "varied_losses", lambda *given: tried.append((out := varied(*given)).shape[1]) or out)
-    run = skewed(2, 200).run(loss="absolute", batch=32, budget=budget)
+    run = skewed(2, 200).run(lam=1, loss="absolute", batch=32, budget=budget)
     assert run.outcome.final.evaluations + sum(tried) == run.summary["evaluations_per_client"] <= budget
     assert (sum(tried) > 0) == (budget > 100)
 

@@ -88,7 +88,9 @@ def test_the_gates_noise_is_normal_and_differs_between_clients(monkeypatch, cost
 @given(st.lists(st.floats(), min_size=3, max_size=3))
 def test_no_vector_moves_a_sum_by_more_than_the_clip(vector):
     with_it, without = (
-        gate.release([(np.array(rows), np.zeros(len(rows), int))], np.array([0.5]), 3, 1.0, lambda *_: 0)
+        gate.release(
+            [(np.array(rows), np.zeros(len(rows), int), np.ones(len(rows)))], np.array([0.5]), 3, 1.0, lambda *_: 0
+        )
         for rows in ([[0.1, 0.2, 9], vector], [[0.1, 0.2, 9]])
     )
     assert np.linalg.norm(with_it - without) <= 0.5

@@ -3,28 +3,33 @@ import pytest
 from scipy import stats
 
 from experiments.common.datasets import Dataset, synthetic
+from experiments.common.exact import Objective
 from fl_opzo.settings.lams import Lams
 from fl_opzo.tasks import verdict
 from fl_opzo.tasks.scores import Candidate, Scores, Scoring
 
 
-def test_the_interval_is_the_paired_t_interval_of_the_held_out_rows():
+@pytest.mark.parametrize("series", [False, True])
+def test_the_interval_is_the_paired_t_interval_of_the_held_out_rows_or_of_the_clients_of_a_series(series):
     frame = synthetic(6, 50, 2, spread=1).assign(day=np.tile(np.arange(50), 6))
-    data = Dataset("", frame, {"client": "site", "target": "y", "time": "day", "drop": "day", "loss": "absolute"})
-    held_out = frame[frame["day"] >= 40]
+    options = {"client": "site", "target": "y", "drop": "day", "weight": "rows", "ridge": 0}
+    data = Dataset("", frame, options | {"time": "day" if series else None})
+    outcome = data.run(lam="auto", lams="0.3", loss="absolute", budget=4000, workers=1).outcome
+    held_out, unit = Objective.of(data, "held out", loss="absolute"), outcome.model.schema.target_std
 
-    def run(lam, **options):
-        outcome = data.run(lam=lam, weight="rows", budget=1000, workers=1, **options).outcome
-        models = outcome.models[held_out["site"].cat.codes]
-        return outcome, np.abs(held_out["y"] - models[:, 0] - np.sum(models[:, 1:] * held_out[["x0", "x1"]], axis=1))
+    def losses(lam):
+        return unit * held_out.row_losses(Objective.of(data, "training", lam=lam, loss="absolute").solution)
 
-    outcome, ours = run("auto", lams="0.3")
-    assert outcome.facts["score"]["by_row"] == pytest.approx(ours.mean())
+    ours = losses(0.3)
+    assert outcome.facts["score"]["by_row"] == pytest.approx(ours.mean(), rel=0.01)
     for name, lam in (("alone", 0), ("shared", "inf")):
-        found, theirs = outcome.verdict["against"][name], run(lam)[1]
-        assert (found["low"], found["high"]) == pytest.approx(stats.ttest_rel(theirs, ours).confidence_interval())
-        gains = (theirs - ours).groupby(held_out["site"]).sum()
-        assert (found["clients_gain"], found["clients_lose"]) == ((gains > 0).sum(), (gains < 0).sum())
+        found, gains = outcome.verdict["against"][name], losses(lam) - ours
+        by_client = gains.reshape(6, 10).mean(axis=1)
+        expected = stats.ttest_1samp(by_client if series else gains, 0).confidence_interval()
+        assert (found["low"], found["high"]) == pytest.approx(expected, abs=0.03 * (expected[1] - expected[0]))
+        unsure = np.sum(abs(by_client) < 0.01)  # within the solver's error
+        assert abs(found["clients_gain"] - np.sum(by_client > 0)) <= unsure < 3
+        assert found["clients_gain"] + found["clients_lose"] == 6
     assert all(words in outcome.verdict["text"] for words in ("λ = 0.3", "60 held-out rows", "mean over rows"))
 
 

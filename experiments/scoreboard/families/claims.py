@@ -13,7 +13,7 @@ from scipy.special import log_softmax
 import fl_opzo
 from clients import controller
 from experiments.common import problems
-from experiments.common.datasets import Dataset
+from experiments.common.datasets import Dataset, held_out_loss
 from experiments.common.exact import Objective
 from experiments.common.outcomes import Outcome
 from experiments.scoreboard.cases import DEFAULTS, Case, Contestant, Family
@@ -37,10 +37,10 @@ def _tuned_exam(folder: Path, seed: int) -> Outcome:
     """The held-out RMSE as a share of that of the better of an exact solver and a random intercept model."""
     dataset, options = available("Exam", folder), dict[str, Any](lam="auto", seed=seed)
     run = dataset.run(workers=1, **options)
-    training, held_out = Objective.of(dataset, **options), Objective.of(dataset, held_out=True, **options)
-    fitted = (run.outcome.model.models, exactly_tuned(training, seed), random_intercepts(training))
-    ours, *theirs = (math.sqrt(held_out.row_losses(models).mean()) for models in fitted)
-    return Outcome.of_run(run, ours / min(theirs))
+    training, held_out = Objective.of(dataset, "training", **options), Objective.of(dataset, "held out", **options)
+    fitted = (exactly_tuned(training, seed), random_intercepts(training))
+    theirs = min(held_out.row_losses(models).mean() for models in fitted)
+    return Outcome.of_run(run, math.sqrt(held_out_loss(run) / theirs))
 
 
 def _controllers(seed: int) -> Outcome:

@@ -17,6 +17,7 @@ from experiments.common.outcomes import Outcome
 from experiments.common.populations import Drawn
 from experiments.scoreboard.cases import DEFAULTS, Case, Contestant, Family
 from fl_opzo.arrays import Floats
+from fl_opzo.problem.population import NORMAL_REACH
 
 # For each parameter: the mean, its error, and the spread. nlme's fit by maximum likelihood, and lme4's by REML.
 _THEOPH = np.array([[-2.455, 0.0525, 0.0], [0.466, 0.199, 0.644], [-3.227, 0.0600, 0.167]])
@@ -88,7 +89,11 @@ def _noisy_cases(folder: Path) -> Iterator[Case]:
 def _of_functions(draw: Callable[[int], Drawn], seed: int) -> tuple[Outcome, Floats, Floats]:
     drawn = draw(seed)
     result: fl_opzo.Result = drawn.minimized("learn", seed)
-    means = (result.population["mean"] - drawn.mean) / result.population["error"]
+    means = (
+        NORMAL_REACH
+        * (result.population["mean"] - drawn.mean)
+        / (result.population["high"] - result.population["mean"])
+    )
     assert result.errors is not None
     return Outcome.of_result(result, 0), means.to_numpy(), (result.models - drawn.optima) / result.errors
 
@@ -98,7 +103,11 @@ def _of_table(loss: str, seed: int, **size: Any) -> tuple[Outcome, Floats, Float
     run = dataset.run(lam="learn", seed=seed, workers=1, budget=4000)
     found = run.outcome.population
     assert found
-    return Outcome.of_run(run, 0), (found.mean - mean) / found.error, (found.models - optima) / found.errors
+    return (
+        Outcome.of_run(run, 0),
+        NORMAL_REACH * (found.mean - mean) / found.margin,
+        (found.models - optima) / found.errors,
+    )
 
 
 def _intervals(
@@ -111,7 +120,7 @@ def _intervals(
     every = cache(lambda: [misses(seed) for seed in range(problems)])
 
     def covered(which: int, seed: int) -> Outcome:
-        share = float(np.mean([np.mean(np.abs(each[which]) < 1.96) for _, *each in every()]))
+        share = float(np.mean([np.mean(np.abs(each[which]) < NORMAL_REACH) for _, *each in every()]))
         return replace(every()[0][0], gap=max(0.9 - share, share - 0.98, 0), score=share, warned=False)
 
     names = (f"{DEFAULTS}, means", f"{DEFAULTS}, clients")

@@ -98,5 +98,5 @@ def _cases(folder: Path) -> Iterator[Case]:
         yield Case(f"black box, σ = {sigma}", [ours, peer], range(3), quick=1)
 
 
-_TINY = Case("tiny", [Contestant(DEFAULTS, partial(_as_a_module, 150, noise=0.1), 0.4)], range(1))
+_TINY = Case("tiny", [Contestant(DEFAULTS, partial(_as_a_module, 300, noise=0.1), 0.2)], range(1))
 FAMILY = Family("one-point", _cases, _TINY, exact=False, floor=0.01)

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from experiments.common.datasets import held_out_loss
 from experiments.common.exact import Objective, encoded
 from experiments.common.outcomes import Outcome
 from experiments.scoreboard.cases import DEFAULTS, Case, Contestant, Family
@@ -31,20 +32,21 @@ TABLES = {
 
 
 def _contestants(name: str, folder: Path, bound: float, **options: Any) -> list[Contestant]:
-    def scored(models: Floats, seed: int) -> Outcome:
+    def scored(loss: float, seed: int) -> Outcome:
         dataset = available(name, folder)
-        held_out = Objective.of(dataset, held_out=True, seed=seed)
-        loss, at_zero = (float(held_out.row_losses(x).mean()) for x in (models, held_out.zeros))
-        unit = encoded(dataset, seed=seed)[1].target_std
+        held_out, unit = Objective.of(dataset, "held out", seed=seed), encoded(dataset, seed=seed)[1].target_std
+        at_zero = float(held_out.row_losses(held_out.zeros).mean())
         return Outcome(loss / at_zero, math.sqrt(2 * loss) * unit if held_out.loss == "squared" else loss)
 
     def ours(lam: str, seed: int) -> Outcome:
         run = available(name, folder).run(lam=lam, seed=seed, workers=1, **options)
-        found = scored(run.outcome.model.models, seed)
+        found = scored(held_out_loss(run), seed)
         return replace(Outcome.of_run(run, found.gap), score=found.score, note=f"λ {float(run.summary['lam']):.3g}")
 
     def pooled(fit: Callable[[Objective, int], Floats], seed: int) -> Outcome:
-        return scored(fit(Objective.of(available(name, folder), lam="auto", seed=seed), seed), seed)
+        dataset = available(name, folder)
+        models = fit(Objective.of(dataset, "training", lam="auto", seed=seed), seed)
+        return scored(float(Objective.of(dataset, "held out", seed=seed).row_losses(models).mean()), seed)
 
     return [
         Contestant(DEFAULTS, partial(ours, "auto"), bound),

@@ -41,12 +41,20 @@ class Layout:
         self.time = self._named(settings.time, "--time") if settings.time else None
         if self.exposure and not (self.exposure.span and self.exposure.span[0] > 0):
             raise InputError(f"The exposure {settings.exposure!r} must be declared with a low above 0.")
+        if settings.person and fold(settings.person) in (self.outcome.key, *map(fold, settings.client)):
+            raise InputError(
+                f"{settings.person!r} is --person, so it can't be --client or --target too. Leave one out."
+            )
         of_clients = set(map(fold, (*settings.client, client_entry(settings.client)))) - {""}
         for key, encoding in self._by_key.items():
             if key not in of_clients or encoding in (self.outcome, self.time):
                 check_levels(declared, encoding.name)
         named = {self._named(name, "--features").key for name in settings.features} or self._by_key.keys()
-        taken = {self.outcome.key, *of_clients, *map(fold, (*settings.drop, settings.exposure or ""))}
+        taken = {
+            self.outcome.key,
+            *of_clients,
+            *map(fold, (*settings.drop, settings.exposure or "", settings.person or "")),
+        }
         self.columns = tuple(encoding for key, encoding in self._by_key.items() if key in named and key not in taken)
         if (features := sum(encoding.width for encoding in self.columns)) > limits.FEATURES:
             raise InputError(f"The declared columns make {features:,} features, and the limit is {limits.FEATURES:,}.")
@@ -109,7 +117,7 @@ def merge_declared(descriptions: Sequence[Description], settings: Settings) -> S
     moments = [_moments(PooledColumn(encoding.key, sites), encoding, settings.case) for encoding in schema.columns]
     means = np.array([mean for of_column, _ in moments for mean in of_column], float)
     variances = np.array([squares for _, of_column in moments for squares in of_column]) / sites.training_rows.sum()
-    schema = replace(schema, means=means, stds=np.where(variances > 0, np.sqrt(variances), schema.stds))
+    schema = replace(schema, means=means, stds=np.where(variances > 0, np.sqrt(variances), schema.stds), own_means=True)
 
     target = PooledColumn(TARGET, sites)
     mean, squares = target.moments()

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from fl_opzo.arrays import Floats, Ints, Words
+from fl_opzo.arrays import Floats, Ints
 from fl_opzo.data.declared.clients import declared_clients, written_clients
 from fl_opzo.data.declared.files import plain_grids
 from fl_opzo.data.declared.layout import Layout
@@ -17,7 +17,17 @@ from fl_opzo.data.read.structure import TOTAL
 from fl_opzo.data.schema.schema import Design, Encoding, Schema, encode_features
 from fl_opzo.data.spelling import TRUTH, are_yes_no, count, fold, is_blank, number_label, parse_date, parse_number
 from fl_opzo.data.values.columns import Column
-from fl_opzo.data.values.table import EXPOSURE, TARGET, TIME, Table, client_key, read_clients, usual_names
+from fl_opzo.data.values.table import (
+    EXPOSURE,
+    PERSON,
+    TARGET,
+    TIME,
+    Table,
+    client_key,
+    read_clients,
+    read_persons,
+    usual_names,
+)
 from fl_opzo.errors import InputError
 from fl_opzo.problem.names import GOLDEN, in_order, mixed, random_keys
 from fl_opzo.settings.options import Settings
@@ -38,13 +48,20 @@ class DeclaredRows:
     values: dict[str, Floats]  # by key: a number within its bounds, a level's place, or NaN
     fingerprints: dict[str, str]
     notices: tuple[str, ...]  # for the site alone
+    shares: Ints  # for each row, how many rows its person has at the site
 
     def select(self, clients: Sequence[str]) -> Self:
         wanted = set(clients)
         chosen = np.array([name in wanted for name in self.clients], bool)
         kept, names = chosen[self.owners], tuple(name for name in self.clients if name in wanted)
         values = {key: column[kept] for key, column in self.values.items()}
-        return replace(self, clients=names, owners=(np.cumsum(chosen) - 1)[self.owners[kept]], values=values)
+        return replace(
+            self,
+            clients=names,
+            owners=(np.cumsum(chosen) - 1)[self.owners[kept]],
+            values=values,
+            shares=self.shares[kept],
+        )
 
     def design(self, schema: Schema, order: Ints, training: Ints) -> Design:
         offsets = np.searchsorted(self.owners, np.arange(len(self.clients) + 1))
@@ -70,6 +87,8 @@ class DeclaredRows:
         if layout.time:  # rows are sorted by its numbers, so a time with levels has their places as numbers too
             times = self.values[layout.time.key]
             columns[TIME] = replace(_as_column(layout.time, times), numbers=times)
+        if PERSON in self.values:
+            columns[PERSON] = Column(self.values[PERSON])
         rows = np.bincount(self.owners, minlength=len(self.clients))
         return Table(self.clients, rows, columns, self.fingerprints, notices=self.notices)
 
@@ -79,7 +98,11 @@ class DeclaredRows:
         Equal rows are numbered, or they would all fall on one side.
         """
         settings = self.layout.settings
-        hashes: Words = random_keys(settings.seed, self.clients, "split")[self.owners]
+        if PERSON in self.values:  # by the person alone, who may have rows at several clients
+            hashes = mixed(random_keys(settings.seed, [""], "split") ^ self.values[PERSON].astype(np.uint64))
+            held_out = hashes / 2.0**64 < settings.holdout
+            return np.lexsort((held_out, self.owners)), np.bincount(self.owners[~held_out], minlength=len(self.clients))
+        hashes = random_keys(settings.seed, self.clients, "split")[self.owners]
         for key in sorted(self.values):
             hashes = mixed(hashes + GOLDEN) ^ (np.nan_to_num(self.values[key], nan=math.inf) + 0.0).view(np.uint64)
         order = np.lexsort((hashes, self.owners))
@@ -105,12 +128,13 @@ def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[s
     declared = {client_key(name, settings.case): name for name in declared_clients(settings, clients)}
     needed = [encoding for encoding in (layout.outcome, layout.exposure, layout.time) if encoding]
     encodings = list({encoding.key: encoding for encoding in (*needed, *layout.columns)}.values())
-    expected = (*settings.client, *(encoding.name for encoding in encodings))
+    named = (*settings.client, *filter(None, [settings.person]))
+    expected = (*named, *(encoding.name for encoding in encodings))
     request = ReadRequest(settings, expected, verbatim=True, private=bool(settings.epsilon))
     grids = [
         grid for place, source in enumerate(list_sources(sources)[0]) for grid in plain_grids(source, request, place)
     ]
-    _check_headers(grids, request, musts={*settings.client, *(encoding.name for encoding in needed)})
+    _check_headers(grids, request, musts={*named, *(encoding.name for encoding in needed)})
     written, parts, notices = list[str](), list[Floats](), list[str]()
     for grid in grids:
         if declared:
@@ -127,6 +151,9 @@ def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[s
         for encoding, column in zip(encodings, values, strict=True):
             if encoding in needed or settings.missing == "drop":
                 faults[f"without {encoding.name!r}"] = np.isnan(column)
+        if settings.person:
+            values.append(read_persons(grid, grid.require(settings.person, "--person"), settings))
+            faults["without a person"] = np.isnan(values[-1]) & bool(settings.epsilon)
         kept = np.ones(len(places), bool)
         for reason, rows in faults.items():
             if (rows := rows & kept).any():
@@ -146,8 +173,10 @@ def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[s
     owners = np.array([place_of.get(usual[name], -1) for name in written], np.int64)[table[:, 0].astype(np.int64)]
     order = np.argsort(owners, kind="stable")
     columns = {encoding.key: table[order, place] for place, encoding in enumerate(encodings, 1)}
+    columns |= {PERSON: table[order, -1]} if settings.person else {}
     fingerprints = by_name((grid.file, grid.fingerprint) for grid in grids)
-    return DeclaredRows(layout, tuple(place_of), owners[order], columns, fingerprints, tuple(notices))
+    _, each, counts = np.unique(columns.get(PERSON, order), return_inverse=True, return_counts=True)
+    return DeclaredRows(layout, tuple(place_of), owners[order], columns, fingerprints, tuple(notices), counts[each])
 
 
 def _check_headers(grids: Sequence[CellGrid], request: ReadRequest, musts: Collection[str]) -> None:

@@ -17,7 +17,7 @@ from fl_opzo.data.schema.schema import is_training
 from fl_opzo.data.spelling import TRUTH, are_yes_no, fold, is_blank, label_order, number_label, usual_spellings
 from fl_opzo.data.values.columns import DATE, Column, stray_message
 from fl_opzo.data.values.suspects import nearly_all_differ, sounds_like_identifier
-from fl_opzo.data.values.table import TARGET, TIME, FileReading, Table
+from fl_opzo.data.values.table import PERSON, TARGET, TIME, FileReading, Table
 from fl_opzo.errors import InputError
 from fl_opzo.problem.names import in_order
 from fl_opzo.records import record
@@ -90,7 +90,7 @@ def describe(table: Table, options: DataOptions, seed: int) -> Description:
         training = summarizer.training
         categorical = keys_of(table.files, options.categorical)
         for key, column in table.columns.items():
-            if key != TIME:
+            if key not in (TIME, PERSON):
                 columns[key] = summarizer.summarize(column, key == TARGET, key in categorical)
         varied = summarizer.varied(table.columns[TARGET], options.case) if TARGET in table.columns else 0
     return Description(
@@ -340,6 +340,18 @@ class PooledColumn:
             varied = self.number_levels is None or self.rare_numbers or len(self.number_levels) > 2
             return varied and self.distinct >= 0.95 * self.numbers
         return self.numbers == rows >= 20 and self._numbers_the_rows(rows, dropped)
+
+    def is_repeated_identifier(self) -> bool:
+        """Of a column that is none of single rows. A few words may well be a category's levels."""
+        if not sounds_like_identifier(self.name):
+            return False
+        if self.words:
+            return not self.numbers and (self.word_levels is None or len(self.word_levels) > FEW_NUMBERS)
+        return (
+            self.whole
+            and not self.unit
+            and (self.number_levels is None or self.rare_numbers or len(self.number_levels) > 2)
+        )
 
     def _numbers_the_rows(self, rows: int, dropped: int) -> bool:
         """Whether it has as many different values as rows, with gaps only where rows were dropped."""

@@ -37,6 +37,7 @@ from fl_opzo.settings.options import CLASSES, COUNT, LOSSES, NUMBER
 UNUSABLE = "see the problems below"
 _FREE_TEXT = "an identifier or free text, since nearly every row differs"
 _ROW_NAMES = "a row identifier"
+_CLIENT_NAMES = "an identifier of the client"
 
 LEAK = 0.94  # the correlation from which a feature nearly equals the target
 
@@ -162,6 +163,7 @@ class _Merger:
             counts=target_use.counts,
             exposure=exposure.name if exposure else "",
             exposure_mean=exposure.moments()[0] if exposure else 1.0,
+            own_means=True,
         )
 
     def _use_of_target(self, target: PooledColumn, loss: str | None) -> _TargetUse:
@@ -238,6 +240,13 @@ class _Merger:
         spared = alone and not column.words and not sounds_like_identifier(name)
         if not asked and not spared and column.is_identifier(self.rows, self.dropped):
             return ColumnVerdict(name, "text" if column.words else "number", missing, _ROW_NAMES)
+        if not asked and column.is_repeated_identifier():
+            if column.numbers and not column.squares.any():
+                return ColumnVerdict(name, "number", missing, _CLIENT_NAMES)
+            raise InputError(
+                f"{name!r} looks like an identifier that several rows share. If those belong to one person, give "
+                f"--person {name!r}. Otherwise --drop it, or keep it with --categorical or --features."
+            )
         return None
 
     def _feature(self, column: PooledColumn, alone: bool) -> tuple[Encoding, list[float], list[float]] | None:
@@ -272,14 +281,18 @@ class _Merger:
 
     def _leave_out(self, verdict: ColumnVerdict) -> None:
         self.verdicts.append(verdict)
-        remedy = " Name it in --features to keep it." if verdict.left_out in (_FREE_TEXT, _ROW_NAMES) else ""
+        remedy = (
+            " Name it in --features to keep it." if verdict.left_out in (_FREE_TEXT, _ROW_NAMES, _CLIENT_NAMES) else ""
+        )
         self.notices.append(f"Left out {verdict.name!r}: {verdict.left_out}.{remedy}")
 
     def _remark(self, column: PooledColumn, missing: int, levels: dict[str, int]) -> None:
         name = column.name
         if missing:
             share = missing / self.rows
-            self.notices.append(f"Imputed {count(missing, 'missing value')} of {name!r} ({share:.1%}) with the mean.")
+            self.notices.append(
+                f"Imputed {count(missing, 'missing value')} of {name!r} ({share:.1%}) with its client's mean."
+            )
         if column.kind == "date":
             self.notices.append(f"Read {name!r} as dates, which count in days since 1970.")
         if column.kind == "number" and column.unit == DAYS:
@@ -292,10 +305,6 @@ class _Merger:
                 self.notices.append(f"Read {name!r} as categories, since it mixes numbers and text: {listing(levels)}.")
             return
         self.warnings += remarks.on_units(column)
-        if column.whole and not self.options.features and sounds_like_identifier(name) and column.number_levels is None:
-            self.warnings.append(
-                f"{name!r} sounds like an identifier, but is used as a number. If it is one, --drop it."
-            )
         if self.target is not None and not self.problems and not (self.target.words or column.words):
             correlation = _correlation(column, self.target)
             if abs(correlation) >= LEAK:

@@ -31,7 +31,7 @@ _SHRUNK = 20.0  # times smaller than the training mean
 @dataclass(frozen=True)
 class NewRows:
     frame: "pd.DataFrame"  # the input's rows, as they were written
-    x: Floats
+    x: Floats  # NaN in its gaps
     clients: list[str]  # spelled as the run spells them; empty where a row names none
     y: Floats | None
     warnings: tuple[str, ...]
@@ -66,7 +66,7 @@ def read_rows(
             encoding.key: _read(interpreter, position, encoding, spans.get(encoding.key))
             for encoding, position in zip(schema.columns, positions, strict=True)
         }
-        xs.append(encode_features(columns, schema, options.case, np.arange(len(grid.rows))))
+        xs.append(encode_features(columns, schema, options.case, np.arange(len(grid.rows)), gap=np.nan))
         _warn_of_distance(grid, schema, columns)
         if options.exposure:
             exposures.append(_read_exposure(interpreter, options.exposure))

@@ -11,7 +11,7 @@ from fl_opzo.arrays import Bools, Floats, Ints
 from fl_opzo.data import limits
 from fl_opzo.data.spelling import TRUTH, fold
 from fl_opzo.data.values.columns import Column
-from fl_opzo.data.values.table import EXPOSURE, TARGET, TIME, Table, read_table
+from fl_opzo.data.values.table import EXPOSURE, PERSON, TARGET, TIME, Table, read_table
 from fl_opzo.errors import InputError
 from fl_opzo.problem.names import GOLDEN, mixed, random_keys
 from fl_opzo.records import record
@@ -62,6 +62,7 @@ class Schema:
     counts: bool = False
     exposure: str = ""  # its column, if any
     exposure_mean: float = 1.0
+    own_means: bool = False  # a gap gets its client's mean, and not that of all
 
     def for_sites(self) -> "Schema":
         """All that `encode` needs, and nothing about any one site."""
@@ -109,6 +110,8 @@ class Design:
     offsets: Ints  # client m has the rows from offsets[m] to offsets[m + 1]
     training: Ints  # and the first training[m] of them are for training
     shifts: Floats | None = None  # what each row adds to its score: the logarithm of its exposure
+    persons: Ints | None = None  # counted within each client, whose rows of one person lie together
+    fills: Floats | None = None  # each client's mean of each feature
 
     @classmethod
     def of_one(cls, x: Floats, y: Floats, shifts: Floats | None) -> "Design":
@@ -130,11 +133,31 @@ def encode(table: Table, schema: Schema, options: DataOptions, seed: int) -> Des
     if TARGET in table.columns:
         y = encode_target(table.columns[TARGET], schema, options.case)[order]
     shifts = schema.shifts(table.columns[EXPOSURE].numbers[order]) if schema.exposure else None
-    return Design(encode_features(table.columns, schema, options.case, order), y, table.offsets, training, shifts)
+    x, fills = encode_features(table.columns, schema, options.case, order, gap=np.nan if schema.own_means else 0), None
+    if schema.own_means:
+        fills = own_means(x, table.owners, np.arange(len(x)) - table.offsets[table.owners] < training[table.owners])
+        fill(x, fills, table.owners)
+    persons = _counted(_persons(table)[order], table) if PERSON in table.columns else None
+    return Design(x, y, table.offsets, training, shifts, persons, fills)
 
 
-def encode_features(columns: Mapping[str, Column], schema: Schema, case: str, order: Ints) -> Floats:
-    """A missing value or an unseen category gets the training mean, which is 0 once standardized."""
+def own_means(x: Floats, owners: Ints, used: Bools) -> Floats:
+    """Of each owner's features in the `used` rows. One that has none gets the mean of all clients, which is 0."""
+    means = np.zeros((owners.max(initial=-1) + 1, x.shape[1] - 1))
+    for mean, column in zip(means.T, x.T[1:], strict=True):
+        known = used & ~np.isnan(column)
+        counts = np.bincount(owners[known], minlength=len(means))
+        mean[:] = np.bincount(owners[known], column[known], len(means)) / np.maximum(counts, 1)
+    return means
+
+
+def fill(x: Floats, means: Floats, owners: Ints) -> None:
+    rows, columns = np.nonzero(np.isnan(x))
+    x[rows, columns] = means[owners[rows], columns - 1]
+
+
+def encode_features(columns: Mapping[str, Column], schema: Schema, case: str, order: Ints, gap: float = 0.0) -> Floats:
+    """A missing value or an unseen category gets the `gap`. 0 is the training mean, once standardized."""
     width = 1 + len(schema.features)
     if len(order) * width > limits.CELLS:
         widest = max(schema.columns, key=lambda encoding: encoding.width)
@@ -165,7 +188,7 @@ def encode_features(columns: Mapping[str, Column], schema: Schema, case: str, or
                 part[0] = column[index]
         block -= schema.means[:, None]
         block /= schema.stds[:, None]
-        block[np.isnan(block)] = 0.0
+        block[np.isnan(block)] = gap
         x[first : first + size, 1:] = block.T
     return x
 
@@ -203,7 +226,15 @@ def split(table: Table, options: DataOptions, seed: int) -> tuple[Ints, Ints]:
     """An order of the table's rows with each client's training rows first, and how many those are."""
     keys = random_keys(seed, table.clients, "split")
     owner = table.owners
-    if TIME in table.columns:
+    if PERSON in table.columns:  # whole persons: at random, or by their first rows' times
+        persons = _persons(table)
+        ranks: Any = mixed(keys[owner] ^ persons.astype(np.uint64))
+        if TIME in table.columns:
+            _, each = np.unique(ranks, return_inverse=True)
+            np.minimum.at(firsts := np.full(len(each), np.inf), each, table.columns[TIME].numbers)
+            ranks = firsts[each]
+        order = np.lexsort((persons, ranks, owner))
+    elif TIME in table.columns:
         order = np.lexsort((table.columns[TIME].numbers, owner))
     else:
         place = (np.arange(len(owner)) - table.offsets[owner] + 1).astype(np.uint64)
@@ -211,8 +242,22 @@ def split(table: Table, options: DataOptions, seed: int) -> tuple[Ints, Ints]:
         order = np.argsort((owner.astype(np.uint64) << np.uint64(32)) | draws, kind="stable")
     # Rounding at random keeps the overall share right when clients are small.
     chance = (mixed(keys) >> np.uint64(40)) / 2.0**24
-    held_out = np.floor(np.round(table.rows * options.holdout, 9) + chance).astype(np.int64)
-    return order, np.maximum(table.rows - held_out, 1)
+    counted = _counted(persons[order], table) if PERSON in table.columns else None
+    units = table.rows if counted is None else counted[table.offsets[1:] - 1] + 1
+    training = np.maximum(units - np.floor(np.round(units * options.holdout, 9) + chance).astype(np.int64), 1)
+    return order, training if counted is None else np.bincount(owner[counted < training[owner]], minlength=len(units))
+
+
+def _persons(table: Table) -> Ints:
+    """A row without one is a person of its own."""
+    numbers, place = table.columns[PERSON].numbers, np.arange(len(table.owners)) - table.offsets[table.owners]
+    return np.where(np.isnan(numbers), -1 - place, np.nan_to_num(numbers)).astype(np.int64)
+
+
+def _counted(persons: Ints, table: Table) -> Ints:
+    """From rows in which each client's, and each person's, lie together."""
+    changes = np.cumsum(np.diff(persons, prepend=persons[:1]) != 0)
+    return np.asarray(changes - changes[table.offsets[table.owners]])
 
 
 def is_training(table: Table, options: DataOptions, seed: int) -> Bools:

@@ -14,7 +14,7 @@ from fl_opzo.data.schema.description import keys_of, may_be_levels
 from fl_opzo.data.schema.schema import is_training
 from fl_opzo.data.spelling import count, fold, is_value, usual_spellings
 from fl_opzo.data.values.columns import Column, without_unused_words
-from fl_opzo.data.values.table import TARGET, TIME, Table
+from fl_opzo.data.values.table import PERSON, TARGET, TIME, Table
 from fl_opzo.errors import listing
 from fl_opzo.settings.options import CLASSES, LOSSES, Settings
 from fl_opzo.settings.sharing import FEWEST_NUMBERS, Limits
@@ -38,6 +38,9 @@ def withhold(whole: Table, settings: Settings, limits: Limits) -> SharedTable:
     names |= {key: name for file in whole.files for key, name in file.columns.items()}
     columns, labelled = {}, set()
     for key, column in table.columns.items():
+        if key == PERSON:  # it never leaves the site
+            columns[key] = column
+            continue
         cells = _ColumnAtSite(column, table.owners, training, settings.case, limits)
         if cells.numbers_are_labels(key in categorical, key == TARGET, settings.loss):
             labelled.add(key)

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import pyarrow as pa
 
-from fl_opzo.arrays import Bools, Ints
+from fl_opzo.arrays import Bools, Floats, Ints
 from fl_opzo.data.read.grid import EDITION, CellGrid, ReadRequest, split_code
 from fl_opzo.data.read.reader import Source, by_name, client_of, grids_of, list_sources
 from fl_opzo.data.read.structure import is_unnamed
@@ -25,13 +25,14 @@ from fl_opzo.data.values.columns import (
 from fl_opzo.data.values.interpreter import Expect, Interpreter, find_target, read_comparison, readings
 from fl_opzo.data.values.suspects import counter_span, is_text_identifier, looks_measured, warn_of_codes, warn_of_sums
 from fl_opzo.errors import InputError, listing
-from fl_opzo.problem.names import in_order
+from fl_opzo.problem.names import in_order, random_keys
 from fl_opzo.records import record
 from fl_opzo.settings.data import DataOptions
 
 TARGET = " target"  # keys that no column's name can have
 TIME = " time"
 EXPOSURE = " exposure"
+PERSON = " person"
 
 UNTOLD_ROW = -1  # in place of a row's number, which a deployed site keeps to itself
 
@@ -111,7 +112,7 @@ class Table:
 
 def expected_names(options: DataOptions) -> tuple[str, ...]:
     targets = [target.column for target in readings(options.target)] if options.target else []
-    others = filter(None, (options.time, options.exposure))
+    others = filter(None, (options.time, options.person, options.exposure))
     return (*options.client, *targets, *others, *options.features, *options.categorical, *options.drop)
 
 
@@ -222,6 +223,14 @@ class _PartReader:
             position = grid.require(options.time, "--time")
             self.columns[TIME], self.units[TIME] = self.interpreter.read(position, "numbers")
             self.unwanted["without a time"] = self.columns[TIME].missing()
+        if options.person is not None:
+            position = grid.require(options.person, "--person")
+            if position in self.taken:
+                raise InputError(
+                    f"{options.person!r} is --person, so it can't be --client or --target too. Leave one out."
+                )
+            self.taken.add(position)
+            self.columns[PERSON] = Column(read_persons(grid, position, options))
         if options.exposure is not None:
             self._read_exposure(options.exposure)
         self._read_features()
@@ -307,6 +316,8 @@ class _PartReader:
 
     def _inspected(self, key: str, column: Column) -> Column:
         """Note what the server needs to know of a column and can't learn from sums."""
+        if key == PERSON:
+            return column
         stray = column.first_word()
         if stray and is_blank(stray[1]):
             stray = column.first_word([not is_blank(word) for word in column.words]) or stray
@@ -352,7 +363,7 @@ def _feature_positions(grid: CellGrid, options: DataOptions, taken: set[int]) ->
     dropped = {position for name in options.drop for position in grid.matches(name)}
     if options.features:
         named = {position for name in options.features if (position := grid.find(name)) is not None}
-        return sorted(named - dropped)
+        return sorted(named - dropped - {grid.find(options.person) if options.person else None})
     positions = []
     for position, name in enumerate(grid.names):
         if position in taken or position in dropped:
@@ -409,6 +420,17 @@ def read_clients(grid: CellGrid, options: DataOptions) -> tuple[list[str], Ints]
         if name and meanings.setdefault(name, part) != part:
             raise InputError(f"{grid.file}: two clients would both be named {name!r}. Take the / out of their names.")
     return names, places
+
+
+def read_persons(grid: CellGrid, position: int, options: DataOptions) -> Floats:
+    """A digest of each row's person, which a number holds exactly. NaN where there is none."""
+    words, codes = grid.cells(position).spelled().distinct
+    missing = set(map(fold, grid.codes(options.na, position)))
+    digests = (random_keys(0, [client_key(word, options.case) for word in words], "person") >> np.uint64(11)).astype(
+        float
+    )
+    digests[[is_blank(word) or fold(word) in missing for word in words]] = np.nan
+    return np.asarray(digests[codes])
 
 
 def combinations(columns: Sequence[tuple[list[str], Ints]]) -> tuple[list[tuple[str, ...]], Ints]:

@@ -24,6 +24,7 @@ FIRST_REACH = 3  # a block's first steps go this many times as far as its probes
 MOST_REACH = (0.12, 1.0)
 UNHURRIED, MOST_HURRY = 1500, 2.5  # with fewer passes, hidden layers may reach farther by the ratio's root, up to this
 GROWTH = (4, 2)  # the most that a step size grows in a round. The reach of weights has no limit.
+LEAST_FOR_TWO = 24  # evaluations of a round that trains two models
 RECOVERY = 1.05  # of the caution, with each cohort
 TIGHTENING = 10  # the pull on hidden layers over λ, while the steps are long
 SHRINKAGE = 0.2  # the most by which a round draws a model toward its centre, when what parts them is noise

@@ -152,7 +152,8 @@ class Descent(Annealed):
     def pace(self, problem: Problem) -> Pace:
         """Noisy steps take clients' hidden layers to features of their own, which a weak pull can't undo."""
         deep = (self.deep or len(self.layout) > 1) and problem.penalty.anchor is None
-        return replace(super().pace(problem), tightening=tuned.TIGHTENING if deep else 1.0)
+        pace = replace(super().pace(problem), tightening=tuned.TIGHTENING if deep else 1.0)
+        return replace(pace, least_allowance=pace.given_allowance or tuned.LEAST_FOR_TWO) if self.twice else pace
 
     def orders(self, problem: Problem, stage: Stage, posed: Subproblem, allowance: Ints) -> Orders:
         allowance = np.minimum(allowance, self._round_as_given or allowance)

@@ -19,6 +19,7 @@ from fl_opzo.tasks.modules.records import CHECKING_PASSES, SAMPLE, SCORES
 from fl_opzo.tasks.scores import Candidate, Scores
 
 _LEAST, _BUDGET_FOR_A_PASS, _MOST = 2, 100, 16  # passes, for the trained models and again for the start
+_ENOUGH_CLIENTS = 30
 _NEXT_TO_NOTHING = 0.01  # of the loss
 _LATE = 0.15  # the share of the whole gain that the budget's second half may make, in which the steps fall to nothing
 _CHANCE = 0.05  # of the loss. A smaller gain must be significant, since it is measured on the training examples.
@@ -76,7 +77,10 @@ def judged(training: Training, scored: Candidate, start: Candidate) -> Training:
     """
     if training.cause not in (Cause.NONE, Cause.STILL_GAINING):
         return training
-    if scored.scores.total and training.halfway.size:
+    glanced = int(training.halfway[0].any(axis=1).sum()) if training.halfway.size else 0
+    if training.crowd and glanced < min(_ENOUGH_CLIENTS, len(scored.scores.counts) or 1):
+        return training  # a few clients' losses also fall by their own turns, and cohorts' differ by chance
+    if scored.scores.total and glanced >= min(_ENOUGH_CLIENTS, int(scored.scores.counts.any(axis=1).sum())):
         earlier = Scores.of(len(scored.scores.counts), np.arange(len(scored.scores.counts)), *training.halfway)
         halfway, both = Candidate(earlier.over_clients, earlier), earlier.counts > 0
         later = replace(scored.scores, counts=both * scored.scores.counts, losses=both * scored.scores.losses)
@@ -85,9 +89,7 @@ def judged(training: Training, scored: Candidate, start: Candidate) -> Training:
         rising = clear and halfway.loss - scored.loss > _LATE * gain
         seen = f"its held-out loss was still falling, from {halfway.loss:.3g} halfway to {scored.loss:.3g}"
     else:
-        rising = bool(training.cause or training.crowd) and training.excess > _LATE * (
-            training.first_objective - training.objective
-        )
+        rising = bool(training.cause) and training.excess > _LATE * (training.first_objective - training.objective)
         seen = "its training loss was still falling fast"
     if not rising:
         return replace(training, cause=Cause.NONE, shortfall="")

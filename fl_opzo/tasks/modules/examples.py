@@ -47,7 +47,7 @@ def openers(datasets: Any, what: str = "datasets") -> dict[str, Opener]:
     if not isinstance(datasets, Mapping | Sequence | Iterator) or isinstance(datasets, str):
         raise InputError(
             f"{what} is a {type(datasets).__name__}. Give a list with a Dataset for each client, a dict of them by "
-            "name, or a Partitioner. For one client, pass [dataset]."
+            "name, a Sequence or Mapping that loads them, or a Partitioner. For one client, pass [dataset]."
         )
     datasets = list(datasets) if isinstance(datasets, Iterator) else datasets
     _require_few(len(datasets), what)

@@ -1,5 +1,6 @@
 """A site whose clients share one module, and each have a data set."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from fl_opzo.problem.names import in_order, random_keys
 from fl_opzo.problem.problem import require_room
 from fl_opzo.solvers import SOLVERS
 from fl_opzo.solvers.base import Found
-from fl_opzo.solvers.messages import Calibrate, Reply, Request, Score, Solve, of_rows
+from fl_opzo.solvers.messages import Calibrate, Check, Reply, Request, Score, Solve, of_rows
 from fl_opzo.tasks.functions.imported import Imported
 from fl_opzo.tasks.modules import scoring
 from fl_opzo.tasks.modules.batching import Collate, Form
@@ -224,7 +225,7 @@ class ModuleSite:
 
 
 def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: Reply) -> Found:
-    """A round, the calibration, or the survey, which gives norms their first statistics."""
+    """A round, the calibration, a check, or the survey, which gives norms their first statistics."""
     found: Found
     allowance, x, size = int(request.allowance[row]), request.start[row], wired.setup.size
     if isinstance(request, Calibrate | Solve):
@@ -249,6 +250,12 @@ def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: 
         found = SOLVERS[request.solver].calibrate(passes, stream, request, row)
         if passes.failures == passes.calls:
             raise client.refusal("its loss isn't finite at the start. Look for NaN or infinity in its examples.")
+    elif isinstance(request, Check):
+        values = []
+        for _ in range(allowance):
+            passes.draw(rng)
+            values += [value] if math.isfinite(value := passes(x)) else []
+        found = {"calls": len(values), "mean": np.mean(values or 0.0), "variance": np.var(values or 0.0)}
     else:
         found = {"statistics": passes.statistics(x, 1.0, rng, allowance)}
     reply.evaluations[row], reply.failures[row] = passes.calls, passes.failures

@@ -90,7 +90,6 @@ class ModuleTask(SearchTask):
         self._steep = {name for name, size in sizes.items() if size > STEEP}
         self._inspection = max(site.passes for site in sites)
         self._statistics = np.zeros((1, 0))  # the first, of each client that was surveyed
-        self._result: Choice | None = None
         shapes = self.setup.shapes
         parts = np.split(sites[0].start, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
         dtype = np.promote_types(sites[0].start.dtype, np.float32)  # a mod may have rounded it
@@ -208,8 +207,8 @@ class ModuleTask(SearchTask):
         ]
 
     def evaluate(self, training: Training) -> Steps[dict[str, float]]:
-        if self._result and training is self._result.final:
-            return self.scoring.metrics(self._result.scored.scores)
+        if self.final_metrics and training is self.final_metrics[0]:
+            return self.final_metrics[1]
         return self.scoring.metrics((yield from self._glanced([training]))[0])
 
     def for_all(self, columns: dict[str, Any]) -> dict[str, Any]:
@@ -240,7 +239,6 @@ class ModuleTask(SearchTask):
             assert training is not None
             trainings[name], baselines[name] = training, self._baseline(lams, training, scored.scores)
         models, own = export.model_files(setup, clients, final, trainings), export.with_files(final)
-        self._result = choice
 
         facts = {
             "perturb": None if setup.gradients else "outputs" if setup.layers else "weights",

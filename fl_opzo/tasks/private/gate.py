@@ -31,15 +31,17 @@ Noise = Callable[[int, tuple[int, int]], Ints]  # from the deviation, and the nu
 _Coin = Callable[[Ints], Bools]  # tosses for the draws at some places
 
 
-def release(rows: Iterable[tuple[Floats, Ints]], clips: Floats, length: int, cost: float, noise: Noise) -> Floats:
+def release(rows: Iterable[tuple[Floats, Ints, Ints]], clips: Floats, length: int, cost: float, noise: Noise) -> Floats:
     """For each client, the sum of its rows' vectors. Every sum gets its own noise, of the deviation clip/√cost.
 
-    `rows` gives blocks of vectors, and each one's client.
+    `rows` gives blocks of vectors, each one's client, and how many rows its person has. A clipped vector is divided by
+    that, so all of a person's together are no longer than one.
     """
     sums = np.zeros((len(clips), length), np.int64)
     with np.errstate(all="ignore"):
-        for vectors, owners in rows:
-            np.add.at(sums, owners, _clipped(vectors.reshape(len(owners), length) / clips[owners, None]))
+        for vectors, owners, shares in rows:
+            clipped = _clipped(vectors.reshape(len(owners), length) / clips[owners, None])
+            np.add.at(sums, owners, np.sign(clipped) * (np.abs(clipped) // shares[:, None]))
     deviation = math.ceil(_UNITS / math.sqrt(cost)) + 1
     return np.asarray((sums + noise(deviation, (len(clips), length))) * (clips[:, None] / _UNITS))
 

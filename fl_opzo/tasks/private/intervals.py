@@ -9,7 +9,7 @@ from fl_opzo.data import Schema
 from fl_opzo.problem.population import Fit, Population
 from fl_opzo.tasks.private.training import Trained
 from fl_opzo.tasks.private.units import MeasuredUnits
-from fl_opzo.tasks.tables.learning import VAGUE, in_user_units, user_units
+from fl_opzo.tasks.tables.learning import VAGUE, user_units, with_origin
 from fl_opzo.tasks.tables.site import TableSetup
 
 _CONFUSED = 0.4  # the share of the other slopes that one may hold
@@ -21,14 +21,21 @@ def population_of(trained: Trained, units: MeasuredUnits, schema: Schema, table:
     fit, clients = trained.fit, len(trained.fit.models)
     vague = replace(fit.prior, deviation=np.full(len(fit.mean), float(VAGUE)))
     widened = fit.variances * (clients + 1) / max(clients - 1.5, 1)  # few clients may understate their spread
-    doubted = in_user_units(Fit(trained.doubted, vague, widened, 1.0), schema, table)
+    doubted = _in_user_units(Fit(trained.doubted, vague, widened, 1.0), schema, table)
 
     by_priors = Fit(fit.evidence, vague, fit.variances, 1.0).mean - fit.mean
     allowances = np.hypot(_by_clipping(trained), _by_the_unseen(trained, units, table.outputs))
     shifts = np.vstack([by_priors, np.diag(allowances)]) @ user_units(schema, table).T
     shift = np.linalg.norm(shifts, axis=0)
-    population = in_user_units(fit, schema, table)
-    return replace(population, error=np.hypot(doubted.error, shift), errors=np.hypot(doubted.errors, shift))
+    population = _in_user_units(fit, schema, table)
+    return replace(
+        population, error=np.hypot(doubted.error, shift), errors=np.hypot(doubted.errors, shift), reach=np.zeros(0)
+    )
+
+
+def _in_user_units(fit: Fit, schema: Schema, table: TableSetup) -> Population:
+    is_intercept = np.arange(table.parameters) % (table.parameters // table.outputs) == 0
+    return with_origin(fit.population(user_units(schema, table), is_intercept), schema, table)
 
 
 def covariance_at_home(trained: Trained) -> Floats:

@@ -17,11 +17,12 @@ from fl_opzo.settings.options import Settings, values_of
 from fl_opzo.solvers.messages import Differences, has
 from fl_opzo.tasks import open_table
 from fl_opzo.tasks.private.site import PrivateSite
-from fl_opzo.tasks.tables.learning import STEP, shortened
+from fl_opzo.tasks.tables.learning import shortened
 from fl_opzo.tasks.tables.model import Home, TableModel
 from fl_opzo.tasks.tables.site import EncodedClients, TableSetup
 
 _MOST_PASSES, _SETTLED = 30, 1e-3
+_STEP = 1e-4  # of its differences: the fourth root of the rounding error
 _WIDENINGS = 4.0 ** np.arange(14)  # of the run's covariance
 _WIDER = 0.25  # the chance of each, over that of the one before
 # The logarithms of a client's possible dispersions, over the run's.
@@ -54,7 +55,7 @@ def kept_model(site: PrivateSite, released: TableModel) -> TableModel:
     assert home is not None
     design, quadratic = site.design(table), table.formula.quadratic
     clients, models = EncodedClients(site.clients, design, released.seed), np.tile(home.mean, (len(site.clients), 1))
-    steps, rows = np.full(models.shape, 1.0 if quadratic else STEP), design.training.astype(float)
+    steps, rows = np.full(models.shape, 1.0 if quadratic else _STEP), design.training.astype(float)
     calls = differences.calls(table.parameters)
     for _ in range(min(1 if quadratic else _MOST_PASSES, home.budget // calls)):
         [reply] = clients.answer(table, [Differences.about(models, steps, calls)])

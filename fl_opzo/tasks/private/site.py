@@ -142,7 +142,7 @@ class PrivateSite:
         asked = _digest([purpose.split, request.kind, names, _contents(setup), _contents(request)])
         return self._ledger.release(purpose, asked, details, answer)
 
-    def _vectors(self, table: TableSetup, request: Release) -> Iterator[tuple[Floats, Ints]]:
+    def _vectors(self, table: TableSetup, request: Release) -> Iterator[tuple[Floats, Ints, Ints]]:
         """In blocks, with each row's place among the request's clients. No row comes twice."""
         (order, training), owners = self._split, self.rows.owners
         held_out = np.arange(len(owners)) - np.searchsorted(owners, owners) >= training[owners]
@@ -152,15 +152,19 @@ class PrivateSite:
         at_once = 1 + _NUMBERS_AT_ONCE // max(request.wanted[SUMS][0], table.parameters)
         for first in range(0, len(rows), at_once):
             block = rows[first : first + at_once]
-            places = place_of[owners[block]]
+            places, shares = place_of[owners[block]], self.rows.shares[block]
             if isinstance(request, Counts):
-                yield np.ones((len(block), 1)), places
+                yield np.ones((len(block), 1)), places, shares
             elif isinstance(request, Histograms):
-                yield histogram_vectors(request, self._cells(block)), places
+                yield histogram_vectors(request, self._cells(block)), places, shares
             else:
                 some = self.rows.design_of(table.schema, block)
                 scores = row_scores(some.x, request.start, places, some.shifts)
-                yield loss_vectors(request, table.formula, some.x, some.y, scores, request.clips[places]), places
+                yield (
+                    loss_vectors(request, table.formula, some.x, some.y, scores, request.clips[places]),
+                    places,
+                    shares,
+                )
 
     def _cells(self, rows: Ints) -> list[Floats]:
         """Of the columns that have a histogram, in the user's units or as places among levels."""

@@ -28,10 +28,14 @@ _SEEDED = "This run is not private: its noise follows from --noise-seed, so anyo
 def verdict(privacy: dict[str, Any], lams: Lams, learned: bool, score: dict[str, Any] | None) -> dict[str, Any]:
     epsilon, delta = privacy["epsilon"], privacy["delta"]
     factor = math.exp(min(epsilon, 700))
+    unit, what, less = "row", "any one row of a client", "a person with several rows is protected less. See --person"
+    if "person" in privacy:
+        unit, what = "person", f"all of a site's rows with one {privacy['person']!r}"
+        less = "a person with rows at several sites is protected less. Each person counts as one row"
     guarantee = (
-        f"Adding or removing any one row of a client makes no result more than {factor:.3g} times as "
+        f"Adding or removing {what} makes no result more than {factor:.3g} times as "
         f"likely, apart from a chance of {delta:g}. That covers all that left its site, and so all in this folder. The "
-        "clients' names and the declared columns are public, and a person with several rows is protected less."
+        f"clients' names and the declared columns are public, and {less}."
     )
     scored = "have no score, since too few rows were held out for one to show through the noise."
     if score:
@@ -46,7 +50,7 @@ def verdict(privacy: dict[str, Any], lams: Lams, learned: bool, score: dict[str,
     if privacy["seeded"]:
         return worded(_SEEDED, f"It has as much noise as a run at ε = {epsilon:g} and δ = {delta:g}.", models, kept)
     return worded(
-        f"The run is differentially private for each row, at ε = {epsilon:g} and δ = {delta:g}.",
+        f"The run is differentially private for each {unit}, at ε = {epsilon:g} and δ = {delta:g}.",
         guarantee,
         models,
         kept,

@@ -30,6 +30,7 @@ from fl_opzo.tasks.private.score import score
 from fl_opzo.tasks.private.site import PrivateDescription, PrivateSetup, PrivateSite
 from fl_opzo.tasks.private.training import MOST_STEPS, Trained, Trainer
 from fl_opzo.tasks.tables import learning
+from fl_opzo.tasks.tables.losses import usual_ridge
 from fl_opzo.tasks.tables.model import Home, TableModel, columns_of, penalty_for
 from fl_opzo.tasks.tables.site import TableSetup
 from fl_opzo.tasks.tables.task import sources_of, with_sites_client_column
@@ -56,7 +57,7 @@ class PrivateTask(Task):
         self.settings, self.basis, self._clients, self._share = settings, pack(basis), tuple(clients), basis.share
         unknown = np.zeros(len(clients), np.int64)
         schema = (layout := Layout(settings)).schema(clients, unknown, unknown)
-        table = TableSetup(schema.for_sites(), settings.ridge, 0.5, None, None)
+        table = TableSetup(schema.for_sites(), 0.0, 0.5, None, None)
         self.settled, steps = {"loss": schema.loss}, settings.rounds or MOST_STEPS
         if obstacle := learning.obstacle(settings, schema, table):
             raise InputError(f"The run can't be private: {obstacle}.")
@@ -110,7 +111,8 @@ class PrivateTask(Task):
 
     def _outcome(self, measured: units.MeasuredUnits, trained: Trained, scored: dict[str, Any] | None) -> Outcome:
         settings, fit, learned, rows = self.settings, trained.fit, self._given is None, measured.rows
-        table = replace(self.setup.table, rows_for_weight_one=float(rows.mean()))
+        ridge = usual_ridge(self.setup.table.formula, rows) if settings.ridge is None else settings.ridge
+        table = replace(self.setup.table, rows_for_weight_one=float(rows.mean()), ridge=ridge)
         training_rows, held_out = (
             np.rint(rows * share).astype(np.int64) for share in (1, settings.holdout / (1 - settings.holdout))
         )
@@ -122,7 +124,12 @@ class PrivateTask(Task):
         home = Home(fit.mean, covariance, trained.dispersion, learned, settings.budget - settings.budget // 2)
         model = TableModel.of(schema, table, settings, fit.models, lams, home=home)
 
-        privacy = {"epsilon": settings.epsilon, "delta": settings.delta, "seeded": settings.noise_seed is not None}
+        privacy: dict[str, Any] = {
+            "epsilon": settings.epsilon,
+            "delta": settings.delta,
+            "seeded": settings.noise_seed is not None,
+        }
+        privacy |= {"person": settings.person} if settings.person else {}
         problem, zeros = Problem(len(rows), fit.mean, Penalty(np.zeros(0)), settings.budget), np.zeros(len(rows))
         final = Training(problem, PRIVATE_ROUTE, fit.models, zeros, zeros.astype(np.int64), trained.steps)
         warnings = tuple(statement.warnings(privacy, self._share, measured, trained, table))

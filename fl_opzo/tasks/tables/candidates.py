@@ -23,7 +23,7 @@ TOLERANCE = 1e-4  # a candidate's relative gap
 
 _NEAR, _FAR = 5, (25, 1000)  # factors on learned λs
 _CHANCE = 1  # standard errors of a gain over them
-_LEAST_ROWS = 10
+LEAST_ROWS = 10
 _CANDIDATE_PART = 8  # a candidate gets an eighth of the budget, or so many evaluations for each parameter:
 _EVALUATIONS_A_PARAMETER = 300
 _PARAMETERS_AT_ONCE = 4_000_000  # of all clients, candidates and folds; the server holds about 15 numbers for each
@@ -104,16 +104,20 @@ def unit_on(graph: Graph | None, clients: int) -> float:
     return 10.0 ** -round(math.log10(degree))
 
 
+def spare_rows(schema: Schema, settings: Settings) -> int:
+    """Those that can be validated on."""
+    rows = schema.training_rows
+    return int((rows // 2).sum() if settings.time else rows[rows > 1].sum())
+
+
 def require_rows_to_validate(schema: Schema, settings: Settings) -> None:
     if len(schema.clients) == 1:
         raise InputError(
             "There is one client, so λ has nothing to join. Name the client column with --client, or use fit."
         )
-    rows = schema.training_rows
-    spare = int((rows // 2).sum() if settings.time else rows[rows > 1].sum())
-    if spare < _LEAST_ROWS:
+    if (spare := spare_rows(schema, settings)) < LEAST_ROWS:
         raise InputError(
-            f"Too few rows to validate: {spare} can be set aside, and tuning needs {_LEAST_ROWS}. A client "
+            f"Too few rows to validate: {spare} can be set aside, and tuning needs {LEAST_ROWS}. A client "
             "needs two training rows to spare one. Add rows, lower --holdout, or use fit with a λ of your own."
         )
 

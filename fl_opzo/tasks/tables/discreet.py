@@ -16,7 +16,7 @@ from fl_opzo.data.values.table import client_key
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.settings.options import Settings
-from fl_opzo.settings.sharing import Limits
+from fl_opzo.settings.sharing import FEWEST_NUMBERS, Limits
 from fl_opzo.solvers.messages import Reply, Request
 from fl_opzo.tasks.base import Site, discreetly, tell_site
 from fl_opzo.tasks.tables.site import SUMS, TableSetup, TableSite
@@ -48,6 +48,8 @@ class DiscreetTableSite(TableSite):
     def __init__(self, shared: SharedTable, settings: Settings, owner: Settings, limits: Limits) -> None:
         super().__init__(shared.table, settings, settings.seed)
         self._shared, self._settings, self._owner, self._limits = shared, settings, owner, limits
+        # The two fits' curvatures differ by the held-out rows, which would give one or two away.
+        self._least_joining = FEWEST_NUMBERS if limits.min_rows else 0
         self._files = [shared.table.files[place] for place in np.unique(shared.table.origins)]
         # A file whose rows all stay here may be named after a withheld client.
         if self._files:

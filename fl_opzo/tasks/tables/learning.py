@@ -1,26 +1,34 @@
-"""A table's λs, learned before training from differences of the clients' likelihoods. The ridge has no part in them."""
+"""A table's population and λs, learned before training by Newton's steps on the clients' quadratic models."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from fl_opzo.arrays import Floats
+from fl_opzo import blas
+from fl_opzo.arrays import Floats, each_times
 from fl_opzo.data import Schema
-from fl_opzo.problem import differences
-from fl_opzo.problem.population import Evidence, Fit, Population, Prior
-from fl_opzo.records import record
+from fl_opzo.problem import inference
+from fl_opzo.problem.mixed import SHARED, Mixed, Spreads, Structure
+from fl_opzo.problem.population import Evidence, Population
+from fl_opzo.problem.problem import ALL_ROWS
+from fl_opzo.records import empty, record
 from fl_opzo.settings.options import Settings
-from fl_opzo.solvers.messages import Differences
+from fl_opzo.solvers.messages import Quadratics, Reply
+from fl_opzo.solvers.sphere.constants import LEAST_BUDGET
 from fl_opzo.tasks.base import Steps
-from fl_opzo.tasks.population import settle
+from fl_opzo.tasks.tables import quadratics
 from fl_opzo.tasks.tables.site import TableSetup
 
 MOST_PARAMETERS, _MOST_NUMBERS = 300, 10_000_000  # the second, of all clients' curvatures
-_LEAST_PASSES, _MOST_PASSES = 5, 40  # for a loss that isn't quadratic
-STEP = 1e-4  # of its differences: the fourth root of the rounding error
+_ROUGH_PASSES, _LEAST_PASSES, _MOST_PASSES = 2, 5, 60
+_SWINGING, _LEAST_PACE = 25, 0.1  # longer steps than the first, squared, are still on their way
+_SETTLED = 1e-3  # the square of a client's next step, in its standard errors
 _LONGEST_MOVE = 1.5  # of a model in a pass. From 2.2 on, Newton's steps on a logistic loss can overshoot ever more.
-VAGUE = 10  # the prior deviation of a standardized mean, which keeps it finite where classes can be separated
-_OVERDISPERSED = 2  # deviance for each row, where Poisson counts have about 1
+VAGUE = 10  # the prior deviation of a mean's part in the scores, which keeps it finite where classes can be separated
+_ROUNDING = 1e-11  # a share of the curvature that tells nothing
+_MOST_LAG = 0.995
+_FLATTENING = 0.346
 
 
 @record
@@ -28,59 +36,191 @@ class Learned:
     population: Population  # in the user's units, but for `lam`
     calls: int
     warnings: tuple[str, ...] = ()
+    # All three are standardized. A run that was stored without them has independent spreads and a free mean.
+    correlations: Floats = empty()  # of the parameters, between clients
+    mean: Floats = empty()
+    models: Floats = empty()
+    levels: Floats = empty()  # each client's score for the average row, less the population's; and its error
 
 
 def obstacle(settings: Settings, schema: Schema, setup: TableSetup) -> str:
-    """Why λ can't be learned here, if it can't."""
+    """Why the clients' quadratic models can't be had here, if they can't."""
     n, clients = setup.parameters, len(schema.clients)
     if setup.formula.kinked:
         return f"the {schema.loss} loss has a kink, and so no curvature. Take a smooth loss"
     if n > MOST_PARAMETERS or clients * n * n > _MOST_NUMBERS:
         most = min(MOST_PARAMETERS, int((_MOST_NUMBERS / clients) ** 0.5))
         return f"{n:,} parameters are too many; {clients:,} clients may have {most}. Use fewer columns"
-    if settings.budget < (least := 2 * _calls(schema, setup) * (1 if setup.formula.quadratic else _LEAST_PASSES)):
-        return f"{n} parameters are too many for a budget of {settings.budget:,}. Raise it to {least:,}"
+    if settings.budget < (least := max(4 * _calls(schema, setup) * _LEAST_PASSES, 2 * LEAST_BUDGET)):
+        return f"a budget of {settings.budget:,} is too small for it. Raise it to {least:,}"
     return ""
 
 
-def learned(settings: Settings, schema: Schema, setup: TableSetup) -> Steps[Learned]:
-    """It takes half of the budget at most."""
-    n, clients, rows, quadratic = setup.parameters, len(schema.clients), schema.training_rows, setup.formula.quadratic
-    events = schema.target_std if schema.counts else 1.0  # for each unit of the standardized target
-    calls, steps = _calls(schema, setup), np.full((clients, n), 1.0 if quadratic else STEP)
-    turn = setup.stretched(np.eye(n))  # flat axes are measured on their own, or rounding would swamp them
+class Learner:
+    """Each fit begins where the last one ended, and takes a quarter of the budget at most."""
 
-    def measure(points: Floats) -> Steps[Evidence]:
-        [reply] = yield [Differences.about(setup.stretched(points), steps, calls)]
-        values = reply.found["values"] * (rows * events)[:, None]
-        slopes, curvatures = differences.derivatives(values, steps)
-        return Evidence(points, values[:, 0], slopes @ turn.T, turn @ curvatures @ turn.T)
+    def __init__(self, settings: Settings, schema: Schema, setup: TableSetup) -> None:
+        self._settings, self._schema, self._setup = settings, schema, setup
+        self._points, self._doubts = np.zeros((len(schema.clients), setup.parameters)), np.zeros(0)
+        self._pace = 1.0  # the share of each step that is taken. It falls while they swing back and forth.
+        self._spreads: Spreads | None = None
+        self._moments = np.zeros(0)  # each client's second moments of the features, once they are measured
+        # Of a row's loss. A count is in units of the mean one.
+        self._least_dispersion = 1 / schema.target_std if schema.counts else 0.0 if setup.formula.quadratic else 1.0
+        self._dispersion, self._lag, self._calls = self._least_dispersion, 0.0, _calls(schema, setup)
+        self._passes = range(1, min(_MOST_PASSES, settings.budget // 4 // self._calls) + 1)
 
-    def towards(points: Floats, fit: Fit) -> Floats | None:
-        moves = fit.models - points
-        return None if quadratic else points + shortened(moves, setup.stretched(moves))
+    def population(self, fold: int) -> Steps[Learned]:
+        schema, setup, fit = self._schema, self._setup, None
+        rows = schema.training_rows + schema.held_out_rows * float(fold != ALL_ROWS)
+        self._pace, step, settled = 1.0, np.inf, False
+        for passes in self._passes:
+            dispersion = fit.dispersion if fit else self._dispersion or 1.0
+            noise = {"doubts": dispersion * self._doubts, "dispersion": dispersion, "lag": self._lag}
+            evidence, reply = yield from self._measured(fold, **noise)
+            changes = self._follow_the_noise(reply, rows) if fit else np.inf
+            with blas.one_thread():
+                structure = _structure(schema, setup, self._moments, rows)
+                # The first passes are rough, so after them the search starts from both ends once more.
+                afresh = passes == _ROUGH_PASSES + 1 and fold == ALL_ROWS and not setup.formula.quadratic
+                self._spreads = Spreads.likeliest(
+                    evidence, structure, self._dispersion, None if afresh else self._spreads
+                )
+                fit = self._spreads.fitted(evidence, self._dispersion)
+            before, step = step, max(changes, self._squared_step(fit))
+            # Two Σ may be equally likely. The steps between them then never shrink, but stay within the errors.
+            if settled := step < _SETTLED or (self._pace < _LEAST_PACE and step < 1):
+                break
+            if passes > _ROUGH_PASSES + 1 and before < step < _SWINGING:
+                self._pace /= 2
+            self._move_toward(fit.models)
+            self._doubt(fit)
+        assert fit is not None
 
-    slopes = np.arange(n) % (n // setup.outputs) > 0
-    vague = VAGUE * np.linalg.norm(setup.standardized(np.eye(n)), axis=0)
-    prior = Prior(np.zeros(n), vague, int(rows.sum()) * quadratic, slopes.astype(float) if slopes.any() else None)
-    found = yield from settle(
-        measure, prior, np.zeros((clients, n)), towards, min(_MOST_PASSES, settings.budget // 2 // calls)
-    )
-
-    warnings = []
-    if not found.settled:
-        warnings.append(
-            "The learned λs and errors may have fallen short: they were still changing. Raise the budget, or --drop a "
-            "column that nearly separates the classes or has wild values."
+        scatters = reply.found["scatter"] * rows.sum() / max(rows.sum() - setup.parameters, 1)
+        with blas.one_thread():
+            found = inference.population(fit, structure, scatters, user_units(schema, setup), self._of_the_spread(fit))
+        spreads = np.sqrt(fit.covariance.diagonal())
+        scales = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
+        correlations = np.where(np.eye(len(spreads)), 1.0, fit.covariance * np.outer(scales, scales))
+        population = replace(with_origin(found, schema, setup), lam=found.lam / rows.mean())
+        warnings = () if settled else (_UNSETTLED,)
+        return Learned(
+            population, passes * self._calls, warnings, correlations, fit.mean, fit.models, self._levels(fit)
         )
-    if schema.counts and (scatter := 2 * found.fit.evidence.values.sum() / rows.sum()) > _OVERDISPERSED:
-        warnings.append(
-            f"The counts scatter {scatter:.2g} times as much as Poisson counts would, so the errors are too small, and "
-            "the learned pull is too weak. Use tune, which checks λ by cross-validation."
+
+    def optimum(self, lam: Floats, fold: int) -> Steps[tuple[Floats, int]]:
+        """The models that minimize the paper's objective at these λs, and the calls that it took."""
+        spreads = np.diag(1 / np.maximum(lam, _ROUNDING))
+        calls = 0
+        for _ in self._passes:
+            calls += self._calls
+            evidence, _ = yield from self._measured(fold, ridged=True)
+            with blas.one_thread():
+                fit = Mixed(evidence, spreads, _ROUNDING**2 * np.eye(len(lam)), 1.0)
+            moves = fit.models - self._points
+            self._move_toward(fit.models)
+            if self._setup.formula.quadratic or np.abs(moves).max() < _SETTLED:
+                break
+        return self._points, calls
+
+    def _measured(self, fold: int, **fields: Any) -> Steps[tuple[Evidence, Reply]]:
+        wanted = quadratics.wanted(self._setup.parameters, scatters="ridged" not in fields)
+        [reply] = yield [replace(Quadratics.at(self._points, wanted, self._calls, fold), **fields)]
+        curvatures, columns = reply.found["curvature"], self._setup.parameters // self._setup.outputs
+        if not self._moments.size:  # at the start, every row's loss has about the same bend
+            self._moments = curvatures[:, :columns, :columns]
+        return Evidence(self._points, reply.found["value"], reply.found["slope"], curvatures), reply
+
+    def _follow_the_noise(self, reply: Reply, rows: Floats) -> float:
+        """Counts and persons scatter more than the loss assumes, and a series is correlated. Returns the change."""
+        dispersion, lag = self._dispersion, self._lag
+        if self._schema.counts or self._settings.person:
+            seen = reply.found["level_scatter"].sum() / max(reply.found["curvature"][:, 0, 0].sum(), 1e-300)
+            seen = max(float(seen), self._least_dispersion, 1e-14)
+            self._dispersion = seen**self._pace * (dispersion or seen) ** (1 - self._pace)
+        if self._settings.time and not self._settings.person:
+            products, squares = reply.found["lagged"].sum(axis=0)
+            seen = products / max(squares, 1e-300)
+            # A client's level and trend take up part of its residuals, by Marriott and Pope's bias.
+            self._lag = float(np.clip(seen + (2 + 4 * seen) / rows.mean(), 0, _MOST_LAG))
+        return float(
+            max(np.log((self._dispersion or 1) / (dispersion or 1)) ** 2, np.log((1 - self._lag) / (1 - lag)) ** 2)
         )
-    population = in_user_units(found.fit, schema, setup)
-    return Learned(
-        replace(population, lam=population.lam / (rows.mean() * events)), found.passes * calls, tuple(warnings)
+
+    def _squared_step(self, fit: Mixed) -> float:
+        """The longest, of a client's model and of the mean, in their standard errors."""
+        steps = fit.models - self._points
+        own = (each_times(fit.evidence.curvatures, steps) * steps).sum(axis=1)
+        return float(max(own.max(), steps.mean(axis=0) @ fit.weights.sum(axis=0) @ steps.mean(axis=0)) / fit.dispersion)
+
+    def _move_toward(self, models: Floats) -> None:
+        if self._setup.formula.quadratic:
+            self._points = models
+            return
+        moves = self._pace * (models - self._points).reshape(len(models), self._setup.outputs, -1)
+        squares = ((moves @ self._moments) * moves).sum(axis=(1, 2)) / np.maximum(self._moments[:, 0, 0], 1e-300)
+        self._points = self._points + shortened(moves.reshape(models.shape), np.sqrt(np.maximum(squares, 0))[:, None])
+
+    def _doubt(self, fit: Mixed) -> None:
+        clients, outputs = len(fit.models), self._setup.outputs
+        doubts = fit.doubts.reshape(clients, outputs, -1, outputs, fit.mean.size // outputs) / fit.dispersion
+        doubts = np.einsum("mojok->mojk", doubts)
+        self._doubts = self._doubts + self._pace * (doubts - self._doubts) if self._doubts.size else doubts
+
+    def _of_the_spread(self, fit: Mixed) -> Floats:
+        """Small clients tell log-odds only as an average over them all, which is flatter by √(1 + 0.346·spread²).
+
+        So the doubt of the spread is one of every coefficient (Zeger, Liang and Albert, 1988).
+        """
+        if self._schema.loss != "logistic":
+            return np.zeros(len(fit.mean))
+        doubt = np.sqrt(2 / max(np.sum(fit.weights[:, 0, 0] ** 2), 1e-300))
+        smallness = min(1.0, 2 * np.average(fit.shrinking[:, 0, 0], weights=fit.weights[:, 0, 0] + 1e-300))
+        share = min(smallness * _FLATTENING / 2 * doubt / (1 + _FLATTENING * fit.covariance[0, 0]), 1.0)
+        return np.asarray((share * user_units(self._schema, self._setup) @ fit.mean) ** 2)
+
+    def _levels(self, fit: Mixed) -> Floats:
+        if self._setup.outputs > 1:
+            return np.zeros(0)
+        unit, pulls = user_units(self._schema, self._setup)[0, 0], fit.weights @ fit.covariance[0]
+        variances = fit.doubts[:, 0, 0] + fit.dispersion * ((pulls @ fit.of_mean) * pulls).sum(axis=1)
+        return np.asarray(unit * np.column_stack([fit.models[:, 0] - fit.mean[0], np.sqrt(np.maximum(variances, 0))]))
+
+
+_UNSETTLED = (
+    "The learned λs and errors may have fallen short: they were still changing. Raise the budget, or --drop a column "
+    "that nearly separates the classes or has wild values."
+)
+
+
+def _structure(schema: Schema, setup: TableSetup, moments: Floats, rows: Floats) -> Structure:
+    """A column that is constant within every client is shared. A category's levels have effects that are alike."""
+    pooled, width = moments.sum(axis=0), len(moments[0])
+    within = pooled.diagonal() - (moments[:, 0] ** 2 / np.maximum(moments[:, :1, 0], 1e-300)).sum(axis=0)
+    groups, shape, first = np.zeros(width, np.int64), np.eye(width), 1
+    for encoding in schema.columns:
+        own = slice(first, first := first + encoding.width)
+        groups[own] = groups.max() + 1 if np.any(within[own] > 1e3 * _ROUNDING * pooled.diagonal()[own]) else SHARED
+        if encoding.width > 1:
+            root = schema.stds[own.start - 1 : own.stop - 1, None] * np.linalg.cholesky(np.eye(encoding.width) + 1)
+            shape[own, own] = root * np.sqrt(
+                encoding.width * pooled[0, 0] / max(np.trace(root.T @ pooled[own, own] @ root), 1e-300)
+            )
+
+    outputs, each = np.arange(setup.outputs), np.eye(setup.outputs)
+    groups = np.where(groups == SHARED, SHARED, groups + (groups.max() + 1) * outputs[:, None]).ravel()
+    prior, residuals = _ROUNDING * pooled[0, 0] * np.eye(width), 0.0
+    if setup.formula.quadratic:
+        residuals = max(rows.sum() - np.linalg.matrix_rank(pooled, 1e3 * _ROUNDING * pooled[0, 0], hermitian=True), 1.0)
+    else:
+        prior = prior + pooled / pooled[0, 0] / VAGUE**2
+    return Structure(
+        groups,
+        np.repeat(outputs * width, width),
+        np.kron(each, shape).astype(float),
+        np.kron(each, prior),
+        float(residuals),
     )
 
 
@@ -91,7 +231,7 @@ def shortened(moves: Floats, whitened: Floats) -> Floats:
 
 def _calls(schema: Schema, setup: TableSetup) -> int:
     """Of one pass. An evaluation reads all rows, which counts as the user's batches that it spans."""
-    return differences.calls(setup.parameters) * (
+    return quadratics.calls(setup.formula, setup.outputs) * (
         -(-int(schema.training_rows.max()) // setup.batch) if setup.batch else 1
     )
 
@@ -106,9 +246,9 @@ def user_units(schema: Schema, setup: TableSetup) -> Floats:
     return np.kron(np.eye(outputs) - (outputs > 1) / outputs, changes.T).astype(float)
 
 
-def in_user_units(fit: Fit, schema: Schema, setup: TableSetup) -> Population:
+def with_origin(found: Population, schema: Schema, setup: TableSetup) -> Population:
+    """What `user_units` leaves to do."""
     columns = setup.parameters // setup.outputs
-    found = fit.population(user_units(schema, setup), np.arange(setup.parameters) % columns == 0)
     origin = np.tile(schema.in_user_units(np.zeros(columns)), setup.outputs)
     return replace(
         found, mean=found.mean + origin, models=found.models + origin, residual=found.residual * schema.target_std

@@ -12,6 +12,7 @@ import numpy as np
 from fl_opzo.arrays import Floats, Ints
 from fl_opzo.compiled import inlined
 from fl_opzo.data import Schema
+from fl_opzo.settings.options import MOST_RIDGE
 
 BLOCK = 256  # the most rows that `summed` is given at once
 STEEPEST = 12.0  # past this score, 160,000 times the mean count, exp goes on as a parabola and so stays finite
@@ -248,7 +249,13 @@ def row_scores(x: Floats, models: Floats, owners: Ints, shifts: Floats | None = 
 
 
 _ORDINARY = 0.25  # the least c/|b| that gets the whole ridge, where c is 1 for the mean count or for even classes
+_PRIOR = 0.1  # a precision: that of a standardized slope of 3
 _ADDED = 2  # events that are added to a client's own, so that few rows keep the whole ridge
+
+
+def usual_ridge(loss: type[Loss], rows: Floats | Ints) -> float:
+    """It fades with the rows, as a prior does. A client with one class or no counts needs a prior of its own."""
+    return min(MOST_RIDGE, _PRIOR / float(rows.sum() if loss.free_intercept else rows.mean()))
 
 
 def ridge_shares(schema: Schema, y: Floats, shifts: Floats | None, owners: Ints, clients: int) -> Floats:

@@ -19,9 +19,20 @@ from fl_opzo.settings.options import Settings, values_of
 from fl_opzo.tasks.base import Outcome
 from fl_opzo.tasks.tables.site import EncodedClients, TableSetup
 
+_AS_GOOD_AS_SHARED = 1e-6  # 1/λ. A larger λ would only magnify rounding
 
-def penalty_for(setup: TableSetup, lams: Lams) -> Penalty:
-    """In the coordinates of training. The slopes are turned there, which only equal λs don't notice."""
+
+def penalty_for(setup: TableSetup, lams: Lams, correlations: Floats | None = None) -> Penalty:
+    """In the coordinates of training. The slopes are turned there, which only equal λs don't notice.
+
+    Parameters whose offsets have `correlations` get their λs along the axes on which they have none.
+    """
+    if lams.each and correlations is not None and correlations.size:
+        lam, axes = np.array(lams.each), np.eye(len(lams.each))
+        own, spreads = np.ix_(*[finite := np.isfinite(lam)] * 2), lam[np.isfinite(lam)] ** -0.5
+        variances, axes[own] = np.linalg.eigh(correlations[own] * np.outer(spreads, spreads))
+        lam[finite] = np.divide(1, variances, out=np.full(len(variances), np.inf), where=variances > _AS_GOOD_AS_SHARED)
+        return Penalty(lam, basis=setup.standardized(np.eye(setup.parameters)) @ axes)
     if lams.each:
         return Penalty(
             np.array(lams.each), basis=setup.standardized(np.eye(setup.parameters)) if setup.metric else None
@@ -60,9 +71,11 @@ class TableModel:
     seed: int
     tuned: bool = False
     at_site: bool = False  # it has only the clients of one deployed site
-    centre: Floats | None = None  # a Strategy's own, in place of the models' mean
+    centre: Floats | None = None  # the population's mean or a Strategy's own, in place of the models' mean
     each_lam: tuple[float, ...] = ()  # by parameter, if they have their own
     home: Home | None = None
+    correlations: Floats | None = None  # of those parameters, if they were learned
+    fills: Floats | None = None  # for each client, what stands in a gap of each feature; otherwise 0
 
     @classmethod
     def of(cls, schema: Schema, setup: TableSetup, settings: Settings, models: Floats, lams: Lams, **more: Any) -> Self:
@@ -108,7 +121,8 @@ class TableModel:
             settled=forms,
             fingerprint={name: digest for name, digest in whole.fingerprint.items() if name in files},
         )
-        return replace(self, schema=schema, models=self.models[places], at_site=True, centre=None)
+        fills = None if self.fills is None else self.fills[places]
+        return replace(self, schema=schema, models=self.models[places], at_site=True, centre=None, fills=fills)
 
     def in_user_units(self) -> tuple[tuple[str, ...], Floats]:
         """The columns and the rows of models.csv."""
@@ -120,7 +134,7 @@ class TableModel:
         """A newcomer's model: the run's objective for one more client, with x̄ held at the stored mean."""
         newcomer = EncodedClients(["newcomer"], design, self.seed)
         mean = self.setup.stretched(self.mean)
-        penalty = replace(penalty_for(self.setup, self.lams), anchor=mean)
+        penalty = replace(penalty_for(self.setup, self.lams, self.correlations), anchor=mean)
         plan = Plan(Settings(budget=self.budget, seed=self.seed), TABLES, ["newcomer"], self.setup.solver)
         training = starting.begin(plan, mean, penalty)
         while not training.stop_reason:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fl_opzo.arrays import Floats
 from fl_opzo.data import Design, NewRows, read_rows
+from fl_opzo.data.schema.schema import fill, own_means
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.lams import with_intercept
@@ -45,6 +46,7 @@ def predict(
         [as_client] = schema.clients
     rows = read_rows(sources, schema, options, labelled=False, need_client=as_client is None and not labelled)
     models, warnings = dict(zip(schema.clients, model.models, strict=True)), list(rows.warnings)
+    fills = {} if model.fills is None else dict(zip(schema.clients, model.fills, strict=True))
     used = rows.clients if as_client is None else [as_client] * len(rows.x)
     if labelled:
         adapted = _adapt(model, read_rows(labelled, schema, options, labelled=True, need_client=False), warnings)
@@ -56,7 +58,8 @@ def predict(
             warnings.append(f"No row belongs to {listing(adapted)}, so the adapted model wasn't used.")
         if replaced := [name for name in adapted if name in models]:
             warnings.append(f"--adapt: the run knows {listing(replaced)}, but here only the labelled rows count.")
-        models |= {name: one for name, one in adapted.items() if name}
+        models |= {name: one for name, (one, _) in adapted.items() if name}
+        fills |= {name: own for name, (_, own) in adapted.items()}
     mean = "mean" if "mean" not in models else "(mean)"
     if unknown := [name for name in used if name not in models]:
         warnings.append(
@@ -66,12 +69,14 @@ def predict(
         used = [name if name in models else mean for name in used]
     place = {name: index for index, name in enumerate([*models, mean])}
     owners = np.array([place[name] for name in used], np.int64)
+    fill(rows.x, np.array([fills.get(name, np.zeros(len(schema.features))) for name in place]), owners)
     return Predictions(
         rows, row_scores(rows.x, np.array([*models.values(), model.mean]), owners, rows.shifts), used, warnings
     )
 
 
-def _adapt(model: TableModel, rows: NewRows, warnings: list[str]) -> dict[str, Floats]:
+def _adapt(model: TableModel, rows: NewRows, warnings: list[str]) -> dict[str, tuple[Floats, Floats]]:
+    """Each newcomer's model, and what stands in its gaps."""
     assert rows.y is not None
     known, clients = ~np.isnan(rows.y), np.array(rows.clients, object)
     if not known.any():
@@ -82,6 +87,8 @@ def _adapt(model: TableModel, rows: NewRows, warnings: list[str]) -> dict[str, F
     adapted, design = {}, Design.of_one(rows.x, rows.y, rows.shifts)
     for name in dict.fromkeys(clients[known]):
         own = design.as_one(known & (clients == name))
+        owners = np.zeros(len(own.y), np.int64)
+        fill(own.x, means := own_means(own.x, owners, owners == 0) * model.schema.own_means, owners)
         fitting, who = loosened(model, own), repr(name) if name else "the newcomer"
         if fitting is not model:
             lams = with_intercept(float(f"{fitting.lam:.2g}"), float(f"{fitting.lam_intercept:.2g}"))
@@ -90,7 +97,7 @@ def _adapt(model: TableModel, rows: NewRows, warnings: list[str]) -> dict[str, F
         elif np.isinf(model.each_lam or [model.lam, model.lam_intercept]).all():
             warnings.append(f"--adapt changes nothing for {who}: at λ = inf every client has the shared model.")
         training = fitting.adapted(own)
-        adapted[name] = training.models[0]
+        adapted[name] = training.models[0], means[0]
         if training.cause:
             warnings.append(
                 f"--adapt may have fallen short for {who}. It has the run's budget: train with a larger one."

@@ -10,21 +10,23 @@ import numpy as np
 from fl_opzo.arrays import Bools, Floats, Ints
 from fl_opzo.data import Description, Design, Schema, Table, describe, encode
 from fl_opzo.problem.names import random_keys
-from fl_opzo.problem.problem import ALL_ROWS
-from fl_opzo.records import record
+from fl_opzo.problem.problem import ALL_ROWS, WITH_HELD_OUT
+from fl_opzo.records import MalformedError, record
 from fl_opzo.settings.data import DataOptions
-from fl_opzo.solvers.messages import Check, Differences, Reply, Request, Solve, SolverRequest
+from fl_opzo.solvers.messages import Check, Differences, Quadratics, Reply, Request, Solve, SolverRequest
 from fl_opzo.solvers.own import Own
 from fl_opzo.solvers.sphere.standardized import Standardized
 from fl_opzo.tasks.base import side_by_side, tell_site
 from fl_opzo.tasks.scores import ROWS, Scoring
-from fl_opzo.tasks.tables import bias, folds, kernel, metric
+from fl_opzo.tasks.tables import bias, folds, kernel, metric, quadratics
 from fl_opzo.tasks.tables.losses import FORMULAS, Loss, ridge_shares, row_scores
 from fl_opzo.tasks.tables.metric import FACTOR, Metric
 from fl_opzo.tasks.tables.own import own_steps
 
-# What scoring finds for each client and model. The difference is from the first model's loss, row by row.
+# What scoring finds for each client and model. The difference is from the first model's loss, by row or person.
 SUMS = ("rows", "loss", "squared_difference", "correct")
+
+FILLS = "fills"  # what the survey asks of each client: the numbers that stand in its gaps
 
 _WORTH_A_THREAD = 200_000  # evaluations × parameters
 
@@ -41,6 +43,7 @@ class TableSetup:
     metric: Metric | None = None  # the coordinates of training; scoring takes standardized models
     paired: bool = False  # compared calls share the user's batch
     noise: float = 0.0  # the deviation of what is added to each value
+    final_rows_for_weight_one: float | None = None  # likewise, with the held-out rows
 
     @property
     def formula(self) -> type[Loss]:
@@ -97,6 +100,7 @@ class TableSite:
     task: ClassVar[str] = "tables"
     Setup: ClassVar[type] = TableSetup
     stateful: ClassVar[bool] = False
+    _least_joining = 0
 
     def __init__(self, table: Table, options: DataOptions, seed: int) -> None:
         self._table, self._options, self._seed = table, options, seed
@@ -113,7 +117,8 @@ class TableSite:
     def answer(self, setup: TableSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
         if self._encoded is None:
             design = self._design(setup.schema)
-            self._encoded = EncodedClients(self.clients, design, self._seed, forward=self._options.time is not None)
+            forward = self._options.time is not None
+            self._encoded = EncodedClients(self.clients, design, self._seed, forward=forward, least=self._least_joining)
         return self._encoded.answer(setup, requests, workers)
 
     def _design(self, schema: Schema) -> Design:
@@ -123,8 +128,12 @@ class TableSite:
 class EncodedClients:
     """Clients whose rows are arrays already. Each fold's layout for the kernel is made once."""
 
-    def __init__(self, clients: Sequence[str], design: Design, seed: int, *, forward: bool = False) -> None:
+    def __init__(
+        self, clients: Sequence[str], design: Design, seed: int, *, forward: bool = False, least: int = 0
+    ) -> None:
+        """A client's held-out rows join its final fit if there are at `least` so many."""
         self._design, self._forward = design, forward
+        self._joining = np.diff(design.offsets) - design.training >= least
         self._keys = random_keys(seed, clients)
         self._owners = np.repeat(np.arange(len(clients)), np.diff(design.offsets))
         self._arranged: dict[int, kernel.KernelRows] = {}
@@ -144,6 +153,10 @@ class EncodedClients:
                 reply = kernel.check(self._rows(setup, request.fold), self._keys, request, n)
             elif isinstance(request, Differences):
                 reply = kernel.differences(self._rows(setup, ALL_ROWS), request, n)
+            elif isinstance(request, Quadratics):
+                reply = self._quadratics(setup, request)
+            elif FILLS in request.wanted:
+                reply = self._fills(request)
             elif FACTOR in request.wanted:
                 reply = self._factors(request)
             elif bias.VARIED in request.wanted:
@@ -161,14 +174,18 @@ class EncodedClients:
         """The rows to train on, and the rows to score on."""
         place = np.arange(len(self._owners)) - self._design.offsets[self._owners]
         rows = self._design.training[self._owners]
+        if fold == WITH_HELD_OUT:
+            return (place < rows) | self._joining[self._owners], place < 0
         if fold == ALL_ROWS:
             return place < rows, place >= rows
+        if (persons := self._design.persons) is not None:
+            place, rows = persons, 1 + persons[self._design.offsets[self._owners] + rows - 1]
         return folds.cut(place, rows, self._keys[self._owners], fold, forward=self._forward)
 
     def _rows(self, setup: TableSetup, fold: int) -> kernel.KernelRows:
         if fold not in self._arranged:
-            if fold == ALL_ROWS:
-                self._arranged.clear()
+            if fold < 0:  # the search is over
+                self._arranged = {other: rows for other, rows in self._arranged.items() if other < 0}
             design, used = self._design, self._split(fold)[0]
             counts = np.bincount(self._owners[used], minlength=len(self._keys))
             self._arranged[fold] = kernel.arrange(
@@ -176,8 +193,7 @@ class EncodedClients:
                 setup.metric.rows(design.x[used]) if setup.metric else design.x[used],
                 design.y[used],
                 np.concatenate([[0], np.cumsum(counts)]),
-                # A row weighs the same in a fold as in the final fit, so that the same λ suits both.
-                counts / (setup.rows_for_weight_one or design.training),
+                self._weights(setup, counts, fold),
                 outputs=setup.outputs,
                 paired=setup.paired,
                 noise=setup.noise,
@@ -189,6 +205,12 @@ class EncodedClients:
             )
         return self._arranged[fold]
 
+    def _weights(self, setup: TableSetup, counts: Ints, fold: int) -> Floats:
+        """A row weighs the same in a fold as among all training rows, so that the same λ suits both."""
+        if fold == WITH_HELD_OUT:
+            return np.asarray(counts / (setup.final_rows_for_weight_one or counts))
+        return np.asarray(counts / (setup.rows_for_weight_one or self._design.training))
+
     def _ridge_shares(self, setup: TableSetup, used: Bools) -> Floats:
         design = self._design
         return ridge_shares(setup.schema, design.y[used], design.shifts_of(used), self._owners[used], len(self._keys))
@@ -199,6 +221,36 @@ class EncodedClients:
         row_of[request.clients] = np.arange(len(request.clients))
         rows = rows & (row_of[self._owners] >= 0)
         return rows, row_of[self._owners[rows]]
+
+    def _quadratics(self, setup: TableSetup, request: Quadratics) -> Reply:
+        design, everyone = self._design, self._split(request.fold)[0]
+        (used, owners), reply, n = self._asked(request, everyone), request.blank_reply(), setup.parameters
+        doubts = len(request.clients) * n * design.x.shape[1]
+        if request.start.shape != (len(request.clients), n) or request.doubts.size not in (0, doubts):
+            raise MalformedError(f"the request doesn't fit {n} parameters")
+        persons = None if design.persons is None else design.persons[used]
+        rows = quadratics.Rows(design.x[used], design.y[used], design.shifts_of(used), owners, persons)
+        reply.found.update(found := quadratics.measured(setup.formula, rows, request))
+        if request.ridged:
+            counts = np.bincount(self._owners[everyone], minlength=len(self._keys))
+            ridges = (setup.ridge * self._ridge_shares(setup, everyone)[..., None] * setup.ridged)[request.clients]
+            weights, counts = (
+                self._weights(setup, counts, request.fold)[request.clients, None],
+                counts[request.clients, None],
+            )
+            ridges = weights * np.broadcast_to(ridges, (len(counts), setup.outputs, design.x.shape[1])).reshape(-1, n)
+            reply.found["slope"] = weights / counts * found["slope"] + ridges * request.start
+            reply.found["curvature"] = (weights / counts)[..., None] * found["curvature"] + ridges[..., None] * np.eye(
+                n
+            )
+        reply.evaluations[:] = request.allowance
+        return reply
+
+    def _fills(self, request: Request) -> Reply:
+        reply = request.blank_reply()
+        if self._design.fills is not None:
+            reply.found[FILLS][:] = self._design.fills[request.clients]
+        return reply
 
     def _factors(self, request: Request) -> Reply:
         used, owners = self._asked(request, self._split(ALL_ROWS)[0])
@@ -227,12 +279,19 @@ class EncodedClients:
         x, y = self._design.x[scored], self._design.y[scored]
         reply, loss = request.blank_reply(), setup.formula
         first: Floats | None = None
+        persons = np.arange(len(y))
+        if self._design.persons is not None:
+            persons = np.cumsum(
+                (np.diff(self._design.persons[scored], prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0)
+            )
         for index, models in enumerate(request.start.swapaxes(0, 1)):
             scores = row_scores(x, models, owners, self._design.shifts_of(scored))
             losses = loss.by_row(scores, y, setup.quantile)
             first = losses if first is None else first
             correct = loss.probabilities(scores).argmax(axis=1) == y if setup.schema.classes else np.zeros(len(y))
-            for name, terms in zip(SUMS, (np.ones(len(y)), losses, (losses - first) ** 2, correct), strict=True):
+            # A row's share of the square of its person's sum
+            squares = (losses - first) * np.bincount(persons, losses - first)[persons]
+            for name, terms in zip(SUMS, (np.ones(len(y)), losses, squares, correct), strict=True):
                 reply.found[name][:, index] = np.bincount(owners, terms, len(request.clients))
         return reply
 

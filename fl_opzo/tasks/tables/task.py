@@ -1,13 +1,13 @@
 """`fit` and `tune` on tables."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Floats, with_rows
 from fl_opzo.data import Description, Schema, merge, read_table
 from fl_opzo.data.declared.layout import merge_declared
 from fl_opzo.data.declared.rows import read_declared_table
@@ -17,13 +17,14 @@ from fl_opzo.methods.diagnosis import fell_short
 from fl_opzo.methods.route import TABLES, Plan
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.graphs import graph_of
-from fl_opzo.problem.problem import ALL_ROWS, require_room
+from fl_opzo.problem.population import NORMAL_REACH
+from fl_opzo.problem.problem import ALL_ROWS, WITH_HELD_OUT, require_room
 from fl_opzo.records import Columns, pack, record, unpack
 from fl_opzo.settings.files import DEMO_DATA
 from fl_opzo.settings.lams import Lams, with_intercept
 from fl_opzo.settings.options import AUTO, Settings
 from fl_opzo.solvers.base import Overrides
-from fl_opzo.solvers.messages import Reply, Score
+from fl_opzo.solvers.messages import Reply, Score, Survey
 from fl_opzo.tasks import population, verdict
 from fl_opzo.tasks.base import Outcome, Roster, Site, Steps, scored_in_round
 from fl_opzo.tasks.scores import Candidate, Scores
@@ -31,13 +32,15 @@ from fl_opzo.tasks.search import Pass, SearchTask
 from fl_opzo.tasks.tables import bias, candidates, learning, metric, synthetic
 from fl_opzo.tasks.tables.folds import FOLDS
 from fl_opzo.tasks.tables.kernel import BIG_BATCH, MOST_ROWS
+from fl_opzo.tasks.tables.losses import FORMULAS, usual_ridge
 from fl_opzo.tasks.tables.metric import Metric
 from fl_opzo.tasks.tables.model import TableModel, columns_of, penalty_for
-from fl_opzo.tasks.tables.site import SUMS, TableSetup, TableSite
+from fl_opzo.tasks.tables.site import FILLS, SUMS, TableSetup, TableSite
 from fl_opzo.tasks.verdict import Choice
 
 # The shares of `_unit` that are worth a warning: for a bias that was shown, and for the loss of clients that are flat
 _BIAS, _FLAT = 0.015, 0.1
+_AT_THE_OPTIMUM = 1e-4  # how far PS expects to move from there
 
 
 @record
@@ -46,6 +49,11 @@ class _Terms:
 
     metric: Metric | None = None
     learned: learning.Learned | None = None
+    refits: bool = False  # the final models see the held-out rows too
+    learned_from_all: learning.Learned | None = None
+    fills: Floats | None = None  # see `TableModel`
+    starts: tuple[Floats, ...] = ()  # for a given λ: on the training rows, and on all
+    starting_calls: int = 0
 
 
 class TableTask(SearchTask):
@@ -56,10 +64,15 @@ class TableTask(SearchTask):
     setup: TableSetup
 
     def __init__(self, settings: Settings, schema: Schema, terms: _Terms) -> None:
-        self.settings, self._schema, self.can_compare = settings, schema, bool(schema.held_out_rows.any())
+        self._schema, self.can_compare = schema, bool(schema.held_out_rows.any())
+        rows = schema.training_rows + schema.held_out_rows * terms.refits
+        ridge = usual_ridge(FORMULAS[schema.loss], rows) if settings.ridge is None else settings.ridge
+        self.setup = TableSetup(schema.for_sites(), ridge, settings.quantile, settings.batch, None)
+        self.settings = settings = _with_a_way_to_lam(settings, schema, self.setup)
         self.settled = schema.settled | {"loss": schema.loss}
-        mean_rows = float(schema.training_rows.mean()) if settings.weight == "rows" else None
-        self.setup = TableSetup(schema.for_sites(), settings.ridge, settings.quantile, settings.batch, mean_rows)
+        if settings.weight == "rows":
+            training, final = float(schema.training_rows.mean()), float(rows.mean())
+            self.setup = replace(self.setup, rows_for_weight_one=training, final_rows_for_weight_one=final)
         self.setup = replace(self.setup, paired=settings.paired, noise=settings.noise)
         self._settle(terms)
         self.notices, self.scoring = self._notices(), self.setup.scoring
@@ -91,38 +104,79 @@ class TableTask(SearchTask):
         settings = with_sites_client_column(settings, roster)
         if basis:
             return cls(settings, unpack(Schema, basis), unpack(_Terms, basis))
-        return cls(settings, cls.schema_of(settings, roster), _Terms())
+        return cls(settings, cls.schema_of(settings, roster), _Terms(refits=True))
 
     def survey(self, notice: Callable[[str], None]) -> Steps[int]:
         """Measure the metric, which evaluates no loss, and learn λ. More calls are set aside for batches' bias."""
+        clients = len(self._schema.clients)
         if self._automatic and not (self._graph and self.settings.each_lam):
             shares = self._weights / self._schema.training_rows / len(self._schema.clients)
             found = yield from metric.measured(shares, len(self._schema.features), self.setup.ridge)
             self._settle(replace(self._terms, metric=found))
+        if self._schema.own_means and self._schema.features:
+            [reply] = yield [Survey.at(np.zeros((clients, 1)), {FILLS: (len(self._schema.features),)})]
+            fills = with_rows(np.zeros((clients, len(self._schema.features))), reply.clients, reply.found[FILLS])
+            self._settle(replace(self._terms, fills=fills))
+        learner = learning.Learner(self.settings, self._schema, self.setup)
         if self._learns:
             notice("Learning a λ for each parameter.")
-            learned = yield from learning.learned(self.settings, self._schema, self.setup)
-            self._settle(replace(self._terms, learned=learned))
+            learned = yield from learner.population(ALL_ROWS)
+            final = (yield from learner.population(WITH_HELD_OUT)) if self._refits else None
+            self._settle(replace(self._terms, learned=learned, learned_from_all=final))
+        elif self.starts_near:
+            lam, starts, calls = penalty_for(replace(self.setup, metric=None), self.lams()).lam, list[Floats](), 0
+            for fold in (ALL_ROWS, WITH_HELD_OUT)[: 1 + self._refits]:
+                models, more = yield from learner.optimum(lam, fold)
+                starts, calls = [*starts, models], calls + more
+            self._settle(replace(self._terms, starts=tuple(starts), starting_calls=calls))
         return self._bias_calls + self._learning_calls
 
     def lams(self, lam: float | None = None) -> Lams:
         if lam is not None:
             return with_intercept(lam)
         if each := self._terms.learned.population.lam.tolist() if self._terms.learned else self.settings.each_lam:
-            return Lams.by_parameter(each, columns_of(self._schema, self.setup.outputs), intercept=0)
+            return self._by_parameter(each)
         return with_intercept(self.settings.fixed_lam, self.settings.lam_intercept)
 
     def training(self, lams: Lams, fold: int = ALL_ROWS) -> Training:
-        setup, names = self.setup, self._schema.clients
-        penalty, n = penalty_for(setup, lams), setup.parameters
+        setup, names, n = self.setup, self._schema.clients, self.setup.parameters
+        learned, lams = self._learned_for(lams, fold)
+        penalty = penalty_for(setup, lams, learned.correlations if learned else None)
         graph = self._graph if np.isfinite(penalty.lam).all() else None
         penalty = replace(penalty, graph=graph, own_centres=setup.in_training(self.centres(names)))
         settings = replace(self.settings, budget=self.settings.budget - self.survey_calls)
-        settings = settings if fold == ALL_ROWS else candidates.for_candidates(settings, n)
-        solver = replace(setup.solver, overrides=Overrides.of(settings))
+        only_scored = fold == ALL_ROWS and self._refits and not (settings.tuning or setup.formula.kinked)
+        if rough := fold >= 0 or only_scored:
+            settings = candidates.for_candidates(settings, n)
+
+        start, solver = None, replace(setup.solver, overrides=Overrides.of(settings))
+        if learned and learned.models.size and fold < 0:
+            start = learned.models
+            if self.settings.weight == "rows" and lams.each == tuple(learned.population.lam):
+                penalty = replace(penalty, anchor=setup.stretched(learned.mean))
+        elif self._terms.starts:
+            start = self._terms.starts[fold == WITH_HELD_OUT]
+        warm = start is not None and bool(self._terms.starts or penalty.anchor is not None)
+        if warm and (
+            setup.formula.quadratic or not learned
+        ):  # otherwise it goes on from a posterior's means to its modes
+            solver = replace(solver, moved=_AT_THE_OPTIMUM)
         plan = Plan(settings, TABLES, names, solver, stretched=bool(setup.metric and lams.lam))
-        looser = {} if fold == ALL_ROWS else {"tolerance": candidates.TOLERANCE}
-        return starting.begin(plan, np.zeros(n), penalty, fold=fold, **looser)
+        looser = {"tolerance": candidates.TOLERANCE} if rough else {}
+        training = starting.begin(plan, np.zeros(n), penalty, fold=fold, **looser)
+        if start is None:
+            return training
+        return replace(training, problem=replace(training.problem, warm=warm), models=setup.stretched(start))
+
+    def refit(self, lams: Lams) -> Training | None:
+        return self.training(lams, WITH_HELD_OUT) if self._refits else None
+
+    @property
+    def starts_near(self) -> bool:
+        """From the optimum of the clients' quadratic models."""
+        s = self.settings
+        plain = s.warm_start and self._automatic and not (s.tuning or s.graph or s.centres or s.noise or s.batch)
+        return s.learning or (plain and not learning.obstacle(s, self._schema, self.setup))
 
     def candidates(self, tried: Mapping[Lams, Candidate]) -> Iterator[Pass]:
         clients, parameters = len(self._schema.clients), self.setup.parameters
@@ -159,11 +213,14 @@ class TableTask(SearchTask):
 
         tested = []
         for scores, training, shown in zip(self._scores(scored), trainings, biases, strict=True):
-            warnings = (yield from self._flat_warning(training)) if self._automatic else ()
+            slow = self._automatic and training.problem.penalty.anchor is None and not self._terms.starts
+            warnings = (yield from self._flat_warning(training)) if slow else ()
             tested.append(Candidate(scores.over_rows, scores, excess=training.excess + shown, warnings=warnings))
         return tested
 
     def evaluate(self, training: Training) -> Steps[dict[str, float]]:
+        if self.final_metrics and training is self.final_metrics[0]:
+            return self.final_metrics[1]
         count = training.problem.clients
         clients = scored_in_round(np.arange(count), self.settings.scored_share * count, training)
         if not (self.can_compare and len(clients)):
@@ -172,11 +229,20 @@ class TableTask(SearchTask):
         return self.scoring.metrics(self._scores(reply)[0])
 
     def compare(self, chosen: Candidate, other: Candidate, tried: Mapping[Lams, Candidate]) -> dict[str, Any]:
-        """Paired by held-out row. A difference that more training of the worse one might close is no clear one."""
+        """Paired by held-out row or person. The rows of a series depend on each other, so there by client.
+
+        A difference that more training of the worse one might close is no clear one.
+        """
         rows, shown, worse = chosen.scores.total, self.scoring.shown, max(chosen, other, key=lambda one: one.loss)
         variance = max(other.scores.squares.sum() - rows * (other.loss - chosen.loss) ** 2, 0) / max(rows - 1, 1)
         small = max(verdict.NEGLIGIBLE * shown(other.loss), shown(worse.loss) - shown(worse.loss - worse.excess))
-        return verdict.compare(chosen, other, math.sqrt(variance / rows), rows - 1, shown, small)
+        error, freedom = math.sqrt(variance / rows), rows - 1
+        if self.settings.time and not self.settings.person:
+            counts = chosen.scores.counts[scored := chosen.scores.counts > 0]
+            gains = (other.scores.losses - chosen.scores.losses)[scored] - counts * (other.loss - chosen.loss)
+            error = math.sqrt(np.sum(gains**2 / np.maximum(1 - counts / rows, 1e-9))) / rows
+            freedom = len(counts) - 1
+        return verdict.compare(chosen, other, error, freedom, shown, small)
 
     def shown(self, models: Floats) -> Floats:
         return self.setup.shown(models)
@@ -184,16 +250,19 @@ class TableTask(SearchTask):
     def how_chosen(self, choice: Choice) -> str:
         if not self._terms.learned:
             return "chosen by cross-validation"
-        factor = choice.lams.lam / self.lams().lam
+        factor = self._factor(choice.lams)
         return "as learned" if factor == 1 else f"{factor:.3g} times as learned, which cross-validation preferred"
 
     def export(self, choice: Choice) -> Outcome:
-        schema, final, scored, learned = self._schema, choice.final, choice.scored, self._terms.learned
-        centre = None if final.centre is None else self.setup.standardized(final.centre)
-        model = TableModel.of(
-            schema, replace(self.setup, noise=0.0), self.settings, self._models(final), choice.lams, centre=centre
-        )
-        doubts = (*self._bias_warning(final, scored.excess - final.excess), *scored.warnings)
+        schema, final, scored, setup = self._schema, choice.final, choice.scored, replace(self.setup, noise=0.0)
+        learned, lams = self._learned_for(choice.lams, final.problem.fold)
+        centre = final.problem.penalty.anchor if final.centre is None else final.centre
+        if self._refits:  # a newcomer's rows weigh as those of the final models did
+            setup = replace(setup, rows_for_weight_one=setup.final_rows_for_weight_one)
+        more = {"fills": self._terms.fills, "correlations": learned and learned.correlations}
+        centre = None if centre is None else setup.standardized(centre)
+        model = TableModel.of(schema, setup, self.settings, self._models(final), lams, centre=centre, **more)
+        doubts = (*self._bias_warning(final, scored.excess - (scored.training or final).excess), *scored.warnings)
         final = replace(final, warnings=(*final.warnings, *doubts, *(learned.warnings if learned else ())))
         outcome, warnings = model.outcome(final, self.settings), schema.warnings
 
@@ -203,12 +272,33 @@ class TableTask(SearchTask):
                 "its score would be that of a single row.",
             )
         if learned:
-            found = replace(learned.population.around(outcome.models), lam=np.array(choice.lams.each))
+            found = replace(learned.population.around(outcome.models), lam=np.array(lams.each))
             outcome = replace(outcome, population=found)
+        if self._refits and scored.training and not self.settings.tuning:
+            facts = {"evaluations_for_the_score": scored.training.evaluations}
+            outcome = replace(outcome, facts=outcome.facts | facts)
         rows = {"training_rows": schema.training_rows, "held_out_rows": schema.held_out_rows}
-        return replace(
-            outcome, by_client={"rows": schema.training_rows + schema.held_out_rows} | rows, warnings=warnings
-        )
+        by_client: dict[str, Any] = {"rows": schema.training_rows + schema.held_out_rows} | rows
+        if learned and learned.levels.size:
+            level, margin = learned.levels[:, 0], NORMAL_REACH * learned.levels[:, 1]
+            by_client |= {"level": level, "level_low": level - margin, "level_high": level + margin}
+        return replace(outcome, by_client=by_client, warnings=warnings)
+
+    def _by_parameter(self, each: Iterable[float]) -> Lams:
+        return Lams.by_parameter(each, columns_of(self._schema, self.setup.outputs), intercept=0)
+
+    def _factor(self, lams: Lams) -> float:
+        """Over the learned λs."""
+        return lams.of("intercept") / self.lams().of("intercept")
+
+    def _learned_for(self, lams: Lams, fold: int) -> tuple[learning.Learned | None, Lams]:
+        """What was learned on these rows, if the λs come from that. With all rows, they are those rows' own."""
+        learned, final = self._terms.learned, self._terms.learned_from_all
+        if not (learned and lams.each):
+            return None, lams
+        if final and fold == WITH_HELD_OUT:
+            return final, self._by_parameter(final.population.lam).times(self._factor(lams))
+        return learned, lams
 
     def _score_request(self, trainings: Sequence[Training], fold: int = ALL_ROWS) -> Score:
         """On a fold's validation rows, or on the held-out rows."""
@@ -244,7 +334,12 @@ class TableTask(SearchTask):
 
     @property
     def _learning_calls(self) -> int:
-        return self._terms.learned.calls if self._terms.learned else 0
+        terms = self._terms
+        return terms.starting_calls + sum(one.calls for one in (terms.learned, terms.learned_from_all) if one)
+
+    @property
+    def _refits(self) -> bool:
+        return self._terms.refits and self.can_compare
 
     @property
     def _weights(self) -> Floats:
@@ -276,7 +371,7 @@ class TableTask(SearchTask):
         """Such a client can gain no more than the loss that it has left."""
         setup, problem, names = self.setup, training.problem, self._schema.clients
         lams = problem.penalty.stiffness[: setup.ridged.size]
-        resolved = metric.least_resolved(problem.budget, problem.start.size)
+        resolved = metric.least_resolved(self.settings.budget, problem.start.size)
         request = metric.flats_request(len(names), setup.ridge * setup.ridged * setup.stretch**2 + lams, resolved)
         if request is None:
             return ()
@@ -295,6 +390,18 @@ class TableTask(SearchTask):
             return list(schema.notices)
         batched = f"{big} client(s) have more than {MOST_ROWS:,} training rows, and use batches of {BIG_BATCH:,}."
         return [*schema.notices, batched]
+
+
+def _with_a_way_to_lam(settings: Settings, schema: Schema, setup: TableSetup) -> Settings:
+    """If none was given, λ is learned, or else searched for. One client needs none, and a few rows allow neither."""
+    if not settings.open_lam:
+        return settings
+    settings = replace(settings, open_lam=False)
+    if len(schema.clients) == 1:
+        return replace(settings, lam=0.0)
+    if settings.learning and not learning.obstacle(settings, schema, setup):
+        return settings
+    return replace(settings, lam=AUTO if candidates.spare_rows(schema, settings) >= candidates.LEAST_ROWS else 1.0)
 
 
 def with_sites_client_column(settings: Settings, roster: Roster) -> Settings:
