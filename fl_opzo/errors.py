@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+_LONGEST = 200  # characters of a value in a message
+
 
 class InputError(ValueError):
     """Bad input or usage: the command line exits with 2."""
@@ -27,6 +29,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if near:
         return f"Did you mean {by_folded[near[0]]!r}?"
     return f"Choose from {listing(by_folded.values(), most=12)}."
+
+
+def brief(value: object) -> str:
+    """Its repr for a message, cut short."""
+    text = repr(value)
+    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…"
 
 
 def listing(names: Iterable[str], most: int = 5) -> str:

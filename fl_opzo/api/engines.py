@@ -10,6 +10,7 @@ from fl_opzo.runs.run import Run
 from fl_opzo.settings.options import Settings
 from fl_opzo.tasks import open_site
 from fl_opzo.tasks.base import Roster, Site, Task, usual_workers
+from fl_opzo.tasks.functions.sameness import require_same_losses
 
 
 def complete(run: Run, site: Site) -> Run:
@@ -53,7 +54,15 @@ def _complete_here(settings: Settings, observer: Observer) -> None:
         site = open_site(settings)
         if stored:
             site = migrate.site_of(site, stored)
-        return opening.merged(settings, Roster.of(site, settings), stored)
+        task, roster = opening.merged(settings, Roster.of(site, settings), stored)
+        same_file = (
+            stored
+            and stored.identity.clients == roster.clients
+            and roster.fingerprint.items() <= stored.identity.fingerprint.items()
+        )
+        if settings.problem and same_file and stored and (training := stored.unfinished):
+            require_same_losses(site, task, training, str(settings.out))
+        return task, roster
 
     run = opening.open_run(settings, prepare, observer)  # which calls `prepare`
     complete(run, site)

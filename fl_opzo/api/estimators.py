@@ -9,9 +9,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
@@ -48,6 +50,8 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
         client: str | int | None = None,
         person: str | int | None = None,
         missing: str = "impute",
+        na: Sequence[str] = (),
+        not_na: Sequence[str] = (),
         lam_intercept: float | None = None,
         lams: Iterable[float] | None = None,
         loss: str | None = None,
@@ -66,6 +70,7 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
     ) -> None:
         self.lam, self.lam_intercept, self.lams = lam, lam_intercept, lams
         self.client, self.person, self.missing = client, person, missing
+        self.na, self.not_na = na, not_na
         self.loss, self.ridge, self.weight = loss, ridge, weight
         self.budget, self.rounds, self.batch, self.method = budget, rounds, batch, method
         self.seed, self.workers = seed, workers
@@ -121,8 +126,9 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
             self.population_ = by_parameter(found, outcome.columns)
             self.errors_ = pd.DataFrame(found.errors, self.models_.index, self.models_.columns)
         self.path_, self.warnings_ = outcome.path, finished.summary["warnings"]
-        for warning in (*outcome.final.all_warnings, *(population.warnings(found) if found else ())):
-            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+        of_training = (*outcome.final.all_warnings, *(population.warnings(found) if found else ()))
+        for warning in self.warnings_:
+            warnings.warn(warning, ConvergenceWarning if warning in of_training else UserWarning, stacklevel=3)
         return self
 
     def _declared(self, X: Any, y: Any, clients: Any) -> Declared | None:
@@ -214,6 +220,8 @@ class PersonalizedRegressor(RegressorMixin, _Personalized):  # type: ignore[misc
         client: str | int | None = None,
         person: str | int | None = None,
         missing: str = "impute",
+        na: Sequence[str] = (),
+        not_na: Sequence[str] = (),
         lam_intercept: float | None = None,
         lams: Iterable[float] | None = None,
         loss: str | None = None,
@@ -234,6 +242,7 @@ class PersonalizedRegressor(RegressorMixin, _Personalized):  # type: ignore[misc
     ) -> None:
         self.lam, self.lam_intercept, self.lams = lam, lam_intercept, lams
         self.client, self.person, self.missing = client, person, missing
+        self.na, self.not_na = na, not_na
         self.loss, self.quantile, self.ridge, self.weight = loss, quantile, ridge, weight
         self.exposure = exposure
         self.budget, self.rounds, self.batch, self.method = budget, rounds, batch, method
@@ -265,6 +274,7 @@ class PersonalizedClassifier(ClassifierMixin, _Personalized):  # type: ignore[mi
     """
 
     __metadata_request__predict_proba: ClassVar = {"clients": True}
+    __metadata_request__decision_function: ClassVar = {"clients": True}
 
     def fit(self, X: Any, y: ArrayLike, clients: ArrayLike | None = None) -> Self:
         """`clients` names each row's client. Without it, all rows belong to one."""
@@ -291,15 +301,25 @@ class PersonalizedClassifier(ClassifierMixin, _Personalized):  # type: ignore[mi
                 self.population_.index = self.models_.columns.rename("parameter")
         return self
 
+    @available_if(lambda self: self.loss != "hinge")  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any, clients: ArrayLike | None = None) -> Floats:
         """A column for each of `classes_`. A client that `fit` didn't see gets the mean model, with a warning."""
-        scores, schema = self._scores(X, clients), self._model.schema
-        chances: Floats = self._model.setup.formula.probabilities(scores)
-        return chances[:, np.argsort([int(place) for place in schema.classes])]
+        chances: Floats = softmax(self._logits(self._scores(X, clients)), axis=1)
+        return chances
+
+    @available_if(lambda self: self.loss == "hinge")  # type: ignore[untyped-decorator]
+    def decision_function(self, X: Any, clients: ArrayLike | None = None) -> Floats:
+        """The hinge loss has no probabilities. Its score is positive for the second of `classes_`."""
+        return np.diff(self._logits(self._scores(X, clients)))[:, 0]
 
     def predict(self, X: Any, clients: ArrayLike | None = None) -> Any:
-        likeliest = self.predict_proba(X, clients).argmax(axis=1)
+        likeliest = self._logits(self._scores(X, clients)).argmax(axis=1)
         return self.classes_[likeliest]
+
+    def _logits(self, scores: Floats) -> Floats:
+        """A column for each of `classes_`."""
+        logits: Floats = self._model.setup.formula.logits(scores)
+        return logits[:, np.argsort([int(place) for place in self._model.schema.classes])]
 
     def score(self, X: Any, y: ArrayLike, clients: ArrayLike | None = None, sample_weight: Any = None) -> float:
         """Accuracy, over rows."""

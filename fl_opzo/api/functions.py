@@ -13,11 +13,13 @@ from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.domains import Domain
 from fl_opzo.problem.names import places
 from fl_opzo.problem.problem import Meaning
+from fl_opzo.runs.checkpoint import Checkpoint
 from fl_opzo.runs.opening import open_run
 from fl_opzo.runs.run import Run
 from fl_opzo.settings.options import AUTO, Settings, settings_of
 from fl_opzo.solvers.own import LocalStep
 from fl_opzo.tasks.base import Roster
+from fl_opzo.tasks.functions.sameness import require_same_losses
 from fl_opzo.tasks.functions.site import FunctionSite, named_losses
 from fl_opzo.tasks.functions.space import Space, meaning_of
 from fl_opzo.tasks.functions.task import FunctionTask
@@ -149,7 +151,13 @@ def _opened(
 ) -> tuple[Run, FunctionSite]:
     site, task = FunctionSite(losses, validation), FunctionTask(settings, space, list(validation))
     observer = Callback(callback, places(losses, site.clients), task.shown)
-    return open_run(settings, lambda *_: (task, Roster.of(site)), observer, space.arguments), site
+
+    def prepare(settings: Settings, stored: Checkpoint | None) -> tuple[FunctionTask, Roster]:
+        if stored and stored.identity.clients == site.clients and (training := stored.unfinished):
+            require_same_losses(site, task, training, str(settings.out))
+        return task, Roster.of(site)
+
+    return open_run(settings, prepare, observer, space.arguments), site
 
 
 def settings_of_call(options: Mapping[str, Any], graph: Any, others: Iterable[str] = ()) -> Settings:

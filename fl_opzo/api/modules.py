@@ -101,7 +101,7 @@ class Result:
             return self.model()
         run = complete(open_run(settings, lambda *_: (task, roster), Observer()), site).result()
         _warn(run.summary["warnings"], 3)
-        return trained_copy(start, run.tensors[files.paths([_NEWCOMER])[0]]())
+        return trained_copy(start, run.tensors[files.paths(files.names_for([_NEWCOMER]))[0]]())
 
     def _mean(self) -> Arrays:
         """Its norms have the statistics of all the clients' inputs together."""
@@ -183,9 +183,11 @@ def _read(home: Path, summary: Mapping[str, Any], model: nn.Module) -> dict[str,
     names = {files.plain(name): name for name in own}  # compiling a module changes them
 
     def read(file: Path, written: int | None = None) -> Arrays:
-        tensors = {files.plain(name): x for name, x in files.read(file).items()}
+        tensors = {files.plain(name): x for name, x in files.read(file, checked="checksums" in summary).items()}
         if written not in (None, file.stat().st_mtime_ns):
             raise InputError(f"{file} has changed since the run was loaded. Load it again.")
+        if sum(x.size for x in tensors.values()) < summary["parameters"]:
+            raise InputError(f"{file} lacks some of the run's parameters. Restore it, or train again with force=True.")
         for name, x in tensors.items():
             if name not in names or own[names[name]].shape != x.shape:
                 raise InputError(f"{file} has {name!r} of shape {x.shape}, and the model doesn't. Give the run's.")
@@ -223,7 +225,7 @@ def _result(run: FinishedRun, source: _Source) -> Result:
             method=own.get("method", summary["method"]),
             _source=source,
             _paths=dict.fromkeys(source.clients, mean)
-            | dict(zip(clients, files.paths(clients, baseline), strict=True)),
+            | dict(zip(clients, files.paths(summary["model_files"], baseline), strict=True)),
             _mean_path=mean,
         )
 

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -11,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from fl_opzo.api.functions import settings_of_call
 from fl_opzo.api.results import Callback, Result, RoundReport, result_of
-from fl_opzo.api.studies.keeper import Definition, Keeper
-from fl_opzo.api.studies.log import ADDED, CORRECTION, DOWN, LATE, Asked, Told
+from fl_opzo.api.studies.keeper import Definition, Keeper, is_study
+from fl_opzo.api.studies.log import ADDED, CORRECTION, DOWN, Asked, Told
 from fl_opzo.api.studies.queues import distance, inside
 from fl_opzo.arrays import Floats
 from fl_opzo.errors import InputError, RunWarning, listing, suggestion
@@ -27,6 +28,7 @@ from fl_opzo.tasks.functions.replay import same
 from fl_opzo.tasks.functions.space import Space, meaning_of
 from fl_opzo.tasks.search import Job, SearchTask
 
+_MOST_PARALLEL = 32
 _OUTSIDE = 0.1  # of a parameter's scale. Settings that lie farther outside the domain are a slip, or another study's.
 
 
@@ -175,6 +177,10 @@ class Study:
         space = definition.space
         if definition.maximize and space.meaning.observations:
             raise InputError("A sum of squared residuals can't be maximized. Leave maximize or observations out.")
+        if definition.parallel > _MOST_PARALLEL and not (settings.out and is_study(Path(settings.out))):
+            raise InputError(
+                f"parallel is at most {_MOST_PARALLEL}: trials that far ahead rest on guesses, and take long to find."
+            )
         self._order = places(definition.clients, space.clients)
         self._keeper = Keeper(definition, settings, Callback(callback, self._order, space.coordinates.shown))
         for text in self._keeper.notices:
@@ -218,7 +224,7 @@ class Study:
                 refusal = error
             else:
                 keeper.note(new)
-                unused = not keeper.rounds.relearns and any(one.kind in (ADDED, LATE) for one in new)
+                unused = not keeper.rounds.relearns and any(one.kind == ADDED for one in new)
                 return [_UNUSED] if unused else []
         raise refusal
 
@@ -245,7 +251,12 @@ class Study:
         x = (earlier.x if earlier else own.x) if telling.x is None else self._point(telling.x, where)
         moved = not same(np.array(x), np.array(own.x))
         stepped = earlier and not keeper.rounds.relearns and (keeper.finished or number in keeper.rounds.used.known)
-        kind = DOWN if down else LATE if stepped else telling.kind
+        if stepped:
+            raise RefusedError(
+                f"Trial {number} can't be corrected: this study runs PS, which has stepped on its value, and every "
+                "later trial follows from that. Begin a new study, with x0=result().models to keep the progress."
+            )
+        kind = DOWN if down else telling.kind
         loss = math.nan if down else _loss(telling.loss, where)
         return Told(own.client, x if moved else own.x, loss, int(number), kind, own.x if moved else None)
 
@@ -288,8 +299,8 @@ class Study:
 
 
 _UNUSED = (
-    "The value is kept in evaluations.csv, but this study runs PS, which uses only what it asked for and can't take a "
-    "step back. The surrogate solver would use it."
+    "The value is kept in evaluations.csv, but this study runs PS, which uses only what it asked for. "
+    "The surrogate solver would use it."
 )
 
 

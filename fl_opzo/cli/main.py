@@ -161,7 +161,7 @@ def _predict(values: dict[str, Any]) -> None:
     write_table(frame, out, found.rows.numeric)
     for warning in warnings:
         say(f"Warning: {warning}", console=err, style="yellow")
-    meaning = f" It is the probability of {model.schema.classes[1]!r}." if len(model.schema.classes) == 2 else ""
+    meaning = f" It is the probability of {model.schema.classes[1]!r}." if model.gives_probability else ""
     if model.schema.counts:
         meaning = " It is the expected count."
     say(f"Wrote {len(frame):,} row(s) with a prediction to {out}.{meaning}")

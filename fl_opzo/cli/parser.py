@@ -49,7 +49,7 @@ def build() -> argparse.ArgumentParser:
     )
 
     for name, purpose, other in (
-        ("fit", "train a personal model for each client at one λ", "lams"),
+        ("fit", "train a personal model for each client; a table's λ is learned", "lams"),
         ("tune", "choose λ, and say whether personalization was worth it", "lam"),
     ):
         training = command(name, purpose)

@@ -26,13 +26,14 @@ from fl_opzo.solvers.own import LocalStep
 from fl_opzo.tasks import INPUTS, open_site
 from fl_opzo.tasks.base import Site, tell_site
 from fl_opzo.tasks.local import name_of, with_local
+from fl_opzo.tasks.modules.files import state_dicts
 
 RunValues = dict[str, Any]  # the options that the server sends, by their long names
 # A node's site, or None if it has no clients, and how many clients it withholds.
 OpenedSite = tuple[Site | None, int]
 SiteOpener = Callable[[Context, RunValues], OpenedSite]
 NamedLosses = Mapping[str, Callable[[Floats], float]]
-OnModel = Callable[[Context, str, Floats], object]
+OnModel = Callable[[Context, str, Any], object]
 
 _OUT = f"{SOURCE}: out"
 _MOST_KEPT, _MOST_PARAMETERS = 256, 10**7  # loaders' modules in a process, and in those together
@@ -55,6 +56,7 @@ def client_app(
         a new process for every message, so noise must not come from a generator with a fixed seed.
     validation: like `load`, for held-out losses. They answer federated evaluation, and choose λ.
     on_model: (context, name, x), called at the node with each of its clients' final model as a flat vector.
+        If the run estimated a norm's statistics, x is a dict for `load_state_dict(x, strict=False)`.
     mods: Flower's mods. They see every message, whose record `config` has the server's train or evaluate config.
     local: (f, problem, rng) -> model, a client's work in a round, in place of the usual solver.
     """
@@ -156,9 +158,10 @@ def _receive(delivery: Delivery, site: Site, folder: Path | None, on_model: OnMo
     def store(files: Arrays, models: Floats) -> None:
         if folder:
             keeping.keep(files, folder, _OUT)
-        for name, model in zip(delivery.clients, models, strict=True):
+        each = state_dicts(files) if delivery.statistics else dict(zip(delivery.clients, models.copy(), strict=True))
+        for name in delivery.clients:
             if on_model:
-                on_model(context, name, model.copy())
+                on_model(context, name, each[name])
 
     if site.task == "private":
         from fl_opzo.flower.private_node import receive_released

@@ -37,7 +37,9 @@ def packer(run: Run) -> Callable[[Ints, FromNode], Delivery]:
         if outcome.refitted:
             return _released(outcome.model, places)
         models = run.task.shown(outcome.final.models_of(places))
-        return Delivery(node.clients, models, files(places, node) if node.wants_files else {})
+        statistics = bool(getattr(run.task.setup, "norms", None))
+        own = files(places, node) if node.wants_files or statistics else {}
+        return Delivery(node.clients, models, own, statistics=statistics)
 
     return packed
 

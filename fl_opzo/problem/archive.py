@@ -1,6 +1,5 @@
 """Every evaluation of one client, as a run's record keeps them."""
 
-import math
 from typing import Self
 
 import numpy as np
@@ -26,9 +25,9 @@ class Archive:
 
     def plus(self, new: Floats, values: Floats) -> "Archive":
         """With further evaluations, at the rows of `new`."""
-        points, visits = self.points, np.zeros(len(new), np.int64)
-        for first in np.flatnonzero(np.diff(new, axis=0, prepend=math.nan).any(axis=1)):
-            known = np.flatnonzero((points == new[first]).all(axis=1))
-            visits[first:] = known[0] if len(known) else len(points)
-            points = points if len(known) else np.vstack([points, new[first]])
+        places = {point.tobytes(): place for place, point in enumerate(self.points + 0.0)}
+        visits = np.array(
+            [places.setdefault(point.tobytes(), len(places)) for point in np.asarray(new, float) + 0.0], np.int64
+        )
+        points = np.frombuffer(b"".join(places)).reshape(-1, self.points.shape[1]).copy()
         return Archive(points, np.append(self.visits, visits), np.append(self.values, values))

@@ -48,18 +48,20 @@ def population(fit: Mixed, structure: Structure, scatters: Floats, units: Floats
     of_spreads = (2 * kept / (known + 1e-300))[:, :, None] * np.eye(n)
     errors = fit.doubts + fit.dispersion * fit.shrinking.swapaxes(1, 2) @ (fit.of_mean + of_spreads) @ fit.shrinking
 
-    spreads = fit.covariance.diagonal()
+    spreads, differs = fit.covariance.diagonal(), _differ(fit, scatters)
     return Population(
         mean=units @ fit.mean,
         error=error,
-        spread=np.sqrt(fit.dispersion * variances(fit.covariance)),
+        spread=np.sqrt(
+            np.maximum(fit.dispersion * variances(fit.covariance), ((fit.models - fit.mean) @ units.T).var(axis=0))
+        ),
         lam=np.divide(1, spreads, out=np.full(n, np.inf), where=~shared),
         models=fit.models @ units.T,
         errors=np.sqrt(variances(errors)),
-        differs=np.where(intercepts, _intercepts_differ(fit, structure, scatters, units), _differ(fit, scatters))
-        & ~shared,
+        differs=np.where(intercepts, _intercepts_differ(fit, structure, scatters, units), differs) & ~shared,
         residual=fit.dispersion**0.5 if structure.residuals else np.nan,
         reach=margin / error,
+        levels_differ=bool(differs[intercepts].any()),
     )
 
 

@@ -29,6 +29,7 @@ _RANGE = (1e-7, 1e11)  # of a variance, over that of a typical client's own esti
 _FADED, _SMALL, _LARGE = 1e-3, 0.3, 1e4  # likewise: one that is as good as 0, and the two starts
 _MOST_LIKELIHOODS = 4.0  # the larger start's variance at most, where the loss is no sum of squares
 _LEAST_RESIDUAL = 1e-14  # of the losses, so that a perfect fit keeps a finite precision
+_FAR_WORSE = 1e12  # than any deviance
 _MOST_STEPS, _SETTLED = 200, 1e-3  # of the search for Σ, and the slope of the deviance that ends it
 
 
@@ -154,7 +155,10 @@ class Spreads:
 
         def penalized(scaled: Floats) -> tuple[float, Floats]:
             tried = type(self)(structure, scaled / scale, self.pooling)
-            fit, root = tried.fitted(evidence, dispersion), structure.unshaped_root(tried.numbers)
+            try:
+                fit, root = tried.fitted(evidence, dispersion), structure.unshaped_root(tried.numbers)
+            except np.linalg.LinAlgError:  # a trial step so long that rounding makes Σ singular. The search steps back.
+                return _FAR_WORSE, np.zeros_like(scaled)
             by_root = 2 * structure.shape.T @ (fit.expected - fit.seen) @ structure.shape @ root
             by_logs = structure.members @ (by_root * root).sum(axis=1)
             by_loadings = (by_root[np.arange(len(root)), structure.intercepts] * root.diagonal())[structure.slopes]

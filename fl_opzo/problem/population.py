@@ -75,6 +75,7 @@ class Population:
     differs: Bools  # the clients clearly differ in the parameter
     residual: float = math.nan  # the deviation of one observation, if that was learned
     reach: Floats = empty()  # of each mean's 95% interval, in errors; empty for that of a normal distribution
+    levels_differ: bool = False  # a table's clients clearly do, in their scores for the average row
 
     @property
     def margin(self) -> Floats:

@@ -92,6 +92,12 @@ class Checkpoint:
         """Of the reader's rules, if the run read any table."""
         return next(iter(self.basis.values.get("edition", ())), None)
 
+    @property
+    def unfinished(self) -> Training | None:
+        """A training of a run that has more to do."""
+        done = (one.training for found in self.results.values() for one in found if one.training)
+        return None if FINAL in self.results else next(iter(self.trainings), None) or next(done, None)
+
     def with_trainings(self, change: Callable[[Training], Training]) -> "Checkpoint":
         """With each changed, those of its finished steps too."""
         results = {

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ import pandas as pd
 from fl_opzo.errors import InputError, listing
 from fl_opzo.runs import migrate
 from fl_opzo.runs.checkpoint import CALL
-from fl_opzo.runs.folder import CLIENTS, CONFIG, HISTORY, HISTORY_COLUMNS, RunFolder, is_run, read_summary
+from fl_opzo.runs.folder import CLIENTS, CONFIG, HISTORY, HISTORY_COLUMNS, SUMMARY, RunFolder, is_run, read_summary
 from fl_opzo.runs.report import final_rounds
 from fl_opzo.runs.report.charts import CURVES
 from fl_opzo.settings.data import FORM_OPTIONS
@@ -44,11 +45,18 @@ class ComparedRun:
             if is_run(folder):
                 raise InputError(f"{folder} is unfinished. Let it finish, go on with fl-opzo resume, or leave it out.")
             raise InputError(f"{folder} holds no run. Name the folders that fit, tune or out= wrote, such as runs/*.")
+        if lacking := {"score", "rows", "objective", "evaluations_per_client", "bytes_sent"} - summary.keys():
+            raise InputError(f"{folder / SUMMARY} lacks {listing(sorted(lacking))}. Restore it, or leave the run out.")
         identity = RunFolder(folder).load()[0].identity
         call = {name: digest for name, digest in identity.settings.items() if name.startswith(CALL)}
         clients, history = _table(folder / CLIENTS, "client"), _table(folder / HISTORY, *HISTORY_COLUMNS[:6])
         settings = values_of(Settings()) | migrate.steps(read_toml(folder / CONFIG))
         return cls(folder, summary, settings, identity.fingerprint | call, clients, final_rounds(history, summary))
+
+    @property
+    def name(self) -> str:
+        """Of its folder, with escapes for bytes that aren't UTF-8."""
+        return os.fsencode(self.folder).decode(errors="backslashreplace")
 
     @property
     def options(self) -> dict[str, Any]:
@@ -102,7 +110,7 @@ class Comparison:
     @property
     def names(self) -> list[str]:
         """What each group's folders begin with, or else the first of them."""
-        paths = [[str(run.folder) for run in group] for group in self.groups]
+        paths = [[run.name for run in group] for group in self.groups]
         stems = [_stem(folders) for folders in paths]
         return [
             stem if stem and stems.count(stem) == 1 else folders[0] for stem, folders in zip(stems, paths, strict=True)
@@ -176,7 +184,9 @@ class Comparison:
 
 def _table(path: Path, *columns: str) -> pd.DataFrame:
     try:
-        table = pd.read_csv(path, dtype=dict.fromkeys(CURVES, float), float_precision="round_trip")
+        table = pd.read_csv(path, dtype=dict.fromkeys(CURVES, str))
+        table = table.astype({name: object for name in CURVES if name in table})  # Python reads them to the last bit
+        table = table.astype({name: float for name in CURVES if name in table})
     except (OSError, ValueError):
         table = pd.DataFrame()
     if not set(columns) <= set(table):

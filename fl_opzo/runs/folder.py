@@ -44,7 +44,7 @@ def read_summary(path: Path) -> dict[str, Any] | None:
     """None unless the folder holds a finished run."""
     try:
         summary = json.loads((path / SUMMARY).read_bytes())
-    except (OSError, ValueError):
+    except (OSError, ValueError, RecursionError):
         return None
     if not isinstance(summary, dict) or not {"format", "stop_reason"} <= summary.keys():
         return None

@@ -61,6 +61,8 @@ def open_run(settings: Settings, prepare: Prepare, observer: Observer, arguments
         stored.identity.require_settings(config_of(settings) | _digests(arguments) | same_budget, str(home))
         state = stored.with_budget(settings.budget, str(home))
         task, roster = prepare(replace(settings, edition=state.edition), state)
+        if state is not stored:  # otherwise they stand in for those of the round that was lost
+            state = replace(state, survey_calls=(state.survey_calls or 0) + task.repeated_calls)
         fingerprint = migrate.fingerprint_for(stored, _fingerprint(settings, roster))
         state.identity.require_inputs(fingerprint, roster.clients, str(home))
         # Naming the usual method counts as the same call, but it selects PS. So the stored choice stands.

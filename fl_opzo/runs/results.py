@@ -39,7 +39,8 @@ class FinishedRun:
         import pandas as pd
 
         def table(name: str) -> pd.DataFrame:
-            return pd.read_csv(home / name, converters={0: str}, index_col=0, float_precision="round_trip")
+            read = pd.read_csv(home / name, dtype=str, keep_default_na=False)
+            return read.set_index(read.columns[0]).map(lambda cell: float(cell or "nan"))  # to the last bit
 
         summary = files.read_summary(home) or {}
         try:
@@ -52,7 +53,7 @@ class FinishedRun:
                 table(files.POPULATION) if summary["population"] else None,
                 table(files.ERRORS).to_numpy(float) if summary["population"] else None,
             )
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, KeyError) as error:
             raise InputError(f"{home} has lost a file, or one was changed: {error}. Restore it.") from None
 
 

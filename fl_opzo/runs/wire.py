@@ -31,6 +31,7 @@ class Delivery:
     models: Floats  # a row for each
     files: Arrays  # their bytes, by their paths in the node's folder
     released: Columns = field(default_factory=Columns)  # after a private run, in place of files
+    statistics: bool = False  # the models have a norm's, which only their files hold
 
 
 @record

@@ -31,7 +31,10 @@ def result_lines(summary: dict[str, Any], folder: object = None) -> list[tuple[s
         lines.insert(1, ("Target", f"{summary['target']}, with the {summary['loss']} loss"))
     if privacy:
         spent = f"ε = {privacy['epsilon']:g}, δ = {privacy['delta']:g}"
-        lines.append(("Privacy", f"none: seeded noise of {spent}" if privacy["seeded"] else f"{spent}, for each row"))
+        unit = "person, who counts as one row" if "person" in privacy else "row"
+        lines.append(
+            ("Privacy", f"none: seeded noise of {spent}" if privacy["seeded"] else f"{spent}, for each {unit}")
+        )
     if score and privacy:
         noisy = f"{score['by_row']:.3g} over rows, with noise: {score['low']:.3g} to {score['high']:.3g}"
         lines.append((f"Held-out {score['name']}", noisy))

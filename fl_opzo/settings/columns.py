@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fl_opzo.errors import InputError
+from fl_opzo.errors import InputError, brief
 from fl_opzo.settings.text import read_toml
 
 Declared = dict[str, dict[str, Any]]  # by name: `low` and `high`, as numbers or as dates in ISO form; or `levels`
@@ -64,7 +64,7 @@ def bounds_of(column: Mapping[str, Any]) -> tuple[float, float]:
 
 def _column(entry: object, where: str) -> dict[str, Any]:
     if not isinstance(entry, Mapping) or set(entry) not in ({"low", "high"}, {"levels"}):
-        raise InputError(f'{where} must be {{ low = 0, high = 9 }} or {{ levels = ["A", "B"] }}, not {entry!r}.')
+        raise InputError(f'{where} must be {{ low = 0, high = 9 }} or {{ levels = ["A", "B"] }}, not {brief(entry)}.')
     if "levels" in entry:
         given = entry["levels"]
         levels = [] if isinstance(given, str) or not hasattr(given, "__iter__") else [*map(_label, given)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from fl_opzo.errors import InputError, suggestion
+from fl_opzo.errors import InputError, brief, suggestion
 from fl_opzo.settings.columns import Declared, declared_columns
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.settings.declare import choice, declared, number, option, positive, switch, text, texts, whole
@@ -453,7 +453,7 @@ def parse(group: type[G], values: Mapping[str, Any], *, source: str = "", prefix
         except InputError:
             raise
         except ValueError as error:
-            raise InputError(f"{where}{'' if source else prefix}{key} must be {error}, not {value!r}.") from None
+            raise InputError(f"{where}{'' if source else prefix}{key} must be {error}, not {brief(value)}.") from None
     return group(**parsed)
 
 

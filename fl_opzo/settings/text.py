@@ -18,7 +18,10 @@ def read_text(path: Path) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: isn't valid TOML: {error}. Mend that line; text needs quotes.") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: its brackets are nested too deeply, or a number is too long. Mend it.") from None

@@ -306,5 +306,6 @@ def dwarfing(noise: Floats, changes: Floats) -> Bools:
 def require_budget(problem: Problem, least: int) -> None:
     if problem.budget < least:
         raise InputError(
-            f"A budget of {problem.budget} evaluations is too small to calibrate. Raise the budget to at least {least}."
+            f"The budget is too small to calibrate: it leaves a training {problem.budget} evaluations, which needs at "
+            f"least {least}. Raise the budget by {least - problem.budget} or more."
         )

@@ -212,6 +212,7 @@ class Quadratics(Request):
     doubts: Floats = empty()  # each model's covariance, by output. Differences are as wide as that.
     dispersion: float = 1.0
     lag: float = 0.0  # the correlation of successive residuals
+    persons: float = 0.0  # θ: the variance of a person's own level, over the dispersion
     ridged: bool = False  # of the clients' terms of the objective, and not of the sums of their rows' losses
 
     @property

@@ -166,6 +166,7 @@ class Task(ABC):
     setup: Any  # the record that turns a site's data into its losses
     basis: Columns = Columns()  # what it has settled, so that a resumed run settles the same
     settled: Mapping[str, Any] = {}  # the options that were guessed
+    repeated_calls = 0  # that checked a stored run's losses, before it went on
     survey_calls = 0  # evaluations outside training, which count against each model's budget
 
     @staticmethod

@@ -56,7 +56,13 @@ def described(population: Population, names: Sequence[str], caveat: str = "") ->
     differing, alike = (
         [name for name, one in zip(names, population.differs, strict=True) if one == kind] for kind in (True, False)
     )
-    if differing and alike:
+    if population.levels_differ and not any(name.startswith("intercept") for name in differing):
+        # An intercept is the score where all features are 0, which may be far from any row.
+        alike = [name for name in alike if not name.startswith("intercept")]
+        text = "The clients differ in their level for the average row"
+        text += f", and in {listing(differing, 8)}." if differing else "."
+        text += f" In {listing(alike, 8)} they are alike, {_SO_FAR}." if alike else ""
+    elif differing and alike:
         text = f"The clients differ in {listing(differing, 8)}. In {listing(alike, 8)} they are alike, {_SO_FAR}."
     elif differing:
         text = f"The clients differ in {'every parameter' if len(names) > 1 else listing(names)}."

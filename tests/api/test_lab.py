@@ -59,7 +59,8 @@ def test_a_larger_budget_goes_on_from_the_finished_run(tmp_path, solver, budget)
         fl_opzo.minimize(losses, [5, 5], budget=budget, **options)
     if solver == "surrogate":
         kept = pd.read_csv(tmp_path / "evaluations.csv").drop(columns="loss")
-        assert Counter(map(tuple, kept.to_numpy())) == Counter(calls)
+        kept, calls = Counter(map(tuple, kept.to_numpy())), Counter(calls)
+        assert kept < calls and calls.total() - kept.total() == 3  # one of each client checked its loss
 
 
 @pytest.mark.parametrize("command", [["fit", "--lam", 1], ["tune", "--lams", "0.3"]])

@@ -112,9 +112,10 @@ def test_a_corrected_slip_leaves_no_trace_and_loses_no_value(batches, tmp_path):
 
 def test_ps_says_what_it_cannot_use():
     run(opened := study(60, solver="ps"), batches=45)
-    for late in (lambda: opened.correct(1, 5.0), lambda: opened.add("a", [1, 1], 1.0)):
-        with pytest.warns(UserWarning, match="runs PS"):
-            late()
+    with pytest.raises(ValueError, match="can't be corrected: this study runs PS"):
+        opened.correct(1, 5.0)
+    with pytest.warns(UserWarning, match="runs PS"):
+        opened.add("a", [1, 1], 1.0)
 
 
 @pytest.mark.parametrize("solver", ["surrogate", "ps"])

@@ -65,7 +65,11 @@ def test_honest_tails_are_seldom_taken_for_codes(draw):
 )
 def test_the_advised_option_removes_the_code(cells, code):
     table = FRAME.assign(z=cells)
-    assert f"--na 'z={code}'" in said(load(table))
+    try:
+        advice = said(load(table))
+    except ValueError as refusal:  # it is written as codes are
+        advice = str(refusal)
+    assert f"--na 'z={code}'" in advice
     after = said(load(table, na=(f"z={code}",)))
     assert "Imputed 3 missing values of 'z'" in after
     assert "far from" not in after
@@ -74,9 +78,9 @@ def test_the_advised_option_removes_the_code(cells, code):
 @pytest.mark.parametrize(
     ("trained", "new", "message"),
     [
-        (np.linspace(5, 15, 24), [10, -999, 11], "row 2, column 'z': -999 lies far outside"),
-        (np.linspace(5, 15, 24), [10, 11, 99], "row 3, column 'z': 99 lies far outside"),
-        (np.geomspace(1e3, 1e6, 24), [5e4, -9, 2e3], "-9 lies far outside"),
+        (np.linspace(5, 15, 24), [10, -450, 11], "row 2, column 'z': -450 lies far outside"),
+        (np.linspace(5, 15, 24), [10, 11, 95], "row 3, column 'z': 95 lies far outside"),
+        (np.geomspace(1e3, 1e6, 24), [5e4, -5, 2e3], "-5 lies far outside"),
         (np.linspace(0, 40, 24), [0.1, 0.2, 0.25, 0.3, 0.4], "all values of 'z' are at most 0.4"),
         (np.linspace(5, 15, 24), [3, 10, 18], None),
         (np.geomspace(1e3, 1e6, 24), [500, 5e4, 2e6], None),
@@ -130,8 +134,8 @@ def test_total_may_be_an_honest_label(tmp_path):
     assert_same(load(write(tmp_path / "t.csv", table.to_csv(index=False))), load(table))
 
 
-def test_subtotals_without_a_label_get_a_warning(tmp_path):
-    assert "row 10: 'y' is the sum of the client's" in said(load(write(tmp_path / "t.csv", with_subtotals("{}"))))
+def test_subtotals_without_a_label_are_left_out(tmp_path):
+    assert_same(load(write(tmp_path / "t.csv", with_subtotals("{}"))), load(FRAME))
 
 
 @pytest.mark.parametrize(

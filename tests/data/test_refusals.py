@@ -142,10 +142,10 @@ def test_sites_that_disagree(files, options, message, tmp_path):
         load(tmp_path, client=(), **options)
 
 
-def test_a_short_row_is_kept_with_a_warning(tmp_path):
-    loaded = load(write(tmp_path / "t.csv", "site,y,x\nA,1,2\nA,2\nA,4,3\n"), holdout=0)
-    assert values(loaded, "x").tolist() == [2, 2.5, 3]
-    assert "fewer cells than the header, first row 3" in said(loaded)
+def test_rows_that_are_all_short_lack_the_last_column(tmp_path):
+    loaded = load(write(tmp_path / "t.csv", "site,y,x,note\nA,1,2\nA,2,5\nA,4,3\n"), holdout=0)
+    assert values(loaded, "x").tolist() == [2, 3, 5]
+    assert "row 2: it has fewer cells than the header (3 rows)" in said(loaded)
 
 
 def test_quoted_line_breaks_and_inch_marks_are_text(tmp_path):

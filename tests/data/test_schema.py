@@ -190,10 +190,10 @@ def test_warnings():
     table = frame()
     assert "'k' nearly equals the target" in said(load(table.assign(k=3 - 2 * table.y + table.x / 10)))
     assert "constant within every client" in said(load(frame(y=[1, 5, 7])))
-    assert "--na 'k=-999'" in said(load(frame(k=[*range(20, 49), -999])))
+    assert "--na 'k=-450'" in said(load(frame(k=[*range(20, 49), -450])))
     assert "'red' and 'red.'" in said(load(frame(k=["red", "red.", "blue"])))
     assert "'7' and '007'" in said(load(frame(k=["7", "007", "8"]), categorical=("k",)))
-    assert "row 60: 'y' is the sum" in said(load(frame(y=[*range(59), 1711])))
+    assert "row 60 was left out: it holds totals" in said(load(frame(y=[*range(59), 1711])))
     assert said(load(table)) == ""
 
 

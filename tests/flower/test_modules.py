@@ -46,7 +46,9 @@ def test_the_strategy_tunes_from_the_servers_arrays_as_torch_tune_does(tmp_path)
     tuned = fl_opzo.torch.tune(model, task()[1], [0.03], budget=120, batch=8, rounds=4)
     assert (strategy.lam, strategy.verdict) == (tuned.lam, tuned.verdict)
     for name in "abc":
-        assert np.array_equal(got[name], torch.nn.utils.parameters_to_vector(tuned.model(name).parameters()).detach())
+        delivered = task()[0]
+        delivered.load_state_dict(got[name], strict=False)
+        torch.testing.assert_close(delivered.state_dict(), tuned.model(name).state_dict(), rtol=0, atol=0)
     torch.testing.assert_close(dict(result.arrays.to_torch_state_dict()), dict(tuned.model().state_dict()))
     assert result.evaluate_metrics_clientapp[4].keys() == {"loss", "accuracy"}
     assert (tmp_path / "run" / "models" / "b.safetensors").exists()

@@ -408,7 +408,7 @@ def test_rare_numbers_train_as_the_numbers_that_they_are(world, cli, target):
     for table in world.tables.values():
         table["flag"] = np.resize([0, 1, 1], 60)
     world.tables["a"].loc[:1, ["visits", "flag"]] = 9
-    runs = world.deploy(target=target, holdout=0), world.locally(cli, target=target, holdout=0)
+    runs = world.deploy(**(options := {"target": target, "holdout": 0, "not-na": "9"})), world.locally(cli, **options)
     assert models(runs[0]) == models(runs[1])
     assert "'9.0'" not in world.grid.text
 

@@ -20,8 +20,10 @@ def fit(frame, **options):
     return Dataset("", frame, COLUMNS).run(workers=1, **options)
 
 
-def scores(frame, **options):
-    return predict(fit(frame, **options).outcome.model, [frame]).scores[:, 0]
+def predicted(run, frame):
+    """In the target's units, or as log-odds."""
+    model = run.outcome.model
+    return model.schema.predicted(predict(model, [frame]).scores[:, 0])
 
 
 def growth(seed=0, clients=24):
@@ -42,7 +44,7 @@ def test_it_is_the_mixed_model_of_all_rows_and_shares_what_is_constant_within_cl
     ours = run.outcome.population
     assert (abs(ours.mean - theirs.fe_params) < 0.1 * theirs.bse_fe).all()
     np.testing.assert_allclose(ours.error, theirs.bse_fe, 0.15)
-    np.testing.assert_allclose(predict(run.outcome.model, [frame]).scores[:, 0], theirs.fittedvalues, atol=0.15)
+    np.testing.assert_allclose(predicted(run, frame), theirs.fittedvalues, atol=0.15)
     assert ours.spread[1] == 0 and np.ptp(run.outcome.models[:, 1]) < 1e-9
     assert "diet" not in run.summary["population"]["differing"]
     np.testing.assert_allclose(run.outcome.models.mean(axis=0), ours.mean, atol=1e-3)
@@ -56,7 +58,9 @@ def test_no_prediction_depends_on_an_origin_a_unit_or_a_baseline_level(classes):
     if classes:
         frame["y"] = rng.random(len(frame)) < expit((frame.y - frame.y.mean()) / 3)
     moved = frame.assign(time=1990 - 12 * frame.time, diet=5 + frame.diet, colour=frame.colour.replace({"a": "z"}))
-    np.testing.assert_allclose(scores(moved), scores(frame), atol=0.01)  # the residual deviation is 1
+    np.testing.assert_allclose(
+        predicted(fit(moved), moved), predicted(fit(frame), frame), atol=0.01
+    )  # the residual deviation is 1
 
 
 def test_a_ridge_leaves_a_slope_that_the_rows_settle():
@@ -112,3 +116,20 @@ def test_a_deployed_run_ends_at_the_same_models_in_few_rounds(tmp_path, classes)
     assert json.loads((tmp_path / "run/summary.json").read_text())["rounds"] <= 10
     deployed = pd.read_csv(tmp_path / "run/models.csv", index_col="client")
     np.testing.assert_allclose(deployed, fit(frame).outcome.models, atol=5e-3)
+
+
+def test_a_feature_that_others_determine_is_named_and_changes_no_estimate():
+    frame = synthetic(10, 30, 2)
+    plain, run = fit(frame).outcome.population, fit(frame.assign(z=1.8 * frame.x0 + 32))
+    found = run.outcome.population
+    np.testing.assert_allclose(
+        [found.mean, found.error], np.pad([plain.mean, plain.error], ((0, 0), (0, 1))), 0.02, 1e-3
+    )
+    assert "determine 'z'" in "".join(run.summary["warnings"])
+
+
+def test_separable_classes_and_levels_that_differ_far_from_the_origin_are_told():
+    frame = synthetic(12, 20, 1, spread=0)
+    assert "separate the classes" in "".join(fit(frame.assign(y=frame.x0 > 0)).summary["warnings"])
+    far = frame.assign(x0=frame.x0 + 200, y=frame.y + frame.site.cat.codes)
+    assert "differ in their level" in fit(far).summary["population"]["text"]

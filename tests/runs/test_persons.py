@@ -61,3 +61,23 @@ def test_no_person_moves_a_private_sum_by_more_than_the_clip(monkeypatch):
         with pytest.raises(KeyboardInterrupt):
             Dataset("", rows, COLUMNS).run(columns=columns, epsilon=1, person="patient_id", holdout=0)
     assert 0 < np.linalg.norm(moves[1] - moves[0]) <= 1 + 1e-6
+
+
+def test_a_slope_that_varies_within_persons_keeps_its_spread_as_in_the_model_with_persons():
+    from statsmodels.formula.api import mixedlm
+
+    rng, site, person = np.random.default_rng(0), np.arange(400) // 20, np.arange(400) // 4
+    x = rng.normal(size=400)
+    y = rng.normal(size=20)[site] + (2 + 0.5 * rng.normal(size=20))[site] * x + 2 * rng.normal(size=100)[person]
+    frame = pd.DataFrame({"site": site, "p": person, "x": x, "y": y + rng.normal(size=400)})
+    theirs = mixedlm("y ~ x", frame, groups="site", re_formula="~1", vc_formula={"p": "0 + C(p)", "x": "0 + x"}).fit()
+    ours = Dataset("", frame, COLUMNS).run(person="p", holdout=0).outcome.population
+    assert ours.spread[1] == pytest.approx(theirs.vcomp[1] ** 0.5, rel=0.1) and ours.differs[1]
+    np.testing.assert_allclose(ours.error, theirs.bse_fe, 0.15)
+
+
+def test_the_only_person_of_each_client_changes_nothing():
+    frame = visits(1).drop(columns="patient_id")
+    plain = Dataset("", frame, COLUMNS).run(holdout=0).outcome.population
+    named = Dataset("", frame.assign(p=frame.site), COLUMNS).run(person="p", holdout=0).outcome.population
+    np.testing.assert_allclose([named.spread, named.error], [plain.spread, plain.error], 0.05, 0.01)

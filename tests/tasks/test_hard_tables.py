@@ -35,6 +35,11 @@ def skewed(deviation, rows):
     return Dataset("skewed", table.assign(y=np.exp(deviation * (table.y - table.y.mean()) / table.y.std())), COLUMNS)
 
 
+def rare():
+    table = synthetic(clients=2, rows=300, features=2, spread=0.1)
+    return Dataset("rare", table.assign(y=table.y > table.y.quantile(0.9)), COLUMNS)
+
+
 def far_apart(step):
     rows = synthetic(clients=4, rows=100, features=2)
     return Dataset("far apart", rows.assign(y=rows.y + step * rows.site.cat.codes.astype(float)), COLUMNS)
@@ -144,8 +149,9 @@ def test_batches_that_we_choose_leave_a_skewed_quantile_in_place(monkeypatch, de
 @pytest.mark.parametrize(
     ("dataset", "options", "biased"),
     [
-        (skewed(2, 200), {"loss": "quantile", "quantile": 0.1}, True),
-        (skewed(2, 200), {"loss": "absolute"}, True),
+        (skewed(2, 200), {"loss": "quantile", "quantile": 0.1}, False),
+        (skewed(2, 200), {"loss": "absolute"}, False),
+        (rare(), {"loss": "hinge", "batch": 8}, True),
         (Dataset("even", synthetic(), COLUMNS), {"loss": "absolute"}, False),
         (Dataset("even", synthetic(classes=3), COLUMNS), {}, False),
         (Dataset("counts", counts(), {"client": "site", "target": "y"}), {"loss": "poisson"}, False),
@@ -153,9 +159,9 @@ def test_batches_that_we_choose_leave_a_skewed_quantile_in_place(monkeypatch, de
     ids=lambda value: str(value) if isinstance(value, dict) else "",
 )
 def test_the_users_batches_warn_when_they_bias_the_models(dataset, options, biased):
-    options = options | {"lam": 1}
-    run = dataset.run(batch=32, **options)
-    assert (Objective.of(dataset, **options).gap(run.outcome.model.models) > 0.03) == biased
+    options = {"lam": 1, "batch": 32} | options
+    run = dataset.run(**options)
+    assert (Objective.of(dataset, **options).gap(run.outcome.model.models) > 0.015) == biased
     assert any("Leave out --batch" in warning for warning in short(run)) == biased
 
 
@@ -193,7 +199,7 @@ def test_noisy_batches_neither_hide_the_objective_nor_end_above_the_start(seed):
 def test_the_search_for_bias_counts_against_the_budget(budget, monkeypatch):
     tried, varied = [0], bias.varied_losses
     monkeypatch.setattr(bias, "varied_losses", lambda *given: tried.append((out := varied(*given)).shape[1]) or out)
-    run = skewed(2, 200).run(lam=1, loss="absolute", batch=32, budget=budget)
+    run = rare().run(lam=1, loss="hinge", batch=32, budget=budget)
     assert run.outcome.final.evaluations + sum(tried) == run.summary["evaluations_per_client"] <= budget
     assert (sum(tried) > 0) == (budget > 100)
 

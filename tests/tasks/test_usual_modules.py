@@ -208,7 +208,6 @@ def named(*classes):
     ("other", "words"),
     [
         ((255 * X, Y), "inputs of 'b' are about 2"),
-        (Subset(named("dog"), range(50)), "'dog' is 1 at 'a', and 0 at 'b'"),
         (named("cat", "dog", "eel"), None),
     ],
 )
@@ -217,6 +216,11 @@ def test_clients_that_disagree_get_a_warning(other, words):
         result = fit(nn.Linear(4, 3), {"a": named("cat", "dog"), "b": other}, budget=40)
     cautions = [text for text in result.warnings if "fallen short" not in text]
     assert (words in "".join(cautions)) if words else not cautions
+
+
+def test_classes_that_are_numbered_differently_are_refused():
+    with pytest.raises(ValueError, match="'dog' is 1 at 'a', and 0 at 'b'"):
+        fit(nn.Linear(4, 3), {"a": named("cat", "dog"), "b": Subset(named("dog"), range(50))}, budget=40)
 
 
 @pytest.mark.filterwarnings("ignore:The inputs of")

@@ -158,7 +158,11 @@ class Keeper:
         self.keep_open({number: one for number, one in self.asked.items() if number not in {x.trial for x in new}})
         self._write_definition()
         self._catch_up()
-        if self._path and (len(self.log.lines) < _ALWAYS_LISTED or self.finished or self.rounds.used is not before):
+        if len(self.log.lines) < _ALWAYS_LISTED or self.finished or self.rounds.used is not before:
+            self._list_evaluations()
+
+    def _list_evaluations(self) -> None:
+        if self._path:
             clients, columns = self.definition.space.clients, self.definition.columns
             results.write_evaluations(RunFolder(self._path), clients, columns, self._evaluations)
 
@@ -210,6 +214,10 @@ class Keeper:
         else:
             self._require_same_call(path)
             self._begin_again()
+
+        told, listed = path / TOLD, path / EVALUATIONS
+        if told.exists() and not (listed.exists() and listed.stat().st_mtime_ns > told.stat().st_mtime_ns):
+            self._list_evaluations()  # a kill may have come between the two
 
         other_version = self.rounds.is_lost or (self.log.lines and not self.log.has_checksums)
         if other_version and not (self.finished or self.log.retired or (path / ASKED).exists()):

@@ -15,7 +15,7 @@ from fl_opzo.files import sync, write_whole
 from fl_opzo.runs import migrate
 
 ADDED, DOWN, CORRECTION = "added", "down", "correction"
-LATE = "late correction"  # of a value that PS had already stepped on
+LATE = "late correction"  # of a value that PS had already stepped on; only stored logs have any
 RETIRED = "retired"  # no value: the id of a trial whose point was lost, and which is never handed out again
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 
@@ -201,14 +202,13 @@ class Rounds:
         working = training and training.working
         if not (training and working and working.stage and working.solver.uses_any_point):
             return False
-        if not (due := [one for one in new if max(x.step for x in new[: new.index(one) + 1]) <= training.round]):
+        if not (due := list(takewhile(lambda one: one.step <= training.round, new))):
             return False
         archives = list(working.solver.archive())
-        for one in due:
-            place, value = self.run.clients.index(one.client), queues[one.client].value(one)
-            archives[place] = archives[place].plus(
-                self._space.coordinates.searched(value.x)[None], np.array([value.loss])
-            )
+        for place, name in enumerate(self.run.clients):
+            if values := [queues[name].value(one) for one in due if one.client == name]:
+                points = np.array([self._space.coordinates.searched(one.x) for one in values])
+                archives[place] = archives[place].plus(points, np.array([one.loss for one in values]))
         self._note(replace(self.used, added=self.used.added + len(due)))
         self._restart(training.with_state(solver=working.solver.knowing(tuple(archives))))
         return True

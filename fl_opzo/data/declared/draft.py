@@ -1,6 +1,5 @@
 """A draft of the declared columns, from real rows. Until someone has checked it, it is as secret as they are."""
 
-import json
 import math
 import textwrap
 from collections.abc import Sequence
@@ -50,7 +49,8 @@ def _line(name: str, entry: str) -> str:
 
 
 def _levels(levels: Sequence[str]) -> str:
-    return f"levels = {json.dumps(list(levels), ensure_ascii=False)}"
+    quoted = (tomli_w.dumps({"": level}).partition(" = ")[2].strip() for level in levels)
+    return f"levels = [{', '.join(quoted)}]"
 
 
 def _entry(encoding: Encoding, column: Column, *, positive: bool) -> str:

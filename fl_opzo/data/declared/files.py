@@ -85,10 +85,12 @@ _FALLBACK = "fl-opzo-cp1252"  # bytes that aren't UTF-8 are taken one by one as 
 codecs.register_error(_FALLBACK, lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end))  # type: ignore[union-attr]
 
 _BLOCK = 2**14  # lines that are held as Python objects at a time
+_OPEN_QUOTE = "{file}, row {row}: a quote opens here and runs on through the next rows. Close it, or double it."
 _LONE_RETURN = re.compile(r"\r[^\r\n]")
 
 
 def read_lines(file: str, stream: IO[bytes], request: ReadRequest) -> CellGrid:
+    lines: Iterator[tuple[int, str]]
     lines, row = enumerate(_lines(file, stream, request), 1), header_row(file, request)
     given, names = request.given("separator", file), list(request.options.names)
     marks = [given] if given else list(SEPARATORS)
@@ -97,7 +99,8 @@ def read_lines(file: str, stream: IO[bytes], request: ReadRequest) -> CellGrid:
         header, marks = _header(line, marks, request.expected)
         if not names and not may_be_a_row(file, itertools.chain(header, _cells_by_any_separator(line)), request):
             names = header
-    wanted = wanted_columns(names, request)
+    wanted, joining = wanted_columns(names, request), not request.private and request.edition > 3
+    lines = _joined(file, lines, marks) if joining else lines
     numbers, left_out = list[int](), 0
     columns: dict[int, list[Cells]] = {position: [text_cells([])] for position in wanted}
     while block := list(itertools.islice(lines, _BLOCK)):
@@ -105,7 +108,11 @@ def read_lines(file: str, stream: IO[bytes], request: ReadRequest) -> CellGrid:
         rows = []
         for number, line in block:
             cells = next((cells for mark in marks if _fits(cells := _cells(line, mark), len(names))), None)
-            if cells is None or line.count('"') % 2:  # the rest of a broken cell could pass for a client's name
+            if cells is None and "\n" in line:
+                raise InputError(_OPEN_QUOTE.format(file=file, row=number))
+            if cells is None or (
+                line.count('"') % 2 and not joining
+            ):  # the rest of a broken cell could pass for a client's name
                 left_out += bool(line.strip())
             else:
                 numbers.append(number)
@@ -116,6 +123,21 @@ def read_lines(file: str, stream: IO[bytes], request: ReadRequest) -> CellGrid:
     grid = CellGrid(file, "text", list(wanted.values()), joined, np.array(numbers, np.int64), {"separator": marks[0]})
     grid.count_dropped(left_out, "with too many or too few cells, or a line break within one")
     return grid
+
+
+def _joined(file: str, lines: Iterator[tuple[int, str]], marks: Sequence[str]) -> Iterator[tuple[int, str]]:
+    """A quoted cell may hold line breaks. Not so in a private run, where one row's quote could swallow others."""
+    opens = re.compile(f'(^|[{re.escape("".join(SEPARATORS.get(mark, mark) for mark in marks))}]) *"([^"]|"")*+$')
+    breaks = 0
+    for number, line in lines:
+        row, parts, size = number - breaks, [line], 0
+        inside = bool(line.count('"') % 2 and opens.search(line))
+        while inside:
+            if (more := next(lines, None)) is None or (size := size + len(more[1])) > limits.CELL_LENGTH:
+                raise InputError(_OPEN_QUOTE.format(file=file, row=row))
+            parts.append(more[1])
+            inside, breaks = more[1].count('"') % 2 == 0, breaks + 1
+        yield row, "\n".join(parts)
 
 
 def _lines(file: str, stream: IO[bytes], request: ReadRequest) -> Iterator[str]:

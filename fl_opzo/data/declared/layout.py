@@ -118,6 +118,7 @@ def merge_declared(descriptions: Sequence[Description], settings: Settings) -> S
     means = np.array([mean for of_column, _ in moments for mean in of_column], float)
     variances = np.array([squares for _, of_column in moments for squares in of_column]) / sites.training_rows.sum()
     schema = replace(schema, means=means, stds=np.where(variances > 0, np.sqrt(variances), schema.stds), own_means=True)
+    schema = replace(schema, warnings=tuple(dict.fromkeys(text for site in descriptions for text in site.remarks)))
 
     target = PooledColumn(TARGET, sites)
     mean, squares = target.moments()

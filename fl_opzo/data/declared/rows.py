@@ -11,12 +11,13 @@ from fl_opzo.arrays import Floats, Ints
 from fl_opzo.data.declared.clients import declared_clients, written_clients
 from fl_opzo.data.declared.files import plain_grids
 from fl_opzo.data.declared.layout import Layout
-from fl_opzo.data.read.grid import CellGrid, ReadRequest
+from fl_opzo.data.read.grid import EDITION, CellGrid, ReadRequest
 from fl_opzo.data.read.reader import Source, by_name, list_sources
 from fl_opzo.data.read.structure import TOTAL
 from fl_opzo.data.schema.schema import Design, Encoding, Schema, encode_features
 from fl_opzo.data.spelling import TRUTH, are_yes_no, count, fold, is_blank, number_label, parse_date, parse_number
 from fl_opzo.data.values.columns import Column
+from fl_opzo.data.values.suspects import is_code
 from fl_opzo.data.values.table import (
     EXPOSURE,
     PERSON,
@@ -130,7 +131,9 @@ def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[s
     encodings = list({encoding.key: encoding for encoding in (*needed, *layout.columns)}.values())
     named = (*settings.client, *filter(None, [settings.person]))
     expected = (*named, *(encoding.name for encoding in encodings))
-    request = ReadRequest(settings, expected, verbatim=True, private=bool(settings.epsilon))
+    request = ReadRequest(
+        settings, expected, verbatim=True, private=bool(settings.epsilon), edition=settings.edition or EDITION
+    )
     grids = [
         grid for place, source in enumerate(list_sources(sources)[0]) for grid in plain_grids(source, request, place)
     ]
@@ -214,9 +217,12 @@ def _read(grid: CellGrid, encoding: Encoding, request: ReadRequest) -> Floats:
     values = table[codes]
     low, high = encoding.span or (0, len(encoding.levels))
     unknown = values == _UNKNOWN
+    coded = ~unknown & (((values < 0) & (low >= 0)) | (abs(values - np.clip(values, low, high)) > high - low))
+    coded[coded] = is_code(values[coded]) & (encoding.kind == "number" and request.edition > 3)
     faults = {
         f"with {_LACKING[encoding.kind]}, taken as missing": unknown,
-        "beyond the bounds, and clipped": ~unknown & ((values < low) | (values > high)),
+        "with a code far beyond the bounds, taken as missing": coded,
+        "beyond the bounds, and clipped": ~unknown & ~coded & ((values < low) | (values > high)),
     }
     for what, rows in faults.items():
         if rows.any():
@@ -224,7 +230,7 @@ def _read(grid: CellGrid, encoding: Encoding, request: ReadRequest) -> Floats:
             grid.notices.append(f"{place}: the first of {count(int(rows.sum()), 'cell')} {what}.")
             if 2 * rows.sum() > len(rows) or (encoding.levels and not np.isin(np.arange(high), values).all()):
                 grid.notices[-1] += " Its declaration may be wrong."
-    return np.where(unknown, math.nan, np.clip(values, low, high))
+    return np.where(unknown | coded, math.nan, np.clip(values, low, high))
 
 
 def _label(word: str, case: str) -> str:

@@ -63,11 +63,7 @@ def read_delimited(file: str, stream: IO[str], request: ReadRequest, lines: int)
         if len(blocks) > 2:
             pa.default_memory_pool().release_unused()
     grid.rows = np.arange(header.start + 1, parser.row + 1)
-    if parser.short:
-        grid.warnings.append(
-            f"{file}: {count(len(parser.short), 'row')} with fewer cells than the header, first row {parser.short[0]}. "
-            "The last columns count as missing there: check that no cell was lost further left."
-        )
+    grid.short = parser.short
     return grid, header
 
 

@@ -25,8 +25,9 @@ from fl_opzo.settings.data import DataOptions, file_and_value
 # The edition of the rules by which cells get their values. A stored run reads files by its own edition.
 # The second reads a workbook's 10% as 10, and chooses the century of two-digit years from their column. It also knows
 # subtotals, stacked headers, durations and lists, which would change the rows or values of a resumed run of the first.
-# The third reads all date formats of Stata and SPSS as dates.
-EDITION = 3
+# The third reads all date formats of Stata and SPSS as dates. The fourth reads OpenDocument's 10% as 10, leaves out
+# unlabelled sums, joins quoted lines under declared columns, and stops at cells that it used to warn of.
+EDITION = 4
 ALL_SHEETS = "all"
 
 _PLAIN = {
@@ -233,6 +234,7 @@ class CellGrid:
     named: bool = True  # false when the names are stand-ins
     fingerprint: str = ""
     client: str = ""  # the sheet's name, where each sheet is read
+    short: list[int] = field(default_factory=list)  # the numbers of rows with fewer cells than the header
     faults: dict[str, str] = field(default_factory=dict)  # by column name, why it can't be used
 
     def cells(self, position: int) -> Cells:

@@ -23,7 +23,7 @@ from fl_opzo.data.read.delimited import read_delimited
 from fl_opzo.data.read.frames import PARQUET_MAGIC, read_frame, read_json, read_parquet
 from fl_opzo.data.read.grid import CellGrid, ReadRequest
 from fl_opzo.data.read.structure import Header, tidy_columns, tidy_rows
-from fl_opzo.data.spelling import clean
+from fl_opzo.data.spelling import clean, count
 from fl_opzo.errors import InputError, listing, suggestion
 from fl_opzo.problem.names import in_order
 
@@ -43,6 +43,7 @@ _ENCODINGS = (
 )
 # Up to this confidence chardet had too few words to go by: it takes a µg among numbers for Thai, and Größe for Chinese.
 _MERE_CHANCE = 0.04
+_LATIN, _LEAST_DOUBT = ("cp1252", "cp1250", "cp1254", "cp1257"), 0.01
 _FORMATS = "Save it as CSV, Excel, Parquet or JSON Lines."
 
 
@@ -95,6 +96,7 @@ def _read_file(path: Path, request: ReadRequest) -> list[CellGrid]:
     for grid, header in tables:
         if header is not None:
             tidy_rows(grid, header, request)
+            _settle_short_rows(grid, request)
         if packing:
             grid.format += f" in {packing}"
         grid.fingerprint = fingerprint + grid.client
@@ -115,7 +117,7 @@ def _read_typed(file: str, stream: IO[bytes], request: ReadRequest) -> Sequence[
 def _read_text(path: Path, start: bytes, request: ReadRequest, lines: int) -> tuple[CellGrid, Header | None]:
     file = name_of(path)
     given = request.given("encoding", file)
-    encoding = given or _guess_encoding(path)
+    encoding = given or _guess_encoding(path, strictly=request.edition > 3)
     opening = start.decode(encoding, errors="ignore")
     if len(_CONTROL.findall(opening)) > 2 or opening.count("\0") > len(opening) / 2 or start.startswith(b"%PDF"):
         raise InputError(f"{file} is not a table in a format that can be read. {_FORMATS}")
@@ -135,7 +137,7 @@ def _read_text(path: Path, start: bytes, request: ReadRequest, lines: int) -> tu
     return grid, header
 
 
-def _guess_encoding(path: Path) -> str:
+def _guess_encoding(path: Path, *, strictly: bool) -> str:
     import chardet
 
     with unpacked(path) as stream:
@@ -143,7 +145,43 @@ def _guess_encoding(path: Path) -> str:
     guess = chardet.detect(content, max_bytes=_MOST_EXAMINED, include_encodings=_ENCODINGS, compat_names=False)
     if guess["encoding"] is None or guess["encoding"] == "ascii":
         return "utf-8"
-    return guess["encoding"] if guess["confidence"] > _MERE_CHANCE else "cp1252"
+    encoding = guess["encoding"] if guess["confidence"] > _MERE_CHANCE else "cp1252"
+    if encoding == "cp1252" and strictly:
+        _require_western(name_of(path), content)
+    return encoding
+
+
+def _require_western(file: str, content: bytes) -> None:
+    """The Latin code pages share most letters, so a table's few words can only cast doubt on the usual one."""
+    import chardet
+
+    guesses = chardet.detect_all(content, ignore_threshold=True, include_encodings=_LATIN, compat_names=False)
+    chances = {str(guess["encoding"]): guess["confidence"] for guess in reversed(guesses)}
+    other = max(chances, key=chances.__getitem__)
+    if chances[other] < max(_LEAST_DOUBT, 1.5 * chances.get("cp1252", 0)):
+        return
+    for word in re.finditer(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,20}", content):
+        if (western := word[0].decode("cp1252", "replace")) != (theirs := word[0].decode(other, "replace")):
+            raise InputError(
+                f"{file} is not UTF-8, and its text can be read in two ways. Give --encoding {other} for {theirs!r}, "
+                f"or --encoding cp1252 for {western!r}."
+            )
+
+
+def _settle_short_rows(grid: CellGrid, request: ReadRequest) -> None:
+    """A cell that is lost moves the later ones into other columns. Rows that are all short lack the last."""
+    short = np.isin(grid.rows, grid.short)
+    if not short.any() or request.edition < 4:
+        return
+    found = f"{grid.where(int(short.argmax()))}: it has fewer cells than the header ({count(int(short.sum()), 'row')})"
+    if short.all():
+        grid.warnings.append(f"{found}. The last columns count as missing.")
+    elif request.options.missing == "drop" and not request.verbatim:
+        grid.count_dropped(int(short.sum()), "with too few cells")
+        grid.keep(~short)
+    else:
+        remedy = "" if request.verbatim else ", or give --missing drop to leave such rows out"
+        raise InputError(f"{found}, so it isn't known which is lost. Add a separator for each empty cell{remedy}.")
 
 
 def _refuse_garbled(grid: CellGrid) -> None:

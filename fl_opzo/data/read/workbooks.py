@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from typing import IO, Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -55,14 +56,15 @@ def read_workbook(file: str, stream: IO[bytes], request: ReadRequest) -> list[tu
 
 
 def unreadable(file: str, cause: object) -> InputError:
-    return InputError(f"{file} can't be read as a workbook ({cause}). Save it again without a password, or as CSV.")
+    return InputError(f"{file} can't be read as a workbook ({cause}). Save it again, or as CSV; remove any password.")
 
 
 def _read_sheet(file: str, data: bytes, sheet: Any, request: ReadRequest) -> tuple[CellGrid, Header]:
-    rows, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
+    rows, is_ods = sheet.to_python(skip_empty_area=False), _is_ods(data)
+    merged = [] if is_ods else sheet.merged_cell_ranges or []  # calamine doesn't read those of OpenDocument
     limits.check_shape(file, len(rows), len(rows[0]), limits.OBJECT_CELLS)
     try:
-        uncalculated = show_cells(data, sheet.name, rows) if request.edition > 1 else {}
+        uncalculated = show_cells(data, sheet.name, rows) if request.edition > (3 if is_ods else 1) else {}
     except Exception as error:  # neither library has one class for a workbook that it can't make sense of
         raise unreadable(file, error) from error
     sample = _spelled(rows[: int(request.given("header-row", file) or 0) + SAMPLE_ROWS])
@@ -148,13 +150,15 @@ def _check_size(file: str, data: bytes) -> None:
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
 # Only a workbook with percent signs, leading zeros or uncalculated formulas is read a second time, more slowly.
 _STYLED = re.compile(rb'numFmtId="(9|10)"|formatCode="([^"]*%|00+")')
+_TABLE, _OFFICE = (f"{{urn:oasis:names:tc:opendocument:xmlns:{part}:1.0}}" for part in ("table", "office"))
 _STALE = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
 def show_cells(data: bytes, sheet: str, rows: Sequence[list[Any]]) -> dict[int, int]:
     """Write numbers as the sheet shows them. Returns, by column, the first row of formulas that have no results."""
     formulas: dict[int, list[int]] = {}
-    for row, column, style, is_formula in (_xlsx_cells if data.startswith(b"PK") else _xls_cells)(data, sheet):
+    cells = _ods_cells if _is_ods(data) else _xlsx_cells if data.startswith(b"PK") else _xls_cells
+    for row, column, style, is_formula in cells(data, sheet):
         if row < len(rows) and column < len(rows[row]):
             if is_formula:
                 formulas.setdefault(column, []).append(row)
@@ -197,6 +201,27 @@ def _xlsx_cells(data: bytes, sheet: str) -> Iterator[tuple[int, int, str, bool]]
         cells.reset_dimensions()
         for cell in (cell for row in cells.iter_rows() for cell in row if cell.value is not None):
             yield cell.row - 1, cell.column - 1, cell.number_format, stale and cell.data_type == "f"
+
+
+def _is_ods(data: bytes) -> bool:
+    return data.startswith(b"PK") and "content.xml" in zipfile.ZipFile(io.BytesIO(data)).namelist()
+
+
+def _ods_cells(data: bytes, sheet: str) -> Iterator[tuple[int, int, str, bool]]:
+    """Those that show a percentage."""
+    content = zipfile.ZipFile(io.BytesIO(data)).read("content.xml")
+    if b"percentage" not in content:
+        return
+    tables = ElementTree.fromstring(content).iter(f"{_TABLE}table")
+    top = 0
+    for row in next(table for table in tables if table.get(f"{_TABLE}name") == sheet).iter(f"{_TABLE}table-row"):
+        left, height = 0, int(row.get(f"{_TABLE}number-rows-repeated", 1))
+        for cell in row:
+            width = int(cell.get(f"{_TABLE}number-columns-repeated", 1))
+            if cell.get(f"{_OFFICE}value-type") == "percentage":
+                yield from ((top + down, left + right, "0%", False) for down in range(height) for right in range(width))
+            left += width
+        top += height
 
 
 def _xls_cells(data: bytes, sheet: str) -> Iterator[tuple[int, int, str, bool]]:

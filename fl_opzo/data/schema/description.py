@@ -59,6 +59,7 @@ class Description:
     respelled: tuple[str, ...]
     deployed: bool = False
     client: tuple[str, ...] = ()  # the columns that name a deployed site's clients
+    remarks: tuple[str, ...] = ()  # on what declared columns left out or changed. A deployed site logs its own.
 
 
 def may_be_levels(values: Collection[float], is_target: bool, categorical: bool) -> bool:
@@ -94,7 +95,15 @@ def describe(table: Table, options: DataOptions, seed: int) -> Description:
                 columns[key] = summarizer.summarize(column, key == TARGET, key in categorical)
         varied = summarizer.varied(table.columns[TARGET], options.case) if TARGET in table.columns else 0
     return Description(
-        table.clients, training, table.rows - training, columns, varied, table.files, table.skipped, table.respelled
+        table.clients,
+        training,
+        table.rows - training,
+        columns,
+        varied,
+        table.files,
+        table.skipped,
+        table.respelled,
+        remarks=table.notices,
     )
 
 

@@ -154,6 +154,10 @@ def on_units(column: PooledColumn) -> list[str]:
     bare = [file.name for file in column.files if file.units.get(column.key) == ""]
     if column.unit != "%" or not bare:
         return []
+    if shares := [file.name for file in column.files if file.name in bare and column.key in file.fractions]:
+        raise InputError(
+            f"{column.name!r} has percentages, but numbers from 0 to 1 in {listing(shares)}. Write it one way."
+        )
     return [f"{column.name!r} has percent signs, except in {listing(bare)}. 12% is read as 12: check that they agree."]
 
 

@@ -16,7 +16,7 @@ from fl_opzo.data.schema.schema import Encoding, Schema, encode_features, encode
 from fl_opzo.data.spelling import TRUTH, count, fold, is_blank, is_word_unit, iso_date, number_label, quoted
 from fl_opzo.data.values.columns import DATE, Column, stray_message
 from fl_opzo.data.values.interpreter import Interpreter, find_target, read_comparison, readings
-from fl_opzo.data.values.suspects import shortest
+from fl_opzo.data.values.suspects import MOST_CODES, is_code, shortest
 from fl_opzo.data.values.table import check_exposure, client_key, read_clients
 from fl_opzo.errors import InputError, listing
 from fl_opzo.settings.data import FORM_OPTIONS, DataOptions, file_and_value
@@ -67,7 +67,7 @@ def read_rows(
             for encoding, position in zip(schema.columns, positions, strict=True)
         }
         xs.append(encode_features(columns, schema, options.case, np.arange(len(grid.rows)), gap=np.nan))
-        _warn_of_distance(grid, schema, columns)
+        _check_distance(grid, schema, columns, options)
         if options.exposure:
             exposures.append(_read_exposure(interpreter, options.exposure))
         if labelled:
@@ -202,7 +202,7 @@ def _read_target(interpreter: Interpreter, schema: Schema) -> Floats:
     return encode_target(column, schema, case)
 
 
-def _warn_of_distance(grid: CellGrid, schema: Schema, columns: dict[str, Column]) -> None:
+def _check_distance(grid: CellGrid, schema: Schema, columns: dict[str, Column], options: DataOptions) -> None:
     """Warn of values far from the training rows. A few may be codes, and a whole column may have another unit."""
     for encoding, mean, std in _measurements(schema):
         values = columns[encoding.key].numbers
@@ -216,6 +216,15 @@ def _warn_of_distance(grid: CellGrid, schema: Schema, columns: dict[str, Column]
         seen = f"what the run saw ({'' if encoding.span else 'about '}{brief(low)} to {brief(high)})"
         positive = encoding.kind == "number" and low >= 0
         far |= positive & (values < 0)
+        position = grid.find(name)
+        meant = [] if position is None else grid.codes(options.not_na, position)
+        codes = np.flatnonzero(far)[is_code(values[far]) & (encoding.kind == "number" and schema.edition > 3)]
+        if len(codes) and len(np.unique(values[far])) <= MOST_CODES and (code := show(values[codes[0]])) not in meant:
+            entry = repr(f"{name}={code}")
+            raise InputError(
+                f"{grid.where(codes[0])}, column {name!r}: {code} lies far outside {seen}. Give --na {entry} if it "
+                f"means a missing value, and otherwise --not-na {entry}."
+            )
         # Small values that the run saw too say little, unless there are several.
         shrunk = 0 < known.max() < mean / _SHRUNK and (known.max() < low or len(np.unique(known)) >= 5)
         if encoding.kind == "number" and np.mean(np.abs(known - mean) > _FAR * std) > 0.5:

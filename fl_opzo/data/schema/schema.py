@@ -126,7 +126,7 @@ class Design:
 
 
 def encode(table: Table, schema: Schema, options: DataOptions, seed: int) -> Design:
-    if table.edition != schema.edition:  # a node doesn't know that the run is an earlier one
+    if table.sources and table.edition != schema.edition:  # a node doesn't know that the run is an earlier one
         table = read_table(table.sources, replace(options, edition=schema.edition)).select(table.clients)
     order, training = split(table, options, seed)
     y = np.zeros(len(order))

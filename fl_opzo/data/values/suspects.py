@@ -5,10 +5,11 @@ import re
 
 import numpy as np
 
-from fl_opzo.arrays import Floats, Ints
-from fl_opzo.data.read.grid import CellGrid
+from fl_opzo.arrays import Bools, Floats, Ints
+from fl_opzo.data.read.grid import CellGrid, ReadRequest
 from fl_opzo.data.spelling import iso_date, number_label
 from fl_opzo.data.values.columns import DATE, Column
+from fl_opzo.errors import InputError
 
 # Identifiers, which name a row and say nothing about it
 
@@ -59,23 +60,35 @@ def is_text_identifier(name: str, column: Column) -> bool:
 
 # Codes for a missing value, and sums
 
-_MOST_CODES = 5  # different values at each end
+_CODE = re.compile(r"-1|-?(9[9.]*[6-9]|9|77+|88+)")
+MOST_CODES = 5  # different values at each end
+_SMALL_COUNT = 12  # which may well be the sum of a few others
 _GAP = 1.5  # between a code and the other values, in units of their range
 _TAIL_GAP = 10.0  # for a lone value on the long side of a skewed column, where incomes and costs have honest gaps
 
 
-def warn_of_codes(grid: CellGrid, name: str, numbers: Floats, unit: str) -> None:
-    """A few values far from all the others, such as -999, are more likely codes for a missing value."""
-    codes = far_values(numbers)
-    if not codes:
+def is_code(values: Floats) -> Bools:
+    """Whether numbers are written as codes for a missing value are: -1, or like -9, 99.9, 998 and 7777."""
+    distinct, places = np.unique(values, return_inverse=True)
+    return np.array([_CODE.fullmatch(shortest(value)) is not None for value in distinct.tolist()], bool)[places]
+
+
+def check_codes(grid: CellGrid, position: int, numbers: Floats, unit: str, request: ReadRequest) -> None:
+    """A few values far from all the others may be codes for a missing value. If they also look like codes, ask."""
+    name, meant = grid.names[position], grid.codes(request.options.not_na, position)
+    shown = {code: iso_date(code) if unit == DATE else shortest(code) for code in far_values(numbers)}
+    shown = {code: text for code, text in shown.items() if text not in meant}
+    if not shown:
         return
-    shown = [iso_date(code) if unit == DATE else shortest(code) for code in codes]
-    remedy = " ".join(f"--na {f'{name}={code}'!r}" for code in shown)
-    lie, mean = ("lies", "it means") if len(codes) == 1 else ("lie", "they mean")
-    grid.warnings.append(
-        f"{grid.where(int(np.isin(numbers, codes).argmax()))}: {', '.join(shown)} {lie} far from the other values of "
-        f"{name!r}. If {mean} a missing value, give {remedy}."
+    remedy = " ".join(f"--na {f'{name}={text}'!r}" for text in shown.values())
+    lie, mean = ("lies", "it means") if len(shown) == 1 else ("lie", "they mean")
+    message = (
+        f"{grid.where(int(np.isin(numbers, list(shown)).argmax()))}: {', '.join(shown.values())} {lie} far from the "
+        f"other values of {name!r}. If {mean} a missing value, give {remedy}."
     )
+    if request.edition > 3 and unit != DATE and is_code(np.array(list(shown))).any():
+        raise InputError(f"{message} Otherwise give {remedy.replace('--na ', '--not-na ')}.")
+    grid.warnings.append(message)
 
 
 def shortest(code: float) -> str:
@@ -91,10 +104,10 @@ def far_values(numbers: Floats) -> list[float]:
         return []
     with np.errstate(over="ignore"):
         gaps = np.diff(values)
-    if len(gaps) > 2 * _MOST_CODES and gaps.max() <= _GAP * (values[-1 - _MOST_CODES] - values[_MOST_CODES]):
+    if len(gaps) > 2 * MOST_CODES and gaps.max() <= _GAP * (values[-1 - MOST_CODES] - values[MOST_CODES]):
         return []
     below = np.concatenate(([0], np.cumsum(rows)))
-    cuts = itertools.product(range(_MOST_CODES + 1), repeat=2)
+    cuts = itertools.product(range(MOST_CODES + 1), repeat=2)
     for low, high in sorted(cuts, key=sum, reverse=True)[:-1]:
         end = len(values) - high
         kept = below[max(end, 0)] - below[min(low, len(values))]
@@ -117,18 +130,16 @@ def far_values(numbers: Floats) -> list[float]:
     return []
 
 
-def warn_of_sums(grid: CellGrid, name: str, numbers: Floats, clients: Ints) -> None:
-    """A row of totals may have no label, below the table or in each client."""
-    if len(numbers) < 10 or np.isnan(numbers).any():
-        return
-    if abs(numbers[-1]) > 2 * np.abs(numbers[:-1]).max() and np.isclose(numbers[-1], numbers[:-1].sum(), 1e-4, 0):
-        grid.warnings.append(
-            f"{grid.where(-1)}: {name!r} is the sum of all the rows above. If this is a row of totals, delete it."
-        )
-    filled = np.bincount(clients, numbers != 0)
-    sums = np.isclose(2 * numbers, np.bincount(clients, numbers)[clients], 1e-4, 0) & (filled[clients] > 3)
-    if len(np.unique(clients[sums & (numbers != 0)])) > max(1, 0.75 * np.count_nonzero(filled)):
-        grid.warnings.append(
-            f"{grid.where(int(sums.argmax()))}: {name!r} is the sum of the client's other rows, and most clients have "
-            "such a row. If these are rows of subtotals, delete them."
-        )
+def unlabelled_sums(numbers: Floats, clients: Ints) -> Bools:
+    """The rows of totals that have no label: the last of the table, and one in each of most clients."""
+    sums = np.zeros(len(numbers), bool)
+    if len(numbers) < 10:
+        return sums
+    numbers = np.nan_to_num(numbers)
+    sums[-1] = abs(numbers[-1]) > 2 * np.abs(numbers[:-1]).max() and np.isclose(
+        numbers[-1], numbers[:-1].sum(), 1e-4, 0
+    )
+    numbers = np.where(sums, 0, numbers)
+    filled, no_chance = np.bincount(clients, numbers != 0), (numbers % 1 != 0) | (np.abs(numbers) > _SMALL_COUNT)
+    own = np.isclose(2 * numbers, np.bincount(clients, numbers)[clients], 1e-4, 0) & (filled[clients] > 3) & no_chance
+    return sums | own if len(np.unique(clients[own])) > max(1, 0.75 * np.count_nonzero(filled)) else sums

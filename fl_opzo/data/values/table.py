@@ -23,7 +23,7 @@ from fl_opzo.data.values.columns import (
     without_unused_words,
 )
 from fl_opzo.data.values.interpreter import Expect, Interpreter, find_target, read_comparison, readings
-from fl_opzo.data.values.suspects import counter_span, is_text_identifier, looks_measured, warn_of_codes, warn_of_sums
+from fl_opzo.data.values.suspects import check_codes, counter_span, is_text_identifier, looks_measured, unlabelled_sums
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.names import in_order, random_keys
 from fl_opzo.records import record
@@ -62,6 +62,7 @@ class FileReading:
     problems: dict[str, str] = field(default_factory=dict)  # by key, why a column could not be read
     negative: int = 0  # the first row whose target is below zero
     unrepeated: tuple[str, ...] = ()  # the keys of `counters`, from a deployed site, which keeps their ranges
+    fractions: tuple[str, ...] = ()  # the keys of numbers that all lie from 0 to 1
 
     def where(self, row: int) -> str:
         return self.name if row == UNTOLD_ROW else f"{self.name}, row {row}"
@@ -201,7 +202,7 @@ def read_part(grid: CellGrid, request: ReadRequest) -> FilePart:
 class _PartReader:
     def __init__(self, grid: CellGrid, request: ReadRequest) -> None:
         self.grid = grid
-        self.options = request.options
+        self.request, self.options = request, request.options
         self.interpreter = Interpreter(grid, request)
         self.labels = {position for name in self.options.categorical for position in grid.matches(name)}
         self.taken = {grid.require(name, "--client") for name in self.options.client}
@@ -236,13 +237,18 @@ class _PartReader:
         self._read_features()
         grid.columns.clear()
         kept = _kept_rows(grid, self.unwanted)
+        if TARGET in self.columns and self.request.edition > 3:
+            sums = np.flatnonzero(kept)[unlabelled_sums(self.columns[TARGET].numbers[kept], places[kept])]
+            if len(sums):
+                grid.warnings.append(f"{grid.where(sums[0])} was left out: it holds totals ({len(sums):,} in all).")
+                grid.count_dropped(len(sums), "of totals")
+                kept[sums] = False
         grid.keep(kept)
         for key, column in self.columns.items():
             self.columns[key] = self._inspected(key, without_unused_words(column if kept.all() else column.take(kept)))
         negative = 0
         if TARGET in self.columns:
             target = self.columns[TARGET].numbers
-            warn_of_sums(grid, self.names[TARGET], target, places[kept])
             negative = next(iter(grid.rows[target < 0].tolist()), 0)
         sizes = np.bincount(places[kept], minlength=len(clients)).tolist()
         reading = FileReading(
@@ -264,6 +270,7 @@ class _PartReader:
             warnings=tuple(grid.warnings),
             problems=self.problems,
             negative=negative,
+            fractions=tuple(key for key, one in self.columns.items() if not np.any(np.abs(one.numbers - 0.5) > 0.5)),
         )
         return FilePart(reading, self.columns, clients, places[kept])
 
@@ -314,6 +321,9 @@ class _PartReader:
             if not self.grid.matches(name):
                 self.unwanted[f"without {name!r} (--missing drop)"] = np.ones(len(self.grid.rows), dtype=bool)
 
+    def _check_codes(self, key: str, column: Column) -> None:
+        check_codes(self.grid, self.grid.names.index(self.names[key]), column.numbers, self.units[key], self.request)
+
     def _inspected(self, key: str, column: Column) -> Column:
         """Note what the server needs to know of a column and can't learn from sums."""
         if key == PERSON:
@@ -330,7 +340,7 @@ class _PartReader:
             check_exposure(
                 self.grid, self.names[key], column, "Correct it, or delete the row; --missing drop drops empty ones."
             )
-            warn_of_codes(self.grid, self.names[key], column.numbers, self.units[key])
+            self._check_codes(key, column)
             return column
         name, column = self.names[key], mostly_words(column)
         asked = key == TARGET or self.options.features or not self.labels.isdisjoint(self.grid.matches(name))
@@ -342,7 +352,7 @@ class _PartReader:
             _warn_of_unread_numbers(self.grid, name, column)
             return empty_column(len(column.numbers))
         if self.labels.isdisjoint(self.grid.matches(name)):
-            warn_of_codes(self.grid, name, column.numbers, self.units[key])
+            self._check_codes(key, column)
         if not asked and (span := counter_span(column.numbers)):
             self.counters[key] = span
         return column

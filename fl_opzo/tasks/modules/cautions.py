@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fl_opzo.errors import listing
+from fl_opzo.errors import InputError, listing
 from fl_opzo.tasks.modules.records import ModuleDescription
 
 _OTHER_UNITS = 20  # times the median client's inputs
@@ -16,7 +16,6 @@ def cautions(sites: Sequence[ModuleDescription]) -> Iterator[str]:
             "The loss or a hook reads parameters of the model that was passed. Copies of it are trained, so those stay "
             "at the start. If that is a penalty on the weights, compute it in the model's forward, and return it."
         )
-    yield from _classes(sites)
     sizes = relative_sizes(sites)
     if odd := sorted(name for name, size in sizes.items() if max(size, 1 / size) > _OTHER_UNITS):
         factor = sizes[odd[0]]
@@ -34,14 +33,13 @@ def relative_sizes(sites: Sequence[ModuleDescription]) -> dict[str, float]:
     return {name: size / usual for name, size in sizes.items()}
 
 
-def _classes(sites: Sequence[ModuleDescription]) -> Iterator[str]:
+def require_one_numbering(sites: Sequence[ModuleDescription]) -> None:
     first: dict[str, tuple[str, int]] = {}
     for client, names in sorted(pair for site in sites for pair in site.class_names.items()):
         for number, name in enumerate(names):
             other, theirs = first.setdefault(name, (client, number))
             if name and theirs != number:
-                yield (
+                raise InputError(
                     f"The clients number their classes differently: {name!r} is {theirs} at {other!r}, and {number} at "
-                    f"{client!r}. So the models disagree, and personal ones seem to gain. Number the classes alike."
+                    f"{client!r}. Number them alike, or remove the data sets' class names if they are meant to differ."
                 )
-                return

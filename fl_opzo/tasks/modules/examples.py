@@ -127,7 +127,7 @@ class Examples:
     def magnitude(self) -> float:
         """The root mean square of a few examples' real inputs, or 0 if they have none."""
         inputs = leaves(self.batch((self.held_out if self._tested else self.training)[:_MEASURED])[0])
-        real = [x.ravel().double() for x in inputs if isinstance(x, torch.Tensor) and x.is_floating_point()]
+        real = [x.ravel().cpu().double() for x in inputs if isinstance(x, torch.Tensor) and x.is_floating_point()]
         return float(torch.cat(real).square().nanmean().sqrt()) if real else 0.0
 
     @property

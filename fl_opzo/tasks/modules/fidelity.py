@@ -102,7 +102,8 @@ def _agree(network: Network, one: Any, other: Any) -> bool:
         return False
     precision = max(network.precision, *(torch.finfo(x.dtype).eps for x in ours), 0)
     pairs = (
-        (x.double().nan_to_num(0, 0, 0), y.double().nan_to_num(0, 0, 0)) for x, y in zip(ours, theirs, strict=True)
+        (x.cpu().double().nan_to_num(0, 0, 0), y.cpu().double().nan_to_num(0, 0, 0))
+        for x, y in zip(ours, theirs, strict=True)
     )
     return all((x - y).norm() <= precision**0.5 * y.norm() for x, y in pairs)
 

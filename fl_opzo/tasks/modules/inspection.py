@@ -16,7 +16,7 @@ from fl_opzo.solvers.constants import OUTLYING
 from fl_opzo.solvers.descent.blocks import Kind
 from fl_opzo.tasks.modules import layers
 from fl_opzo.tasks.modules.examples import Examples, leaves, mapped, taken
-from fl_opzo.tasks.modules.losses import IGNORED_LABEL, classes_of
+from fl_opzo.tasks.modules.losses import IGNORED_LABEL, classes_of, is_ambiguous
 from fl_opzo.tasks.modules.network import Network, Watcher, shape_of
 from fl_opzo.tasks.modules.records import Layer
 
@@ -54,7 +54,7 @@ def check_labels(client: Examples, classes: int) -> None:
 
 
 def _check_labels(client: Examples, rows: Any, targets: Any, classes: int) -> None:
-    labels = torch.as_tensor(targets).reshape(len(rows), -1).double()
+    labels = torch.as_tensor(targets).reshape(len(rows), -1).cpu().double()
     wrong = (labels >= classes) | ((labels < 0) & (labels != IGNORED_LABEL)) | (labels != labels.round())
     for place, position in wrong.nonzero()[:1].tolist():
         raise client.refusal(
@@ -70,6 +70,11 @@ def _inspected(network: Network, client: Examples, count: int) -> Inspection:
     with ExitStack() as hooks, _Uses(network, hooks) as uses:
         outputs = network.outputs(client, inputs, targets)
     classes = classes_of(*(paired := network.pairing(outputs, targets)))
+    if classes and not network.loss and is_ambiguous(*paired):
+        raise client.refusal(
+            f"the outputs are {shape_of(paired[0])}, so two axes could hold the classes. Give a loss of your own; "
+            "if they are last, cross_entropy(outputs.movedim(-1, 1), targets, reduction='none').flatten(1).mean(1)."
+        )
     if classes and not network.loss:
         _check_labels(client, rows, targets, classes)
     elif not network.loss:
@@ -105,7 +110,7 @@ def _check_distributions(client: Examples, logits: Any, targets: Any) -> None:
         isinstance(logits, Tensor)
         and isinstance(targets, Tensor)
         and (targets.shape == logits.shape and targets.ndim > 1 and targets.min() >= 0)
-        and torch.allclose(targets.sum(1).double(), torch.tensor(1.0).double(), atol=0.01)
+        and torch.allclose(targets.sum(1).cpu().double(), torch.tensor(1.0).double(), atol=0.01)
         and logits.shape[1] > 1
     ):
         raise client.refusal(

@@ -56,6 +56,12 @@ def rule_for(layer: nn.Module) -> Rule | None:
     return None if grouped or renormed or unsteady else _RULES.get(getattr(layer.forward, "__func__", None))
 
 
+def has_dropout(layer: nn.Module) -> bool:
+    """Dropout layers, and modules that keep a rate of their own, as attention and recurrent layers do."""
+    rates = (rate for name, rate in vars(layer).items() if "drop" in name and isinstance(rate, float))
+    return isinstance(layer, nn.modules.dropout._DropoutNd | nn.RNNBase) or any(rates)
+
+
 def inputs_of(layer: nn.Module, rule: Rule, x: Tensor, axis: int, examples: int) -> Tensor:
     """See `Seen.inputs`. There is a column for each trainable weight of a unit, then one for a trainable bias."""
     x = rule.multiplied(layer, x).movedim(axis, 0) if axis else rule.multiplied(layer, x)

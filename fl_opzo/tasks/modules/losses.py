@@ -52,6 +52,11 @@ def class_axis(logits: Tensor, targets: Tensor) -> int:
     return -1 if logits.shape[:-1] == targets.shape and logits.shape[2:] != targets.shape[1:] else 1
 
 
+def is_ambiguous(logits: Tensor, targets: Tensor) -> bool:
+    """Whether the classes could be second or last, since there are as many positions."""
+    return logits.ndim > 2 and logits.shape[:-1] == targets.shape and logits.shape[2:] == targets.shape[1:]
+
+
 def classes_of(logits: Any, targets: Any) -> int:
     """0 unless these are scores for whole-number labels."""
     if not (isinstance(logits, Tensor) and isinstance(targets, Tensor)) or targets.is_floating_point():

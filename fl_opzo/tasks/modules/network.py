@@ -22,7 +22,10 @@ from fl_opzo.tasks.modules.losses import (
     are_shifted,
     as_given,
     as_labels,
+    class_axis,
+    classes_of,
     cross_entropy,
+    is_ambiguous,
     next_token,
     own_loss,
     pairing_of,
@@ -30,7 +33,7 @@ from fl_opzo.tasks.modules.losses import (
 
 ModuleLoss = Callable[[Any, Any], Any]
 
-_SETTLING_BATCH = 5
+_SETTLING_BATCH, _LARGE_TARGET = 5, 1000
 _WORTH_THREADS = 10**6  # parameters. Smaller modules run faster on one thread, and then give the same bits everywhere.
 
 
@@ -50,6 +53,7 @@ class Network:
         self.given_loss, self.passes = loss, 0
         self._users = [weakref.ref(p) for p in model.parameters() if p.requires_grad]
         self.pairing: Pairing = as_given if loss else as_labels
+        self._class_axis = -1
         self._labels: bool | None = None  # whether `forward` gets the targets
         self.parameters = {name: p for name, p in self.module.named_parameters() if p.requires_grad and p.numel()}
         if not self.parameters:
@@ -195,12 +199,29 @@ class Network:
 
     def value(self, outputs: Any, targets: Any) -> Any:
         """As the loss returns it."""
-        return self.loss(outputs, targets) if self.loss else cross_entropy(*self.pairing(outputs, targets))
+        return self.loss(outputs, targets) if self.loss else cross_entropy(*self.paired(outputs, targets))
+
+    def paired(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
+        """The scores, with their classes second, and their labels. Where two axes fit, earlier batches decide."""
+        logits, labels = self.pairing(outputs, targets)
+        if classes_of(logits, labels) and logits.ndim > 2:
+            if not is_ambiguous(logits, labels):
+                self._class_axis = class_axis(logits, labels)
+            logits = logits.movedim(self._class_axis, 1)
+        return logits, labels
+
+    def _precise_value(self, outputs: Any, targets: Any) -> Any:
+        """Far from large targets, single precision would round away what a probe changes in the loss."""
+        real = all(isinstance(part, Tensor) and part.is_floating_point() for part in (outputs, targets))
+        if real and targets.numel() and targets.abs().max() > _LARGE_TARGET:
+            with contextlib.suppress(RuntimeError):  # the loss may have tensors of its own
+                return self.value(outputs.cpu().double(), targets.cpu().double())
+        return self.value(outputs, targets)
 
     def losses(self, client: Examples, outputs: Any, targets: Any, count: int) -> Floats:
         """A loss for each of `count` examples, or one for the whole batch."""
         try:
-            value = self.value(outputs, targets)
+            value = self._precise_value(outputs, targets)
             if value is None:
                 raise TypeError("it returned None")
             if isinstance(value, Tensor):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -37,6 +37,7 @@ class Wired:
         self._x, self._statistics = np.empty_like(network.start), np.zeros(0)
         shapes, parts = setup.shapes, setup.parts(self._x).items()
         self._copies = [(network.parameters[name], torch.from_numpy(x).view(shapes[name])) for name, x in parts]
+        self._padding, self._padded = _padding_rows(network, setup)
 
     @contextmanager
     def hooked(self) -> Iterator[None]:
@@ -48,11 +49,32 @@ class Wired:
 
     def load(self, x: Floats) -> None:
         self._x[:] = x[: len(self._x)]
+        self.keep_padding(self._x)
         for parameter, part in self._copies:
             parameter.copy_(part)
         if self.setup.norms and not np.array_equal(statistics := x[len(self._x) :], self._statistics):
             self._statistics = statistics.copy()
             self.network.set(self.setup.statistics(x))
+
+    def keep_padding(self, x: Floats) -> None:
+        """An embedding's padding row stays as it was, as under backpropagation."""
+        x[self._padding] = self._padded
+
+    @contextmanager
+    def dropping(self) -> Iterator[None]:
+        """With dropout on, as in training by gradients. Frozen bodies' outputs are remembered, so they have none."""
+        for part in self._droppers:
+            part.training = True
+        try:
+            yield
+        finally:
+            for part in self._droppers:
+                part.training = False
+
+    @cached_property
+    def _droppers(self) -> list[torch.nn.Module]:
+        frozen = {part for body in self.setup.bodies for part in self.network.module.get_submodule(body.name).modules()}
+        return [part for part in self.network.module.modules() if layers.has_dropout(part) and part not in frozen]
 
     def restated(self, x: Floats, share: float, passes: Callable[[], object]) -> Floats:
         """The statistics in x, moved by a share toward those that the passes show."""
@@ -78,6 +100,24 @@ class Wired:
         if self.listener is None:
             return forward(*arguments, **keywords)
         return self.listener(place, (*arguments, *keywords.values())[0], partial(forward, *arguments, **keywords))
+
+
+def _padding_rows(network: Network, setup: ModuleSetup) -> tuple[Ints, Floats]:
+    """Their places in the vector, and their values. A row that an output layer shares is trained through that."""
+    marks = {name: np.zeros(()) for name in setup.shapes}
+    values = dict(marks)
+    for prefix, part in network.original.named_modules():
+        name, row = f"{prefix}.weight".lstrip("."), getattr(part, "padding_idx", None)
+        if isinstance(row, int) and name in setup.shapes and name not in network.aliases.values():
+            marks[name], values[name] = (
+                np.zeros(setup.shapes[name]),
+                part.get_parameter("weight").detach().cpu().double().numpy(),
+            )
+            marks[name][row] = 1
+    if not any(mark.ndim for mark in marks.values()):
+        return np.zeros(0, np.int64), np.zeros(0)
+    places = np.flatnonzero(setup.vector(marks, network.start.dtype))
+    return places, setup.vector(values, network.start.dtype)[places]
 
 
 class Passes:
@@ -198,7 +238,7 @@ class Passes:
         if self.calls + 2 > self.allowance:
             return np.full(1, math.nan), {}
         self.calls += 2
-        with torch.enable_grad():
+        with torch.enable_grad(), self._wired.dropping():
             outputs = self._wired.outputs(self._client, batch, self._entries)
             try:
                 value = network.value(outputs, batch[1]).mean()

@@ -20,6 +20,7 @@ NO_AXIS = -1
 FIRST_HALF, SECOND_HALF, TEST_SET, SAMPLE = range(4)
 GROUPS = 8  # of a client's scored examples. Their sums give a comparison its standard error.
 SCORES: Shapes = {"examples": (GROUPS,), "loss": (GROUPS,), "correct": ()}
+FEW = 10  # examples. With fewer, a client takes its norms' statistics from the mean, unless it trains alone.
 CHECKING_PASSES = 2  # of a sample's allowance, if it is wanted to be "unfaithful" or not
 
 

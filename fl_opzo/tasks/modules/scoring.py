@@ -56,7 +56,7 @@ def scores(
             batches.append(tree_map(partial(_first, min(setup.batch, len(rows) - first)), (outputs, targets)))
         losses = np.broadcast_to(network.losses(client, outputs, targets, len(part)), len(part))
         good = np.isfinite(losses) & (np.arange(len(part)) < len(rows) - first)
-        paired = network.pairing(outputs, targets)
+        paired = network.paired(outputs, targets)
         if classifies := classes_of(*paired):
             good &= labelled(paired[1]).cpu().numpy() > 0
         places = np.arange(first, first + len(part))

@@ -28,7 +28,7 @@ from fl_opzo.tasks.modules.fidelity import trusted_memory
 from fl_opzo.tasks.modules.inspection import check_labels, inspected
 from fl_opzo.tasks.modules.network import ModuleLoss, Network
 from fl_opzo.tasks.modules.oracle import Passes, Wired
-from fl_opzo.tasks.modules.records import TASK, TEST_SET, ModuleDescription, ModuleSetup
+from fl_opzo.tasks.modules.records import FEW, TASK, TEST_SET, ModuleDescription, ModuleSetup
 from fl_opzo.tasks.modules.statistics import buffers_of, unset_norms
 
 _NOT_FINITE = "the loss of a batch wasn't finite"
@@ -234,6 +234,8 @@ def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: 
         # A solver that doesn't count its batches has had at most one for each pass.
         drawn = request.own["drawn"][row] if "drawn" in request.own else request.round * allowance
         passes = Passes(wired, client, allowance, rng := np.random.default_rng(batches), int(keys[0]), int(drawn))
+        if isinstance(request, Solve) and wired.setup.norms and len(client.training) < FEW and request.beta.any():
+            x = np.concatenate([x[:size], of_rows(request.centre, row)[size:]])
         passes.held = x[size:]
     else:
         passes = Passes(wired, client, allowance, rng := np.random.default_rng(0))
@@ -246,6 +248,8 @@ def _trained(wired: Wired, client: Examples, request: Request, row: int, reply: 
             renewed = passes.statistics(np.concatenate([found["last"][:size], x[size:]]), share, rng, 1)
             for name in found.keys() & {"last", "average"}:
                 found[name][size:] = renewed
+        for name in found.keys() & {"last", "average", "centre"}:
+            wired.keep_padding(found[name])
     elif isinstance(request, Calibrate):
         found = SOLVERS[request.solver].calibrate(passes, stream, request, row)
         if passes.failures == passes.calls:

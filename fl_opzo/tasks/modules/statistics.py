@@ -4,12 +4,15 @@ Each client estimates its own, from passes in which those layers alone are in tr
 """
 
 from collections.abc import Callable, Collection
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
 from fl_opzo.arrays import Floats
+
+_MOMENTUM = 0.1  # for an instance norm without one, which would never move
 
 
 def unset_norms(module: nn.Module) -> dict[str, int]:
@@ -31,19 +34,19 @@ def buffers_of(module: nn.Module) -> list[str]:
 def measured(module: nn.Module, names: Collection[str], passes: Callable[[], object]) -> Floats:
     """The means and the variances of the norms' inputs in those passes, as two rows. 0 where nothing is known."""
     norms: list[Any] = [part for name, part in module.named_modules() if name in names]
-    counts = [norm.num_batches_tracked for norm in norms]
-    before = [count.clone() for count in counts]
-    for norm in norms:
-        for buffer in norm.buffers():
-            buffer.zero_()
-        norm.training = True
-    try:
+    with ExitStack() as undo:
+        for norm in norms:
+            undo.callback(norm.num_batches_tracked.copy_, norm.num_batches_tracked.clone())
+            undo.callback(setattr, norm, "training", False)
+            for buffer in norm.buffers():
+                buffer.zero_()
+            norm.training = True
+            if isinstance(norm, nn.modules.instancenorm._InstanceNorm):  # which doesn't count its calls itself
+                undo.callback(setattr, norm, "momentum", norm.momentum)
+                norm.momentum = norm.momentum or _MOMENTUM
+                undo.enter_context(norm.register_forward_hook(_count))
         passes()
-        averages = np.hstack([_averages(norm, int(count)) for norm, count in zip(norms, counts, strict=True)])
-    finally:
-        for norm, count, earlier in zip(norms, counts, before, strict=True):
-            norm.training = False
-            count.copy_(earlier)
+        averages = np.hstack([_averages(norm, int(norm.num_batches_tracked)) for norm in norms])
     return np.where(np.isfinite(averages).all(axis=0), averages, 0)
 
 
@@ -57,6 +60,10 @@ def blended(stored: Floats, new: Floats, share: float) -> Floats:
     variances = variances + (share < 1) * (new_means - means) ** 2  # shared means lie between the clients'
     variances = np.where(varied, (1 - share) * np.exp(logs) + share * variances, np.exp(logs))
     return np.concatenate([np.where(new.any(axis=0), means + share * (new_means - means), means), np.log(variances)])
+
+
+def _count(norm: Any, *_: object) -> None:
+    norm.num_batches_tracked += 1
 
 
 def _averages(norm: Any, calls: int) -> Floats:

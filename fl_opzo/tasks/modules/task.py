@@ -32,10 +32,11 @@ from fl_opzo.solvers.messages import Glance, Score, Survey
 from fl_opzo.tasks import verdict
 from fl_opzo.tasks.base import Outcome, Roster, Steps, first_clients, scored_in_round
 from fl_opzo.tasks.modules import audit, export, files, require_torch, scores
-from fl_opzo.tasks.modules.cautions import cautions, relative_sizes
+from fl_opzo.tasks.modules.cautions import cautions, relative_sizes, require_one_numbering
 from fl_opzo.tasks.modules.panel import ModelsOf, Panel
 from fl_opzo.tasks.modules.records import (
     COHORTS,
+    FEW,
     FIRST_HALF,
     SCORES,
     SECOND_HALF,
@@ -78,6 +79,7 @@ class ModuleTask(SearchTask):
             raise InputError("The nodes' models differ. Give all the same task, and the same pretrained weights.")
         if any(site.metrics != sites[0].metrics for site in sites):
             raise InputError("The nodes' metrics differ. Give all the same ones.")
+        require_one_numbering(sites)
         counts = {
             name: own for s in sites for name, *own in zip(s.clients, s.examples, s.held_out, s.tested, strict=True)
         }
@@ -149,7 +151,9 @@ class ModuleTask(SearchTask):
         start = np.concatenate([self._start, pooled(self._statistics)], dtype=self._start.dtype)
         starts = np.tile(start, (len(self._clients), 1)) if self.setup.norms and not self.setup.sampled else None
         if starts is not None:
-            starts[:, self.setup.size :] = self._statistics
+            starts[:, self.setup.size :] = np.where(
+                (self._examples < FEW)[:, None], starts[:, self.setup.size :], self._statistics
+            )
         graph, anchor = self._graph if np.isfinite(lam).all() else None, start if self._newcomer else None
         settings, sampled = replace(self.settings, budget=budget), self.setup.sampled
         plan = Plan(settings, self.kind, self._clients, self._solver(), spare=self._renewing, sampled=sampled)
@@ -238,7 +242,8 @@ class ModuleTask(SearchTask):
             training = scored.training or choice.tried[lams].training
             assert training is not None
             trainings[name], baselines[name] = training, self._baseline(lams, training, scored.scores)
-        models, own = export.model_files(setup, clients, final, trainings), export.with_files(final)
+        names = files.names_for(clients)
+        models, own = export.model_files(setup, names, final, trainings), export.with_files(final)
 
         facts = {
             "perturb": None if setup.gradients else "outputs" if setup.layers else "weights",
@@ -248,7 +253,8 @@ class ModuleTask(SearchTask):
             "own_loss": module.own_loss,
             "structure": module.structure,
             "rest_digest": module.rest_digest,
-            "model_files": [files.file_of(clients[m]) for m in own],
+            "model_files": [names[m] for m in own],
+            "checksums": True,
             "other_files": list(models)[len(own) :],
             "cohort": final.problem.cohort if final.crowd else None,
             "baselines": baselines,
@@ -266,7 +272,7 @@ class ModuleTask(SearchTask):
             by_client,
             warnings=(*self._cautions, *self._doubts(choice.scored)),
             files=models,
-            file_of=lambda m: (files.paths([clients[m]])[0], export.file_of(setup, final, m)),
+            file_of=lambda m: (files.paths([names[m]])[0], export.file_of(setup, final, m)),
         )
 
     def _baseline(self, lams: Lams, training: Training, scored: Scores) -> dict[str, Any]:
@@ -393,8 +399,8 @@ class ModuleTask(SearchTask):
                 f"λ can't be chosen from {self._held_out.sum()} held-out examples. Raise holdout, or choose λ yourself."
             )
         self._require_disk()
-        for name in self._clients if settings.out else ():
-            if len(files.file_of(name)) > _LONGEST_FILE_NAME:
+        for name, file in zip(self._clients, files.names_for(self._clients), strict=True) if settings.out else ():
+            if len(file) > _LONGEST_FILE_NAME:
                 raise InputError(f"Client {name!r}: its name is too long for its model's file. Give it a shorter one.")
         for lams in self._given:
             self._by_parameter(lams)

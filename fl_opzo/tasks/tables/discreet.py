@@ -72,7 +72,9 @@ class DiscreetTableSite(TableSite):
 
     def _design(self, schema: Schema) -> Design:
         shared, settings = self._shared, replace(self._settings, edition=schema.edition)
-        if schema.edition != shared.table.edition:  # `encode` would read all rows again, and withhold none
+        if (
+            shared.table.sources and schema.edition != shared.table.edition
+        ):  # `encode` would read all rows again, and withhold none
             shared = withhold(discreetly(lambda: read_table(shared.table.sources, settings)), settings, self._limits)
             if shared.table.clients != self.clients:
                 raise InputError("An earlier version began this run, and found other clients here. Start a new run.")

@@ -1,13 +1,15 @@
 """A table's population and λs, learned before training by Newton's steps on the clients' quadratic models."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fl_opzo import blas
-from fl_opzo.arrays import Floats, each_times
+from fl_opzo.arrays import Bools, Floats, each_times
 from fl_opzo.data import Schema
+from fl_opzo.errors import listing
 from fl_opzo.problem import inference
 from fl_opzo.problem.mixed import SHARED, Mixed, Spreads, Structure
 from fl_opzo.problem.population import Evidence, Population
@@ -27,7 +29,9 @@ _SETTLED = 1e-3  # the square of a client's next step, in its standard errors
 _LONGEST_MOVE = 1.5  # of a model in a pass. From 2.2 on, Newton's steps on a logistic loss can overshoot ever more.
 VAGUE = 10  # the prior deviation of a mean's part in the scores, which keeps it finite where classes can be separated
 _ROUNDING = 1e-11  # a share of the curvature that tells nothing
-_MOST_LAG = 0.995
+_MOST_LAG, _MOST_OF_PERSONS = 0.995, 1e4
+_ALIASED = 1e-10  # the share of a feature's squares that the earlier ones leave
+_SEPARATING = 0.5  # the slopes' part in the scores, squared, over the prior's variance
 _FLATTENING = 0.346
 
 
@@ -64,6 +68,7 @@ class Learner:
         self._points, self._doubts = np.zeros((len(schema.clients), setup.parameters)), np.zeros(0)
         self._pace = 1.0  # the share of each step that is taken. It falls while they swing back and forth.
         self._spreads: Spreads | None = None
+        self._persons = 0.0  # θ: see `Quadratics`
         self._moments = np.zeros(0)  # each client's second moments of the features, once they are measured
         # Of a row's loss. A count is in units of the mean one.
         self._least_dispersion = 1 / schema.target_std if schema.counts else 0.0 if setup.formula.quadratic else 1.0
@@ -76,7 +81,12 @@ class Learner:
         self._pace, step, settled = 1.0, np.inf, False
         for passes in self._passes:
             dispersion = fit.dispersion if fit else self._dispersion or 1.0
-            noise = {"doubts": dispersion * self._doubts, "dispersion": dispersion, "lag": self._lag}
+            noise = {
+                "doubts": dispersion * self._doubts,
+                "dispersion": dispersion,
+                "lag": self._lag,
+                "persons": self._persons,
+            }
             evidence, reply = yield from self._measured(fold, **noise)
             changes = self._follow_the_noise(reply, rows) if fit else np.inf
             with blas.one_thread():
@@ -103,8 +113,14 @@ class Learner:
         spreads = np.sqrt(fit.covariance.diagonal())
         scales = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
         correlations = np.where(np.eye(len(spreads)), 1.0, fit.covariance * np.outer(scales, scales))
-        population = replace(with_origin(found, schema, setup), lam=found.lam / rows.mean())
-        warnings = () if settled else (_UNSETTLED,)
+        # The models' objective knows no persons, so it must trust its rows less by what they have in common.
+        together, alone = reply.found["of_persons"].sum(axis=0)
+        lam = found.lam / rows.mean() * (1 + self._persons * together / np.maximum(alone, 1e-300))
+        population = replace(with_origin(found, schema, setup), lam=lam)
+        warnings = (
+            *_doubts(fit, structure, schema, _aliased(self._moments.sum(axis=0))),
+            *[_UNSETTLED] * (not settled),
+        )
         return Learned(
             population, passes * self._calls, warnings, correlations, fit.mean, fit.models, self._levels(fit)
         )
@@ -134,19 +150,30 @@ class Learner:
 
     def _follow_the_noise(self, reply: Reply, rows: Floats) -> float:
         """Counts and persons scatter more than the loss assumes, and a series is correlated. Returns the change."""
-        dispersion, lag = self._dispersion, self._lag
+        dispersion, lag, of_persons = self._dispersion, self._lag, 0.0
         if self._schema.counts or self._settings.person:
             seen = reply.found["level_scatter"].sum() / max(reply.found["curvature"][:, 0, 0].sum(), 1e-300)
-            seen = max(float(seen), self._least_dispersion, 1e-14)
+            of_persons = self._follow_the_persons(reply, float(seen))
+            seen = max(float(seen), 0.0 if self._persons else self._least_dispersion, 1e-14)
             self._dispersion = seen**self._pace * (dispersion or seen) ** (1 - self._pace)
         if self._settings.time and not self._settings.person:
             products, squares = reply.found["lagged"].sum(axis=0)
             seen = products / max(squares, 1e-300)
             # A client's level and trend take up part of its residuals, by Marriott and Pope's bias.
             self._lag = float(np.clip(seen + (2 + 4 * seen) / rows.mean(), 0, _MOST_LAG))
-        return float(
+        return of_persons + float(
             max(np.log((self._dispersion or 1) / (dispersion or 1)) ** 2, np.log((1 - self._lag) / (1 - lag)) ** 2)
         )
+
+    def _follow_the_persons(self, reply: Reply, between: float) -> float:
+        """At the right θ, persons scatter about their client as rows do within a person. Returns the change."""
+        (squares, expected), (together, alone) = (reply.found[name].sum(axis=0) for name in ("within", "of_persons"))
+        if not expected > _ROUNDING * alone[0]:
+            return 0.0
+        least, before = alone[0] / together[0], self._persons
+        ratio = between / max(squares / expected, between / _MOST_OF_PERSONS, 1e-300)
+        self._persons = float(np.clip((before + least) * ratio**self._pace - least, 0, _MOST_OF_PERSONS))
+        return float(np.log((self._persons + least) / (before + least)) ** 2)
 
     def _squared_step(self, fit: Mixed) -> float:
         """The longest, of a client's model and of the mean, in their standard errors."""
@@ -194,6 +221,28 @@ _UNSETTLED = (
 )
 
 
+def _doubts(fit: Mixed, structure: Structure, schema: Schema, aliased: Bools) -> Iterator[str]:
+    if aliased.any():
+        names = listing(schema.features[j - 1] for j in np.flatnonzero(aliased))
+        yield f"The other features determine {names}, so they get its effect, and it has none. --drop one of them."
+    slopes = fit.mean * (structure.intercepts != np.arange(len(fit.mean)))
+    if schema.classes and slopes @ structure.prior @ slopes > _SEPARATING:
+        yield (
+            "The features separate the classes, so the slopes' sizes and errors come from a vague prior, and not from "
+            "the rows. Check that no feature gives the answer away."
+        )
+
+
+def _aliased(moments: Floats) -> Bools:
+    """The features that earlier ones determine."""
+    left, aliased = moments.copy(), np.zeros(len(moments), bool)
+    for j in range(len(moments)):
+        aliased[j] = left[j, j] < _ALIASED * moments[j, j]
+        if not aliased[j] and left[j, j] > 0:
+            left -= np.outer(left[j], left[j]) / left[j, j]
+    return aliased
+
+
 def _structure(schema: Schema, setup: TableSetup, moments: Floats, rows: Floats) -> Structure:
     """A column that is constant within every client is shared. A category's levels have effects that are alike."""
     pooled, width = moments.sum(axis=0), len(moments[0])
@@ -208,9 +257,13 @@ def _structure(schema: Schema, setup: TableSetup, moments: Floats, rows: Floats)
                 encoding.width * pooled[0, 0] / max(np.trace(root.T @ pooled[own, own] @ root), 1e-300)
             )
 
+    aliased = _aliased(pooled)  # they are held at 0
+    groups[aliased], shape[aliased] = SHARED, 0
+    groups[groups != SHARED] = np.unique(groups[groups != SHARED], return_inverse=True)[1]
+
     outputs, each = np.arange(setup.outputs), np.eye(setup.outputs)
     groups = np.where(groups == SHARED, SHARED, groups + (groups.max() + 1) * outputs[:, None]).ravel()
-    prior, residuals = _ROUNDING * pooled[0, 0] * np.eye(width), 0.0
+    prior, residuals = pooled[0, 0] * np.diag(np.where(aliased, 1 / _ROUNDING, _ROUNDING)), 0.0
     if setup.formula.quadratic:
         residuals = max(rows.sum() - np.linalg.matrix_rank(pooled, 1e3 * _ROUNDING * pooled[0, 0], hermitian=True), 1.0)
     else:

@@ -122,7 +122,6 @@ class _OnMargins(Loss):
     """For two classes, as -1 and 1."""
 
     classes = True
-    sharpness: ClassVar[float] = 1  # the log-odds at a score of 1
 
     @staticmethod
     def targets(y: Floats) -> Floats:
@@ -130,7 +129,7 @@ class _OnMargins(Loss):
 
     @classmethod
     def logits(cls, scores: Floats) -> Floats:
-        return np.column_stack([np.zeros(len(scores)), scores * cls.sharpness])
+        return np.column_stack([np.zeros(len(scores)), scores])
 
 
 class Logistic(_OnMargins, name="logistic"):
@@ -152,9 +151,9 @@ class Logistic(_OnMargins, name="logistic"):
 
 
 class Hinge(_OnMargins, name="hinge"):
-    """It has no probabilities of its own: its margin of 1 is shown as 0.88."""
+    """Its scores tell the class, but no probability."""
 
-    score, kinked, sharpness = "hinge loss", True, 2
+    score, kinked = "hinge loss", True
 
     @staticmethod
     @inlined

@@ -77,6 +77,10 @@ class TableModel:
     correlations: Floats | None = None  # of those parameters, if they were learned
     fills: Floats | None = None  # for each client, what stands in a gap of each feature; otherwise 0
 
+    @property
+    def gives_probability(self) -> bool:
+        return len(self.schema.classes) == 2 and not self.setup.formula.kinked
+
     @classmethod
     def of(cls, schema: Schema, setup: TableSetup, settings: Settings, models: Floats, lams: Lams, **more: Any) -> Self:
         options, lam, intercept = values_of(settings, DataOptions), lams.lam, lams.of("intercept")

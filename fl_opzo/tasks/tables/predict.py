@@ -106,9 +106,9 @@ def _adapt(model: TableModel, rows: NewRows, warnings: list[str]) -> dict[str, t
 
 
 def shown(model: TableModel, scores: Floats) -> Any:
-    """A value in the target's units, the positive class's probability, or the likeliest of more classes."""
+    """A value in the target's units, the positive class's probability, or else the class."""
     schema = model.schema
     if not schema.classes:
         return schema.predicted(scores[:, 0])
     chances = model.setup.formula.probabilities(scores)
-    return chances[:, 1] if len(schema.classes) == 2 else np.array(schema.classes, object)[chances.argmax(axis=1)]
+    return chances[:, 1] if model.gives_probability else np.array(schema.classes, object)[chances.argmax(axis=1)]

@@ -31,7 +31,11 @@ class Rows(NamedTuple):
 
 
 def wanted(n: int, *, scatters: bool) -> Shapes:
-    noise: Shapes = {"scatter": (n, n), "level_scatter": (), "lagged": (2,)} if scatters else {}
+    noise: Shapes = (
+        {"scatter": (n, n), "level_scatter": (), "lagged": (2,), "within": (2,), "of_persons": (2, n)}
+        if scatters
+        else {}
+    )
     return noise | {"value": (), "slope": (n,), "curvature": (n, n)}
 
 
@@ -62,34 +66,71 @@ def measured(loss: type[Loss], rows: Rows, request: Quadratics) -> Arrays:
     if "scatter" not in request.wanted:
         return found
     leverages = (np.einsum("ijj->ij", bends) * variances).sum(axis=1) / request.dispersion / max(outputs - 1, 1)
-    return found | _scatters(rows, by_row, slopes, leverages, request)
+    if rows.persons is None:
+        parts, lagged = _innovations(rows, by_row, slopes, request.lag, clients)
+        return found | _scatters(parts, rows.owners, leverages, leverages, clients) | {"lagged": lagged}
+    return _by_person(rows, found, by_row, bends[:, 0, 0], leverages, request)
 
 
-def _scatters(rows: Rows, by_row: Floats, slopes: Floats, leverages: Floats, request: Quadratics) -> Arrays:
+def _scatters(parts: Floats, owners: Ints, leverages: Floats, of_level: Floats, clients: int) -> Arrays:
     """The covariance of each client's slope, as the sum over its independent parts: persons, innovations or rows.
 
     A part's own residuals are too small by what the model has learned from it, which is its leverage. `scatter` has
     them as if it were left out, which holds under any noise. The intercept's is also given without that margin.
     """
-    clients, owners, follows = len(request.clients), rows.owners, np.diff(rows.owners, prepend=-1) == 0
-    earlier = np.roll(slopes, 1, axis=0) * follows[:, None]
-    lagged = [np.bincount(owners, (earlier * one).sum(axis=1), clients) for one in (slopes, earlier)]
-    if rows.persons is not None:
-        firsts = ~follows | (np.diff(rows.persons, prepend=-1) != 0)
-        persons, owners = np.cumsum(firsts) - 1, owners[firsts]
-        by_row, leverages = (
-            _sums(by_row, persons, len(owners)),
-            np.bincount(persons, leverages, len(owners)).astype(float),
-        )
-    elif request.lag:  # an innovation acts on its own row's features, and ever less on the later ones
-        reached = rows.x.copy()
-        _add_later(reached, owners, request.lag)
-        by_row = ((slopes - request.lag * earlier)[:, :, None] * reached[:, None]).reshape(by_row.shape)
-    left = 1 - np.minimum(leverages, _MOST_LEVERAGE)
+    left, level_left = (1 - np.minimum(one, _MOST_LEVERAGE) for one in (leverages, of_level))
     return {
-        "scatter": _products(by_row, left**-2, owners, clients),
-        "level_scatter": np.bincount(owners, by_row[:, 0] ** 2 / left, clients),
-        "lagged": np.column_stack(lagged),
+        "scatter": _products(parts, left**-2, owners, clients),
+        "level_scatter": np.bincount(owners, parts[:, 0] ** 2 / level_left, clients),
+    }
+
+
+def _innovations(rows: Rows, by_row: Floats, slopes: Floats, lag: float, clients: int) -> tuple[Floats, Floats]:
+    """Their parts of the slope, and sums that tell the lag. One acts on its own row, and ever less on later ones."""
+    earlier = np.roll(slopes, 1, axis=0) * (np.diff(rows.owners, prepend=-1) == 0)[:, None]
+    lagged = [np.bincount(rows.owners, (earlier * one).sum(axis=1), clients) for one in (slopes, earlier)]
+    if lag:
+        reached = rows.x.copy()
+        _add_later(reached, rows.owners, lag)
+        by_row = ((slopes - lag * earlier)[:, :, None] * reached[:, None]).reshape(by_row.shape)
+    return by_row, np.column_stack(lagged)
+
+
+def _by_person(
+    rows: Rows, found: Arrays, by_row: Floats, bends: Floats, leverages: Floats, request: Quadratics
+) -> Arrays:
+    """Each person has a level of their own, which is integrated out. The only person of a client has the client's.
+
+    That level is -total·θ/(1 + θ·bend), for the sums of their rows' slopes and bends. c is the sum of bend·x.
+    """
+    assert rows.persons is not None
+    clients, firsts = len(request.clients), np.diff(rows.owners, prepend=-1) != 0
+    firsts |= np.diff(rows.persons, prepend=-1) != 0
+    firsts |= (np.bincount(rows.owners, firsts) == 1)[rows.owners]
+    persons, owners = np.cumsum(firsts) - 1, rows.owners[firsts]
+    parts, whole = _sums(by_row, persons, len(owners)), np.bincount(persons, leverages).astype(float)
+    if by_row.shape[1] > rows.x.shape[1]:  # a score for each class: persons only widen the errors
+        return found | _scatters(parts, owners, whole, whole, clients)
+
+    c, total = _sums(bends[:, None] * rows.x, persons, len(owners)), parts[:, 0].copy()
+    bend, theta = c[:, 0] + 1e-300, request.persons
+    share, along = theta / (1 + theta * bend), np.zeros((len(owners), 1))
+    if request.doubts.size:
+        _variances(c, owners, np.ascontiguousarray(request.doubts.reshape(clients, 1, c.shape[1], -1)), along)
+    of_level = along[:, 0] / bend / request.dispersion
+    inner = np.maximum(whole - of_level, 0)  # the leverage of what varies within the person
+    of_level, parts = of_level / (1 + theta * bend), parts - c * (share * total)[:, None]
+    apart = (by_row[:, 0] - bends * (total / bend)[persons]) ** 2
+    expected = (bend - np.bincount(persons, bends**2) / bend) * np.maximum(
+        1 - inner / np.maximum(np.bincount(persons) - 1, 1), 1 - _MOST_LEVERAGE
+    )
+    plain = np.einsum("mjj->mj", found["curvature"])
+    return _scatters(parts, owners, inner + of_level, of_level, clients) | {
+        "value": found["value"] - np.bincount(owners, share * total**2 / 2, clients),
+        "slope": _sums(parts, owners, clients),
+        "curvature": found["curvature"] - _products(c, share, owners, clients),
+        "within": np.column_stack([np.bincount(rows.owners, apart, clients), np.bincount(owners, expected, clients)]),
+        "of_persons": np.stack([_sums(c**2, owners, clients), plain], axis=1),
     }
 
 

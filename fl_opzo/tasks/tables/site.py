@@ -16,7 +16,7 @@ from fl_opzo.settings.data import DataOptions
 from fl_opzo.solvers.messages import Check, Differences, Quadratics, Reply, Request, Solve, SolverRequest
 from fl_opzo.solvers.own import Own
 from fl_opzo.solvers.sphere.standardized import Standardized
-from fl_opzo.tasks.base import side_by_side, tell_site
+from fl_opzo.tasks.base import side_by_side
 from fl_opzo.tasks.scores import ROWS, Scoring
 from fl_opzo.tasks.tables import bias, folds, kernel, metric, quadratics
 from fl_opzo.tasks.tables.losses import FORMULAS, Loss, ridge_shares, row_scores
@@ -111,7 +111,6 @@ class TableSite:
         return TableSite(self._table.select(clients), self._options, self._seed)
 
     def describe(self) -> Description:
-        tell_site(self._table.notices)
         return describe(self._table, self._options, self._seed)
 
     def answer(self, setup: TableSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:

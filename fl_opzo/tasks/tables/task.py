@@ -73,7 +73,9 @@ class TableTask(SearchTask):
         if settings.weight == "rows":
             training, final = float(schema.training_rows.mean()), float(rows.mean())
             self.setup = replace(self.setup, rows_for_weight_one=training, final_rows_for_weight_one=final)
-        self.setup = replace(self.setup, paired=settings.paired, noise=settings.noise)
+        # The wide probes that independent batches need would move a quantile, so its compared calls share theirs.
+        of_a_quantile = schema.loss in ("absolute", "quantile") and bool(settings.batch) and self._automatic
+        self.setup = replace(self.setup, paired=settings.paired or of_a_quantile, noise=settings.noise)
         self._settle(terms)
         self.notices, self.scoring = self._notices(), self.setup.scoring
         self._graph = graph_of(settings.graph, schema.clients) if settings.graph else None
@@ -158,8 +160,8 @@ class TableTask(SearchTask):
             start = self._terms.starts[fold == WITH_HELD_OUT]
         warm = start is not None and bool(self._terms.starts or penalty.anchor is not None)
         if warm and (
-            setup.formula.quadratic or not learned
-        ):  # otherwise it goes on from a posterior's means to its modes
+            not learned or (setup.formula.quadratic and not settings.person)
+        ):  # otherwise they are only near it
             solver = replace(solver, moved=_AT_THE_OPTIMUM)
         plan = Plan(settings, TABLES, names, solver, stretched=bool(setup.metric and lams.lam))
         looser = {"tolerance": candidates.TOLERANCE} if rough else {}
@@ -348,7 +350,7 @@ class TableTask(SearchTask):
 
     @property
     def _bias_calls(self) -> int:
-        smoothed = self._automatic and self.settings.batch and not self.setup.formula.quadratic
+        smoothed = self._automatic and self.settings.batch and not (self.setup.formula.quadratic or self.setup.paired)
         turns = math.ceil((self.settings.rounds or 0) * self.settings.fraction)
         return bias.calls_for(self.settings.budget, turns) if smoothed else 0
 
