@@ -1,8 +1,9 @@
 """The paper's local solver PS, written as a local step of one's own. Copy it, and change it.
 
-fl-opzo demo --local clients.sliding:prox_sliding --lams 3,10 --engine local
+fl-opzo fit demo: --client site --target y --local clients.sliding:prox_sliding --lam 10 --rounds 10 --budget 2000 \\
+    --out runs/own
 
-Its steps are 1/λ long at first, so λ must be above the losses' curvature.
+Its first steps in round k are about k/λ long. So it needs a λ above the losses' curvature, and few, long rounds.
 """
 
 from collections.abc import Callable

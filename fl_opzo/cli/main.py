@@ -3,6 +3,7 @@
 It exits with 0 on success, 2 for bad input or usage, and 1 for a run that failed. A command imports only what it needs.
 """
 
+import io
 import os
 import signal
 import sys
@@ -23,6 +24,8 @@ class _TerminatedError(KeyboardInterrupt):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     endings = (signal.SIGTERM, signal.SIGHUP) if threading.current_thread() is threading.main_thread() else ()
     # A signal that is ignored, as under nohup, stays so.
     before = {one: signal.signal(one, _terminate) for one in endings if signal.getsignal(one) != signal.SIG_IGN}

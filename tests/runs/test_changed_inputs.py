@@ -72,3 +72,23 @@ def test_a_kill_during_add_on_a_finished_study_takes_the_value_whole_or_not_at_a
 def test_a_study_has_a_limit_on_its_open_trials():
     with pytest.raises(ValueError, match="parallel is at most 32"):
         fl_opzo.Study(["a"], [0], parallel=33)
+
+
+@pytest.mark.parametrize("lams", [[0, 1], [1, 10]])
+def test_a_search_among_few_lams_goes_on_to_a_larger_budget(tmp_path, lams):
+    first, second = (
+        fl_opzo.tune(losses(0), [3, 3], losses(0), lams, budget, solver="ps", out=tmp_path) for budget in (200, 400)
+    )
+    assert second.lam == first.lam and second.evaluations <= 400
+
+
+def test_a_change_shows_through_the_noise_of_batches(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def run(best, budget):
+        loss = lambda x: float(np.mean((rng.normal(size=(8, 3)) @ (x - best) + rng.normal(size=8)) ** 2))  # noqa: E731
+        return fl_opzo.minimize([loss, loss], np.zeros(3), lam=0, budget=budget, out=tmp_path)
+
+    run(1, 300)
+    with pytest.raises(ValueError, match="has changed"):
+        run(11, 600)

@@ -28,6 +28,12 @@ def seeded():
     torch.manual_seed(0)
 
 
+def scripted(module):
+    if not hasattr(torch.jit, "script"):
+        pytest.skip("this torch has no TorchScript")
+    return torch.jit.script(module)
+
+
 def accuracy(model):
     return (model(X).argmax(1) == Y).float().mean()
 
@@ -117,7 +123,7 @@ class Merging(nn.Linear):
         lambda: Rebinding(4, 3),
         Merging,
         lambda: Merging().eval(),
-        lambda: torch.jit.script(nn.Linear(4, 3)),
+        lambda: scripted(nn.Linear(4, 3)),
         lambda: prune.l1_unstructured(nn.Linear(4, 3), "bias", 1),
         lambda: nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3, track_running_stats=False)),  # 17 are held out
     ],
@@ -239,7 +245,7 @@ def test_a_client_in_other_units_leaves_the_others_alone(squared, inputs, target
 def test_each_client_estimates_the_statistics_that_a_norm_lacks(script, tmp_path):
     model = nn.Sequential(nn.BatchNorm1d(5, momentum=0.01), nn.Linear(5, 3))
     raw = [functional.pad(X * torch.tensor([1e4, 50, 0.1, 1]) + level, (0, 1), value=7.0) for level in (30, 900)]
-    result = fit(torch.jit.script(model) if script else model, [(x, Y) for x in raw], budget=500, out=tmp_path / "run")
+    result = fit(scripted(model) if script else model, [(x, Y) for x in raw], budget=500, out=tmp_path / "run")
     for m, x in enumerate(raw):
         assert not model.load_state_dict(load_file(tmp_path / f"run/models/{m}.safetensors"), strict=False)[1]
         norm = model.eval()[0]

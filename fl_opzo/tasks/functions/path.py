@@ -40,7 +40,8 @@ def passes(tried: Mapping[Lams, Candidate], given: Sequence[float], plan: Callab
     if not between or _stopped(tried):
         return
     best = scores.choose({lams: tried[lams] for lams in between}, negligible(tried))
-    if trained(tried, best).problem.budget < (whole := plan(best)).problem.budget:
+    if trained(tried, best).problem.budget < trained(tried, NO_PULL).problem.budget:
+        whole = plan(best)
         training = starting.extended(whole, trained(tried, best), _half(whole.problem.rounds))
         yield Pass("path-best", f"Training at {best}", (best,), (training,))
 

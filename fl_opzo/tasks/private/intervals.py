@@ -9,8 +9,9 @@ from fl_opzo.data import Schema
 from fl_opzo.problem.population import Fit, Population
 from fl_opzo.tasks.private.training import Trained
 from fl_opzo.tasks.private.units import MeasuredUnits
-from fl_opzo.tasks.tables.learning import VAGUE, user_units, with_origin
+from fl_opzo.tasks.tables.learning import user_units, with_origin
 from fl_opzo.tasks.tables.site import TableSetup
+from fl_opzo.tasks.tables.structure import VAGUE
 
 _CONFUSED = 0.4  # the share of the other slopes that one may hold
 _MOST_AT_HOME = 0.25  # the variance of the mean, along any axis. With more, rounding would choose a site's slope there.

@@ -11,7 +11,7 @@ import numpy as np
 from fl_opzo.arrays import Floats
 from fl_opzo.problem.population import Evidence, Fit, Prior
 from fl_opzo.tasks.private.units import MeasuredUnits
-from fl_opzo.tasks.tables.learning import VAGUE
+from fl_opzo.tasks.tables.structure import VAGUE
 
 _QUIET, _NOISY = 0.05, 0.2  # the noise's part of the slopes' variance, where the priors begin, and count in full
 _USUAL_SPREAD, _USUAL_SLOPES_SPREAD = 0.25, 0.02  # squared: the intercept's, and that of all slopes together

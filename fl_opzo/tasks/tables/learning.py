@@ -1,17 +1,15 @@
 """A table's population and λs, learned before training by Newton's steps on the clients' quadratic models."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fl_opzo import blas
-from fl_opzo.arrays import Bools, Floats, each_times
+from fl_opzo.arrays import Floats, each_times
 from fl_opzo.data import Schema
-from fl_opzo.errors import listing
 from fl_opzo.problem import inference
-from fl_opzo.problem.mixed import SHARED, Mixed, Spreads, Structure
+from fl_opzo.problem.mixed import Mixed, Spreads
 from fl_opzo.problem.population import Evidence, Population
 from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.records import empty, record
@@ -21,17 +19,14 @@ from fl_opzo.solvers.sphere.constants import LEAST_BUDGET
 from fl_opzo.tasks.base import Steps
 from fl_opzo.tasks.tables import quadratics
 from fl_opzo.tasks.tables.site import TableSetup
+from fl_opzo.tasks.tables.structure import ROUNDING, doubts, structure_of
 
 MOST_PARAMETERS, _MOST_NUMBERS = 300, 10_000_000  # the second, of all clients' curvatures
 _ROUGH_PASSES, _LEAST_PASSES, _MOST_PASSES = 2, 5, 60
 _SWINGING, _LEAST_PACE = 25, 0.1  # longer steps than the first, squared, are still on their way
 _SETTLED = 1e-3  # the square of a client's next step, in its standard errors
 _LONGEST_MOVE = 1.5  # of a model in a pass. From 2.2 on, Newton's steps on a logistic loss can overshoot ever more.
-VAGUE = 10  # the prior deviation of a mean's part in the scores, which keeps it finite where classes can be separated
-_ROUNDING = 1e-11  # a share of the curvature that tells nothing
 _MOST_LAG, _MOST_OF_PERSONS = 0.995, 1e4
-_ALIASED = 1e-10  # the share of a feature's squares that the earlier ones leave
-_SEPARATING = 0.5  # the slopes' part in the scores, squared, over the prior's variance
 _FLATTENING = 0.346
 
 
@@ -90,9 +85,10 @@ class Learner:
             evidence, reply = yield from self._measured(fold, **noise)
             changes = self._follow_the_noise(reply, rows) if fit else np.inf
             with blas.one_thread():
-                structure = _structure(schema, setup, self._moments, rows)
+                structure = structure_of(schema, setup, self._moments, rows)
                 # The first passes are rough, so after them the search starts from both ends once more.
                 afresh = passes == _ROUGH_PASSES + 1 and fold == ALL_ROWS and not setup.formula.quadratic
+                afresh |= passes == 1  # so that the final fit doesn't depend on which rows were held out
                 self._spreads = Spreads.likeliest(
                     evidence, structure, self._dispersion, None if afresh else self._spreads
                 )
@@ -118,7 +114,7 @@ class Learner:
         lam = found.lam / rows.mean() * (1 + self._persons * together / np.maximum(alone, 1e-300))
         population = replace(with_origin(found, schema, setup), lam=lam)
         warnings = (
-            *_doubts(fit, structure, schema, _aliased(self._moments.sum(axis=0))),
+            *doubts(fit, structure, schema, self._moments),
             *[_UNSETTLED] * (not settled),
         )
         return Learned(
@@ -127,13 +123,13 @@ class Learner:
 
     def optimum(self, lam: Floats, fold: int) -> Steps[tuple[Floats, int]]:
         """The models that minimize the paper's objective at these λs, and the calls that it took."""
-        spreads = np.diag(1 / np.maximum(lam, _ROUNDING))
+        spreads = np.diag(1 / np.maximum(lam, ROUNDING))
         calls = 0
         for _ in self._passes:
             calls += self._calls
             evidence, _ = yield from self._measured(fold, ridged=True)
             with blas.one_thread():
-                fit = Mixed(evidence, spreads, _ROUNDING**2 * np.eye(len(lam)), 1.0)
+                fit = Mixed(evidence, spreads, ROUNDING**2 * np.eye(len(lam)), 1.0)
             moves = fit.models - self._points
             self._move_toward(fit.models)
             if self._setup.formula.quadratic or np.abs(moves).max() < _SETTLED:
@@ -168,7 +164,7 @@ class Learner:
     def _follow_the_persons(self, reply: Reply, between: float) -> float:
         """At the right θ, persons scatter about their client as rows do within a person. Returns the change."""
         (squares, expected), (together, alone) = (reply.found[name].sum(axis=0) for name in ("within", "of_persons"))
-        if not expected > _ROUNDING * alone[0]:
+        if not expected > ROUNDING * alone[0]:
             return 0.0
         least, before = alone[0] / together[0], self._persons
         ratio = between / max(squares / expected, between / _MOST_OF_PERSONS, 1e-300)
@@ -191,9 +187,9 @@ class Learner:
 
     def _doubt(self, fit: Mixed) -> None:
         clients, outputs = len(fit.models), self._setup.outputs
-        doubts = fit.doubts.reshape(clients, outputs, -1, outputs, fit.mean.size // outputs) / fit.dispersion
-        doubts = np.einsum("mojok->mojk", doubts)
-        self._doubts = self._doubts + self._pace * (doubts - self._doubts) if self._doubts.size else doubts
+        own = fit.doubts.reshape(clients, outputs, -1, outputs, fit.mean.size // outputs) / fit.dispersion
+        own = np.einsum("mojok->mojk", own)
+        self._doubts = self._doubts + self._pace * (own - self._doubts) if self._doubts.size else own
 
     def _of_the_spread(self, fit: Mixed) -> Floats:
         """Small clients tell log-odds only as an average over them all, which is flatter by √(1 + 0.346·spread²).
@@ -219,62 +215,6 @@ _UNSETTLED = (
     "The learned λs and errors may have fallen short: they were still changing. Raise the budget, or --drop a column "
     "that nearly separates the classes or has wild values."
 )
-
-
-def _doubts(fit: Mixed, structure: Structure, schema: Schema, aliased: Bools) -> Iterator[str]:
-    if aliased.any():
-        names = listing(schema.features[j - 1] for j in np.flatnonzero(aliased))
-        yield f"The other features determine {names}, so they get its effect, and it has none. --drop one of them."
-    slopes = fit.mean * (structure.intercepts != np.arange(len(fit.mean)))
-    if schema.classes and slopes @ structure.prior @ slopes > _SEPARATING:
-        yield (
-            "The features separate the classes, so the slopes' sizes and errors come from a vague prior, and not from "
-            "the rows. Check that no feature gives the answer away."
-        )
-
-
-def _aliased(moments: Floats) -> Bools:
-    """The features that earlier ones determine."""
-    left, aliased = moments.copy(), np.zeros(len(moments), bool)
-    for j in range(len(moments)):
-        aliased[j] = left[j, j] < _ALIASED * moments[j, j]
-        if not aliased[j] and left[j, j] > 0:
-            left -= np.outer(left[j], left[j]) / left[j, j]
-    return aliased
-
-
-def _structure(schema: Schema, setup: TableSetup, moments: Floats, rows: Floats) -> Structure:
-    """A column that is constant within every client is shared. A category's levels have effects that are alike."""
-    pooled, width = moments.sum(axis=0), len(moments[0])
-    within = pooled.diagonal() - (moments[:, 0] ** 2 / np.maximum(moments[:, :1, 0], 1e-300)).sum(axis=0)
-    groups, shape, first = np.zeros(width, np.int64), np.eye(width), 1
-    for encoding in schema.columns:
-        own = slice(first, first := first + encoding.width)
-        groups[own] = groups.max() + 1 if np.any(within[own] > 1e3 * _ROUNDING * pooled.diagonal()[own]) else SHARED
-        if encoding.width > 1:
-            root = schema.stds[own.start - 1 : own.stop - 1, None] * np.linalg.cholesky(np.eye(encoding.width) + 1)
-            shape[own, own] = root * np.sqrt(
-                encoding.width * pooled[0, 0] / max(np.trace(root.T @ pooled[own, own] @ root), 1e-300)
-            )
-
-    aliased = _aliased(pooled)  # they are held at 0
-    groups[aliased], shape[aliased] = SHARED, 0
-    groups[groups != SHARED] = np.unique(groups[groups != SHARED], return_inverse=True)[1]
-
-    outputs, each = np.arange(setup.outputs), np.eye(setup.outputs)
-    groups = np.where(groups == SHARED, SHARED, groups + (groups.max() + 1) * outputs[:, None]).ravel()
-    prior, residuals = pooled[0, 0] * np.diag(np.where(aliased, 1 / _ROUNDING, _ROUNDING)), 0.0
-    if setup.formula.quadratic:
-        residuals = max(rows.sum() - np.linalg.matrix_rank(pooled, 1e3 * _ROUNDING * pooled[0, 0], hermitian=True), 1.0)
-    else:
-        prior = prior + pooled / pooled[0, 0] / VAGUE**2
-    return Structure(
-        groups,
-        np.repeat(outputs * width, width),
-        np.kron(each, shape).astype(float),
-        np.kron(each, prior),
-        float(residuals),
-    )
 
 
 def shortened(moves: Floats, whitened: Floats) -> Floats:
