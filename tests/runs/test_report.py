@@ -134,7 +134,8 @@ def test_marks_lie_in_the_rows_that_name_them(cli, table, tmp_path, visit, width
 def test_fit_has_one_too(cli, table, tmp_path, visit, options):
     assert cli("fit", *table, "--budget", 500, *options, "--out", tmp_path / "run").status == 0
     page = visit(tmp_path / "run/report.html")
-    assert sections(page) == ["verdict", "clients", "coefficients", "convergence", "warnings"]
+    learned = [] if "--lam" in options else ["population"]
+    assert sections(page) == ["verdict", *learned, "clients", "coefficients", "convergence", "warnings"]
     assert page.locator("#convergence [id$=-line] path").count() == 1
 
 
