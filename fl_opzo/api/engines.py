@@ -35,6 +35,14 @@ def open_on(site: Site, settings: Settings, observer: Observer) -> Run:
     )
 
 
+def recheck(site: Site, task: Task, roster: Roster, stored: Checkpoint | None) -> None:
+    """Refuse to go on with functions that have changed. Other clients or files get their own refusal."""
+    if not (stored and (training := stored.unfinished)):
+        return
+    if stored.identity.clients == roster.clients and roster.fingerprint.items() <= stored.identity.fingerprint.items():
+        require_same_losses(site, task, training, str(task.settings.out))
+
+
 def fit(settings: Settings, observer: Observer) -> None:
     """The commands `fit`, `tune` and `demo`."""
     opening.require_new(settings, observer)
@@ -55,13 +63,8 @@ def _complete_here(settings: Settings, observer: Observer) -> None:
         if stored:
             site = migrate.site_of(site, stored)
         task, roster = opening.merged(settings, Roster.of(site, settings), stored)
-        same_file = (
-            stored
-            and stored.identity.clients == roster.clients
-            and roster.fingerprint.items() <= stored.identity.fingerprint.items()
-        )
-        if settings.problem and same_file and stored and (training := stored.unfinished):
-            require_same_losses(site, task, training, str(settings.out))
+        if settings.problem:
+            recheck(site, task, roster, stored)
         return task, roster
 
     run = opening.open_run(settings, prepare, observer)  # which calls `prepare`

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
@@ -18,7 +17,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from fl_opzo.api.engines import complete, open_on
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Floats, Ints
 from fl_opzo.data import fold
 from fl_opzo.data.declared.typed import text_of
 from fl_opzo.data.spelling import TRUTH, clean
@@ -290,8 +289,7 @@ class PersonalizedClassifier(ClassifierMixin, _Personalized):  # type: ignore[mi
         self._fit(X, places, clients, losses, columns)
         self.classes_ = classes
         if self._model.setup.outputs > 1:
-            order = np.argsort([int(place) for place in self._model.schema.classes])
-            self.coef_, self.intercept_ = self.coef_[order], self.intercept_[order]
+            self.coef_, self.intercept_ = self.coef_[self._order], self.intercept_[self._order]
             names = ("intercept", *self._model.schema.features)
             self.models_.columns = pd.Index(
                 [f"{name}[{classes[int(place)]}]" for place in self._model.schema.classes for name in names]
@@ -304,8 +302,9 @@ class PersonalizedClassifier(ClassifierMixin, _Personalized):  # type: ignore[mi
     @available_if(lambda self: self.loss != "hinge")  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any, clients: ArrayLike | None = None) -> Floats:
         """A column for each of `classes_`. A client that `fit` didn't see gets the mean model, with a warning."""
-        chances: Floats = softmax(self._logits(self._scores(X, clients)), axis=1)
-        return chances
+        scores = self._scores(X, clients)
+        chances: Floats = self._model.setup.formula.probabilities(scores)
+        return chances[:, self._order]
 
     @available_if(lambda self: self.loss == "hinge")  # type: ignore[untyped-decorator]
     def decision_function(self, X: Any, clients: ArrayLike | None = None) -> Floats:
@@ -319,7 +318,12 @@ class PersonalizedClassifier(ClassifierMixin, _Personalized):  # type: ignore[mi
     def _logits(self, scores: Floats) -> Floats:
         """A column for each of `classes_`."""
         logits: Floats = self._model.setup.formula.logits(scores)
-        return logits[:, np.argsort([int(place) for place in self._model.schema.classes])]
+        return logits[:, self._order]
+
+    @property
+    def _order(self) -> Ints:
+        """For each of `classes_`, its place among the model's."""
+        return np.argsort([int(place) for place in self._model.schema.classes])
 
     def score(self, X: Any, y: ArrayLike, clients: ArrayLike | None = None, sample_weight: Any = None) -> float:
         """Accuracy, over rows."""

@@ -7,7 +7,7 @@ from typing import Any, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
 
-from fl_opzo.api.engines import complete
+from fl_opzo.api.engines import complete, recheck
 from fl_opzo.api.results import Callback, Result, RoundReport, result_of
 from fl_opzo.errors import InputError, listing
 from fl_opzo.problem.domains import Domain
@@ -19,7 +19,6 @@ from fl_opzo.runs.run import Run
 from fl_opzo.settings.options import AUTO, Settings, settings_of
 from fl_opzo.solvers.own import LocalStep
 from fl_opzo.tasks.base import Roster
-from fl_opzo.tasks.functions.sameness import require_same_losses
 from fl_opzo.tasks.functions.site import FunctionSite, named_losses
 from fl_opzo.tasks.functions.space import Space, meaning_of
 from fl_opzo.tasks.functions.task import FunctionTask
@@ -153,9 +152,9 @@ def _opened(
     observer = Callback(callback, places(losses, site.clients), task.shown)
 
     def prepare(settings: Settings, stored: Checkpoint | None) -> tuple[FunctionTask, Roster]:
-        if stored and stored.identity.clients == site.clients and (training := stored.unfinished):
-            require_same_losses(site, task, training, str(settings.out))
-        return task, Roster.of(site)
+        roster = Roster.of(site)
+        recheck(site, task, roster, stored)
+        return task, roster
 
     return open_run(settings, prepare, observer, space.arguments), site
 

@@ -158,10 +158,11 @@ def _receive(delivery: Delivery, site: Site, folder: Path | None, on_model: OnMo
     def store(files: Arrays, models: Floats) -> None:
         if folder:
             keeping.keep(files, folder, _OUT)
+        if not on_model:
+            return
         each = state_dicts(files) if delivery.statistics else dict(zip(delivery.clients, models.copy(), strict=True))
         for name in delivery.clients:
-            if on_model:
-                on_model(context, name, each[name])
+            on_model(context, name, each[name])
 
     if site.task == "private":
         from fl_opzo.flower.private_node import receive_released

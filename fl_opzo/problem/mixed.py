@@ -20,11 +20,10 @@ import numpy as np
 import scipy
 
 from fl_opzo.arrays import Floats, Ints, each_times
-from fl_opzo.problem.population import Evidence
+from fl_opzo.problem.population import LEAST_POOLING, MOST_POOLING, Evidence
 
 SHARED = -1  # in place of a group, for a parameter that is the same at every client
 
-_LEAST_POOLING, _MOST_POOLING = 2.0, 30.0  # degrees of freedom
 _RANGE = (1e-7, 1e11)  # of a variance, over that of a typical client's own estimate
 _FADED, _SMALL, _LARGE = 1e-3, 0.3, 1e4  # likewise: one that is as good as 0, and the two starts
 _MOST_LIKELIHOODS = 4.0  # the larger start's variance at most, where the loss is no sum of squares
@@ -122,7 +121,7 @@ class Spreads:
 
     structure: Structure
     numbers: Floats
-    pooling: float = _MOST_POOLING  # the degrees of freedom of the slopes' pull toward a common spread
+    pooling: float = MOST_POOLING  # the degrees of freedom of the slopes' pull toward a common spread
 
     @classmethod
     def likeliest(
@@ -202,8 +201,8 @@ class Spreads:
         squares = variances * squares
         misfits = squares * freedom.sum() / (squares.sum() + 1e-300) - freedom
         if not (excess := float((misfits**2).sum() - 2 * known.sum())) > 0:
-            return _MOST_POOLING
-        return float(np.clip(2 * (known**2).sum() / excess, _LEAST_POOLING, _MOST_POOLING))
+            return MOST_POOLING
+        return float(np.clip(2 * (known**2).sum() / excess, LEAST_POOLING, MOST_POOLING))
 
 
 def _alone(evidence: Evidence, structure: Structure) -> Floats:

@@ -26,7 +26,7 @@ from fl_opzo.records import empty, record
 _MOST_UPDATES, _SETTLED = 300, 1e-4  # a change of τ², over τ² and a client's own variance, that ends them
 _ALIKE = 1e-4  # the least τ², over the variance of the mean of clients that are all the same
 _LEAST_DISPERSION = 1e-14  # of the losses, so that a perfect fit keeps a finite precision
-_LEAST_POOLING, _MOST_POOLING = 2.0, 30.0  # degrees of freedom
+LEAST_POOLING, MOST_POOLING = 2.0, 30.0  # degrees of freedom
 NORMAL_REACH = 1.96
 CHANCE = 0.05  # below which a spread is called clear
 
@@ -58,7 +58,7 @@ class Prior:
     deviation: Floats  # of μ: so wide that it only matters where the evidence says nothing
     observations: float = 0.0  # the values are half the sums of so many squared residuals in all; with 0, φ is 1
     kinds: Floats | None = None  # 1 for each parameter whose τ² is drawn toward those of the others that have 1
-    pooling: float = _MOST_POOLING  # the degrees of freedom of that pull
+    pooling: float = MOST_POOLING  # the degrees of freedom of that pull
     usual: Floats | None = None  # a guess of each τ², for evidence that may be all noise
     usual_worth: float = 1.0  # in clients: the weight of that guess
     hunch: float = 0.0  # in clients: the weight of a guess that τ² is as large as one client's error variance
@@ -120,9 +120,7 @@ class Fit:
         misfits = squares * freedom.sum() / (squares.sum() + 1e-300) - freedom
         excess = float((misfits**2).sum() - 2 * known.sum())
         return (
-            float(np.clip(2 * (known**2).sum() / excess, _LEAST_POOLING, _MOST_POOLING))
-            if excess > 0
-            else _MOST_POOLING
+            float(np.clip(2 * (known**2).sum() / excess, LEAST_POOLING, MOST_POOLING)) if excess > 0 else MOST_POOLING
         )
 
     def _settled(self) -> "Fit":

@@ -178,8 +178,11 @@ def read_declared(sources: Sequence[Source], layout: Layout, clients: Sequence[s
     columns = {encoding.key: table[order, place] for place, encoding in enumerate(encodings, 1)}
     columns |= {PERSON: table[order, -1]} if settings.person else {}
     fingerprints = by_name((grid.file, grid.fingerprint) for grid in grids)
-    _, each, counts = np.unique(columns.get(PERSON, order), return_inverse=True, return_counts=True)
-    return DeclaredRows(layout, tuple(place_of), owners[order], columns, fingerprints, tuple(notices), counts[each])
+    shares = np.ones(len(order), np.int64)
+    if settings.person:
+        _, each, counts = np.unique(columns[PERSON], return_inverse=True, return_counts=True)
+        shares = counts[each]
+    return DeclaredRows(layout, tuple(place_of), owners[order], columns, fingerprints, tuple(notices), shares)
 
 
 def _check_headers(grids: Sequence[CellGrid], request: ReadRequest, musts: Collection[str]) -> None:

@@ -104,20 +104,13 @@ class Wired:
 
 def _padding_rows(network: Network, setup: ModuleSetup) -> tuple[Ints, Floats]:
     """Their places in the vector, and their values. A row that an output layer shares is trained through that."""
-    marks = {name: np.zeros(()) for name in setup.shapes}
-    values = dict(marks)
+    places, values = [np.zeros(0, np.int64)], [np.zeros(0)]
     for prefix, part in network.original.named_modules():
         name, row = f"{prefix}.weight".lstrip("."), getattr(part, "padding_idx", None)
         if isinstance(row, int) and name in setup.shapes and name not in network.aliases.values():
-            marks[name], values[name] = (
-                np.zeros(setup.shapes[name]),
-                part.get_parameter("weight").detach().cpu().double().numpy(),
-            )
-            marks[name][row] = 1
-    if not any(mark.ndim for mark in marks.values()):
-        return np.zeros(0, np.int64), np.zeros(0)
-    places = np.flatnonzero(setup.vector(marks, network.start.dtype))
-    return places, setup.vector(values, network.start.dtype)[places]
+            places.append(setup.parts(np.arange(setup.size))[name].reshape(setup.shapes[name])[row].ravel())
+            values.append(part.get_parameter("weight")[row].detach().cpu().double().numpy().ravel())
+    return np.concatenate(places), np.concatenate(values)
 
 
 class Passes:
