@@ -25,22 +25,7 @@ ROOT = PUBLISHED.parents[1]
 REGION = re.compile(r"(<!-- scoreboard: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 _NAMES = {"ps": "PS", "opzosa": "OPZOSA", "admm": "ADMM", "newton": "Newton"}
-_UNDER_PS = f"{DEFAULTS}, PS"
 _RANDOM = ["random-functions", "random-tables"]
-_NOISY = (
-    "smooth",
-    "σ = 0.5",
-    "n = 50",
-    "500 evaluations, n = 50",
-    "λ = 10,000",
-    "units from 1e-3 to 1e3",
-    "logistic, batches of 32",
-    "box",
-    "simplex",
-    "20% of the evaluations fail",
-    "30% of the clients absent from each round",
-    "an exponential wall",
-)
 
 
 def only(runs: Runs, **wanted: str | Sequence[str]) -> Runs:
@@ -117,6 +102,11 @@ def _paper(runs: Runs) -> Table:
         gaps = (_gap(only(graph, contestant=str(name))) for graph in graphs)
         table.append([str(name), _ran(some), f"{some['evaluations'].max():,}", *gaps])
     return table
+
+
+def _private(runs: Runs) -> Table:
+    runs = only(runs, family="private")
+    return _contest(runs[runs["problem"].str.endswith("ε = 1")], partial(_score, "#.4g"))
 
 
 def _thousands(runs: Runs) -> Table:
@@ -207,7 +197,6 @@ TABLES: dict[str, Callable[[Runs], Table]] = {
     "headline": _headline,
     "tables": _tables,
     "tuning": lambda runs: _contest(only(runs, family="tuning"), partial(_score, "#.4g")),
-    "learned-published": lambda runs: _contest(only(runs, family="learned-published"), lambda one: one["note"].iloc[0]),
     "learned-noisy": lambda runs: _contest(
         only(runs, family="learned-noisy"), lambda some: _figure(some["gap"].mean())
     ),
@@ -216,16 +205,13 @@ TABLES: dict[str, Callable[[Runs], Table]] = {
     ),
     "lme4": lambda runs: _contest(only(runs, family="lme4"), partial(_score, ".2f")),
     "noises": lambda runs: _contest(only(runs, family="noises"), lambda one: f"{one['score'].mean():.1%}"),
-    "private": lambda runs: _contest(only(runs, family="private"), partial(_score, "#.4g")),
+    "private": _private,
     "few-evaluations": lambda runs: _contest(only(runs, family=["curve-fits", "coco"]), budget=True),
     "thousands": _thousands,
-    "noisy": lambda runs: _contest(only(runs, family="noisy", problem=_NOISY, contestant=_UNDER_PS)),
     "many-parameters": lambda runs: _contest(only(runs, family="many-parameters"), budget=True),
     "networks": lambda runs: _contest(only(runs, family="networks"), partial(_score, ".1f")),
     "one-point": lambda runs: _contest(only(runs, family="one-point"), partial(_score, ".1f"), budget=True),
     "control": lambda runs: _contest(only(runs, family="control"), partial(_score, ".0f"), budget=True),
-    "scouting": lambda runs: _contest(only(runs, family="scouting"), partial(_score, ".0f")),
-    "faults": lambda runs: _contest(only(runs, family="faults")),
     "warnings": _warnings,
     "paper": _paper,
 }
