@@ -156,7 +156,8 @@ def write(folder: files.RunFolder, outcome: Outcome, summary: dict[str, Any], cl
         write_record(folder.path / files.MODEL, outcome.model)
     folder.append_history([])
     history = pd.read_csv(folder.path / files.HISTORY)
-    report = render(summary, models, tables[files.CLIENTS], history, tables.get(files.PATH), outcome.population)
+    path = tables.get(files.PATH)
+    report = render(summary, models, tables[files.CLIENTS], history, path, outcome.population, outcome.model)
     write_whole(folder.path / files.REPORT, report.encode(errors="replace"))
     folder.finish(summary)
 

@@ -241,7 +241,7 @@ def test_a_learned_run_has_its_files_and_is_repeated_by_its_config(cli, table, t
     )
     assert errors.shape == own.shape and summary(run)["lam"] == pytest.approx(found["lam"].median())
     assert summary(run)["evaluations_per_client"] <= 1000 and "The clients differ in" in done.out
-    assert (run / "report.html").read_text().count("a forest plot of") == 4
+    assert (run / "report.html").read_text().count('<line class="interval"') == 3 + 8  # effects and clients
     assert cli("fit", "--config", run / "config.toml", "--out", tmp_path / "again").status == 0
     assert (run / "models.csv").read_text() == (tmp_path / "again/models.csv").read_text()
     assert cli("resume", run, "--budget", 2000).status == 0

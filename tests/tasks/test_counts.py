@@ -70,7 +70,7 @@ def test_tuning_scoring_and_predicting(tmp_path):
     assert score["name"] == "deviance"
     page = (run / "report.html").read_text(encoding="utf-8")
     assert "deviance" in page
-    assert "log scale of the count for each unit of years." in page
+    assert "factor on the expected <bdi>y</bdi> for each unit of <bdi>years</bdi>" in page
 
     newcomer = table[table.site == table.site[0]].assign(site="new", y=lambda rows: 5 * rows.y)
     newcomer.rename(columns={"years": "span"}).to_csv(data, index=False)

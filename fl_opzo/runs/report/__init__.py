@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from fl_opzo.problem.population import Population
-from fl_opzo.runs.report import charts
+from fl_opzo.runs.report import charts, estimates
 from fl_opzo.runs.results import by_parameter
 from fl_opzo.runs.wording import result_lines
+from fl_opzo.tasks.tables.model import TableModel
 
 _MOST_ROWS, _MOST_COLUMNS = 150, 30  # of a table
 _FEW_ROWS = 40  # shown of a table of clients that has more than the most
@@ -26,18 +27,24 @@ def render(
     history: pd.DataFrame,
     path: pd.DataFrame | None,
     population: Population | None = None,
+    model: TableModel | None = None,
 ) -> str:
     """From the run folder's summary and tables. The page stays small however many clients and features there are."""
     score = summary["score"]["name"] if summary["score"] else "training loss"
     names = models.iloc[:, 0].tolist()
     coefficients = models.iloc[:, 1:]
     first_coefficients = coefficients.iloc[:, :_MOST_COEFFICIENTS]
+    levels = estimates.levels(model.schema, clients) if model and "level" in clients else None
     return page(
         "page.html.jinja",
         summary=summary,
         score=score,
         facts=result_lines(summary),
-        forests=charts.forests(population, list(coefficients), names) if population else [],
+        schema=model and model.schema,
+        effects=model and estimates.effects(model, coefficients, population),
+        levels=levels,
+        calibration=model and charts.calibration(summary),
+        forests=charts.forests(population, list(coefficients), names) if population and not model else [],
         population=_population_table(population, list(coefficients)) if population else None,
         path=None if path is None else charts.lam_path(path, score),
         candidates=None if path is None else _candidate_table(path),
@@ -46,7 +53,7 @@ def render(
         coefficient_count=coefficients.shape[1],
         coefficients=first_coefficients,
         differing=charts.differing(first_coefficients),
-        strips=charts.strips(first_coefficients, names),
+        strips=None if levels else charts.strips(first_coefficients, names),
         models=models.iloc[: _MOST_ROWS if len(models) <= _MOST_ROWS else _FEW_ROWS, : 1 + _MOST_COLUMNS],
         convergence=charts.convergence(final_rounds(history, summary)),
     )

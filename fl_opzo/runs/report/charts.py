@@ -214,6 +214,31 @@ def _forest(population: Population, j: int, title: str, clients: Sequence[str]) 
     return Chart(title, svg, [f"{verdict}; spread {number(spread, 3)}"], names)
 
 
+def calibration(summary: dict[str, Any]) -> Chart | None:
+    """The held-out rows in groups by their predicted probability, with Wilson's interval of each observed share."""
+    if not (groups := (summary["score"] or {}).get("calibration")):
+        return None
+    rows, predicted, observed = pd.DataFrame(groups, dtype=float)[["rows", "predicted", "observed"]].to_numpy().T
+    added, two = _Z_95**2 / rows, len(summary["classes"]) == 2
+    centre = (observed + added / 2) / (1 + added)
+    margin = np.sqrt(added * observed * (1 - observed) + added**2 / 4) / (1 + added)
+    tips = [
+        f"{n:,.0f} rows: {p:.1%} predicted, {o:.1%} observed" for n, p, o in zip(rows, predicted, observed, strict=True)
+    ]
+
+    def plot(axes: "Axes") -> None:
+        ends = [min(predicted.min(), (centre - margin).min()), max(predicted.max(), (centre + margin).max())]
+        axes.plot(ends, ends, GREY, linewidth=1, linestyle="dashed")
+        axes.vlines(predicted, centre - margin, centre + margin, BLUE, gid="bars")
+        axes.scatter(predicted, observed, 36, BLUE, urls=tips, gid="dots")
+        axes.set_xlabel("Predicted probability" if two else "Probability of the predicted class")
+        axes.set_ylabel("Observed share" if two else "Share that was right")
+        axes.grid(axis="x")
+
+    note = "Held-out rows, grouped by their prediction. Probabilities that hold lie on the dashed line."
+    return Chart("Calibration", draw("calibration", plot, height=300), [note, "Bars are 95% binomial intervals."])
+
+
 def convergence(rounds: pd.DataFrame) -> list[Chart]:
     known = {column: rounds[np.isfinite(rounds[column].astype(float))] for column in CURVES if column in rounds}
     return [_curve(measured, column) for column, measured in known.items() if not measured.empty]
@@ -229,6 +254,8 @@ def _curve(rounds: pd.DataFrame, column: str) -> Chart:
         count_axis(axes, "Evaluations for each client", spent)
 
     note = "The objective is estimated from values that training paid for anyway, so it has their noise."
+    if 0 < np.ptp(values) < 1e-3 * abs(values.iloc[-1]):
+        note += " It moved by less than 0.1% in all, which the scale magnifies."
     return Chart(CURVES[column], draw(column, plot), [note] if column == "objective" else [])
 
 
