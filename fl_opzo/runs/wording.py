@@ -40,8 +40,11 @@ def result_lines(summary: dict[str, Any], folder: object = None) -> list[tuple[s
         lines.append((f"Held-out {score['name']}", noisy))
     elif score and score["by_row"] is not None:
         accuracy = f"; accuracy {score['accuracy']:.1%}" if "accuracy" in score else ""
-        means = f"{score['by_row']:.4g} over rows, {score['by_client']:.4g} over clients{accuracy}"
+        auc = f"; AUC {score['auc']:.3f}" if "auc" in score else ""
+        means = f"{score['by_row']:.4g} over rows, {score['by_client']:.4g} over clients{accuracy}{auc}"
         lines.append((f"Held-out {score['name']}", means))
+        if "baseline" in score:
+            lines.append(("Baseline", f"{score['baseline']:.4g} over rows, from predicting the training rows' mean"))
     elif score:
         lines.append(("Validation loss", f"{score['by_client']:.4g} over clients"))
     lines += [

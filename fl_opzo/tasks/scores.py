@@ -25,6 +25,11 @@ class Scores:
     # variance of one call.
     squares: Floats
     metrics: Floats = empty()  # the user's own, each as a mean over clients
+    # These four are of a table's chosen models, over the held-out rows of all clients.
+    baseline: float = math.nan  # the mean loss of predicting the training rows' mean
+    clearly_worse: bool = False  # than the baseline: by more than chance, and not negligibly
+    auc: float = math.nan
+    calibration: Floats = empty()  # for each group of rows: their number, their mean probability, and what was observed
 
     @classmethod
     def of(cls, clients: int, present: Ints, counts: Any, losses: Any, correct: Any = 0, squares: Any = 0) -> "Scores":
@@ -109,7 +114,11 @@ class Scoring:
             return score | {"calls": int(scores.counts.max())}
         score |= {"by_row": float(self.shown(scores.over_rows)), "held_out_rows": scores.total}
         score |= {"metrics": self._own(scores)} if self.own else {}
-        return score | ({"accuracy": float(scores.correct.sum() / scores.total)} if self.classes else {})
+        score |= {"accuracy": float(scores.correct.sum() / scores.total)} if self.classes else {}
+        figures = {"baseline": float(self.shown(scores.baseline)), "auc": scores.auc}
+        score |= {name: figure for name, figure in figures.items() if math.isfinite(figure)}
+        groups = [{"rows": int(n), "predicted": p, "observed": seen} for n, p, seen in scores.calibration.tolist()]
+        return score | ({"calibration": groups} if groups else {})
 
     def columns(self, scores: Scores, suffix: str = "") -> dict[str, Floats]:
         """Of clients.csv."""

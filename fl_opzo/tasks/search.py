@@ -220,6 +220,7 @@ class SearchTask(Task):
         else:
             how, learned = "as given", ""
             doubts = verdict.edge_warning(choice.lams.lam, [lams.lam for lams in path])
+        doubts = [*doubts, *verdict.mean_warning(choice.scored.scores, scoring)]
         return replace(
             outcome,
             facts=outcome.facts | {"notices": list(self.notices), "score": scoring.summary(choice.scored.scores)},

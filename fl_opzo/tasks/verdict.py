@@ -9,7 +9,7 @@ import numpy as np
 
 from fl_opzo.methods.training import Training
 from fl_opzo.settings.lams import Lams
-from fl_opzo.tasks.scores import CALLS, EXAMPLES, ROWS, Candidate, Scoring
+from fl_opzo.tasks.scores import CALLS, EXAMPLES, ROWS, Candidate, Scores, Scoring
 
 ALONE, SHARED = "alone", "shared"
 GAIN, LOSS, UNCLEAR = "gain", "loss", "no clear gain"
@@ -92,7 +92,11 @@ def worded(headline: str, *details: str) -> dict[str, Any]:
 
 
 def _beside(choice: Choice, scoring: Scoring) -> Iterator[str]:
-    """The start's score if it was taken, and a module's accuracies."""
+    """A table's baseline and AUC, the start's score if it was taken, and a module's accuracies."""
+    if math.isfinite(mean := choice.scored.scores.baseline):
+        yield f"Predicting the mean scores {scoring.shown(mean):.4g} over rows."
+    if math.isfinite(auc := choice.scored.scores.auc):
+        yield f"The models' AUC is {auc:.3f}."
     others = {NAMES[name]: baseline.scores for name, baseline in choice.baselines.items()}
     if (start := choice.scored.start).total:
         others["the start"] = start
@@ -131,6 +135,18 @@ def baseline_warnings(choice: Choice) -> list[str]:
         f"The baseline, {NAMES[name]}, may have fallen short, and so the gain over it may be less. Raise the budget."
         for name in choice.doubted
         if choice.against[name]["finding"] == GAIN
+    ]
+
+
+def mean_warning(scores: Scores, scoring: Scoring) -> list[str]:
+    """For models that lose to predicting the training rows' mean."""
+    if not scores.over_rows > scores.baseline:
+        return []
+    own, mean = scoring.shown(scores.over_rows), scoring.shown(scores.baseline)
+    return [
+        f"The models score {'worse' if scores.clearly_worse else 'no better'} than predicting the training rows' mean: "
+        f"a held-out {scoring.name} of {own:.4g} against {mean:.4g}. If they overfit, raise --lam or --ridge, or "
+        "--drop features. Otherwise add features that say more about the target."
     ]
 
 

@@ -354,6 +354,29 @@ def test_a_clients_few_numbers_are_as_missing_cells(world, declared):
     assert found[0] == found[1]
 
 
+@pytest.mark.parametrize("declared", [False, True])
+def test_two_numbers_among_a_clients_gaps_change_no_reply_whatever_the_limits(world, declared):
+    table, heard = world.tables["a"], []
+    for cells in ([4.5, 5.5], [1.25, 9.0]):
+        table.loc[table.ward == "a1", "lab"] = None
+        table.loc[[0, 2], "lab"] = cells
+        world.deploy(BY_WARD | {"min-rows": 0}, holdout=0, columns=world.columns if declared else "")
+        heard.append(np.sort(world.grid.numbers))
+    np.testing.assert_array_equal(*heard)
+
+
+def test_a_site_with_a_client_of_one_row_tells_no_means_for_its_gaps(world):
+    world.tables["a"].loc[0, "ward"] = "alone"
+    world.deploy(BY_WARD | {"min-rows": 0})
+    fills = {
+        answer.clients: reply.found["fills"].any()
+        for answer in world.grid.answers
+        for reply in answer.replies
+        if "fills" in reply.found
+    }
+    assert fills == {("a1", "a2", "alone"): False, ("b1", "b2"): True}
+
+
 def test_a_rare_number_is_missing_where_other_sites_make_its_column_categories(world):
     world.tables["b"].loc[:11, "visits"] = "4+"
     world.tables["b"].loc[12:23, "visits"] = 3

@@ -134,9 +134,13 @@ class _ColumnAtSite:
         return column.by_word([label in rare for label in labels], 0.0) > 0
 
     def _among_few_numbers(self) -> Bools:
-        """The numbers of the clients that have too few in their training rows."""
+        """The numbers of the clients that have too few in their training rows.
+
+        One or two among gaps are too few whatever the limits, since any sum over the client's rows would tell them.
+        """
         counts = np.bincount(self.owners, self._is_number & self.training)
-        few: Bools = (counts < self.limits.min_rows)[self.owners] | (counts.sum() < FEWEST_NUMBERS)
+        least = np.maximum(self.limits.min_rows, np.minimum(np.bincount(self.owners, self.training), FEWEST_NUMBERS))
+        few: Bools = (counts < least)[self.owners] | (counts.sum() < FEWEST_NUMBERS)
         return few & self._is_number
 
     def without(self, hidden: Bools) -> Column:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fl_opzo.arrays import Floats
 from fl_opzo.data import Description, Design, Schema, encode, read_table
 from fl_opzo.data.declared.layout import Layout
 from fl_opzo.data.declared.rows import read_declared
@@ -19,8 +20,11 @@ from fl_opzo.settings.options import Settings
 from fl_opzo.settings.sharing import FEWEST_NUMBERS, Limits
 from fl_opzo.solvers.messages import Reply, Request
 from fl_opzo.tasks.base import Site, discreetly, tell_site
-from fl_opzo.tasks.tables.site import SUMS, TableSetup, TableSite
+from fl_opzo.tasks.tables.scoring import BASELINE, CLASS_ROWS, HISTOGRAM, SUMS, Bins
+from fl_opzo.tasks.tables.site import TableSetup, TableSite
 from fl_opzo.tasks.tables.task import sources_of
+
+_FEWEST_GROUPS = 6  # of a histogram. Groups hide the order within them: six lower the AUC by about 0.006.
 
 
 def open_discreetly(
@@ -68,7 +72,17 @@ class DiscreetTableSite(TableSite):
         return describe_discreetly(self._shared, self._settings, self._limits)
 
     def answer(self, setup: TableSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
-        return _without_lone_scores(requests, super().answer(setup, requests, workers))
+        replies = super().answer(setup, requests, workers)
+        for request, reply in zip(requests, replies, strict=True):
+            if request.fold == ALL_ROWS and "rows" in reply.found:
+                _pool_lone_scores(reply)
+            if CLASS_ROWS in reply.found:  # the server needs only the total
+                reply.found[CLASS_ROWS][0], reply.found[CLASS_ROWS][1:] = reply.found[CLASS_ROWS].sum(axis=0), 0
+            if BASELINE in reply.found:
+                _pool_baseline(reply.found[BASELINE], self._limits.min_alike)
+            if HISTOGRAM in reply.found:
+                _merge_bins(reply.found[HISTOGRAM], Bins.of(request), self._limits.min_alike)
+        return replies
 
     def _design(self, schema: Schema) -> Design:
         shared, settings = self._shared, replace(self._settings, edition=schema.edition)
@@ -79,14 +93,49 @@ class DiscreetTableSite(TableSite):
             if shared.table.clients != self.clients:
                 raise InputError("An earlier version began this run, and found other clients here. Start a new run.")
         categories = {column.key for column in schema.columns if column.kind in ("category", "yes/no")}
+        # A gap gets no mean of fewer numbers than the description tells one of. The other clients' means would give
+        # that mean away too, with the site's, so all gaps here get the mean of all sites.
+        if np.bincount(shared.table.owners, shared.training).min() < FEWEST_NUMBERS:
+            schema = replace(schema, own_means=False)
         return encode(without_rare_numbers(shared, categories, self._limits), schema, settings, settings.seed)
 
 
-def _without_lone_scores(requests: Sequence[Request], replies: list[Reply]) -> list[Reply]:
+def _pool_lone_scores(reply: Reply) -> None:
     """Clients with one held-out row each get the mean of their scores, which keeps the total. A lone one gets none."""
-    for request, reply in zip(requests, replies, strict=True):
-        if request.fold == ALL_ROWS and "rows" in reply.found:
-            lone = reply.found["rows"][:, 0] == 1
-            for name in SUMS:
-                reply.found[name][lone] = reply.found[name][lone].mean(axis=0) if lone.sum() > 1 else 0.0
-    return replies
+    lone = reply.found["rows"][:, 0] == 1
+    for name in SUMS:
+        reply.found[name][lone] = reply.found[name][lone].mean(axis=0) if lone.sum() > 1 else 0.0
+
+
+def _pool_baseline(sums: Floats, least: int) -> None:
+    """A constant's loss tells of the targets alone. So if a client has few rows, each gets its share of the site's.
+
+    The row that `_pool_lone_scores` leaves without a score is left out here too.
+    """
+    rows = sums[:, 0]
+    if np.count_nonzero(rows == 1) == 1:
+        sums[rows == 1] = 0
+    if np.any((rows > 0) & (rows < least)):
+        sums[:, 1:] = np.outer(rows / rows.sum(), sums[:, 1:].sum(axis=0))
+
+
+def _merge_bins(histogram: Floats, bins: Bins, least: int) -> None:
+    """Into groups of neighbours with at `least` so many rows. A site with too few rows sends none.
+
+    A group is told as the bin of its mean probability, since its edges would be single rows' scores.
+    """
+    places, negatives, positives = histogram.reshape(-1, 3).T.copy()
+    rows, histogram[:] = negatives + positives, 0
+    if rows.sum() < _FEWEST_GROUPS * least:
+        return
+    firsts, gathered = [0], 0.0
+    for end, count in enumerate(rows[rows > 0].tolist(), 1):
+        if (gathered := gathered + count) >= least:
+            firsts.append(end)
+            gathered = 0.0
+    chances = rows * bins.probabilities(places), rows * (1 - bins.probabilities(places))
+    # The rows that are left over join the last group.
+    yes, no, *counts = (np.add.reduceat(each, firsts[:-1]) for each in (*chances, negatives, positives))
+    with np.errstate(divide="ignore"):
+        groups = np.column_stack([bins.holding(np.log(yes / no)), *counts])
+    histogram.flat[: groups.size] = groups

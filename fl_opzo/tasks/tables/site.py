@@ -19,12 +19,10 @@ from fl_opzo.solvers.sphere.standardized import Standardized
 from fl_opzo.tasks.base import side_by_side
 from fl_opzo.tasks.scores import ROWS, Scoring
 from fl_opzo.tasks.tables import bias, folds, kernel, metric, quadratics
-from fl_opzo.tasks.tables.losses import FORMULAS, Loss, ridge_shares, row_scores
+from fl_opzo.tasks.tables.losses import FORMULAS, Loss, ridge_shares
 from fl_opzo.tasks.tables.metric import FACTOR, Metric
 from fl_opzo.tasks.tables.own import own_steps
-
-# What scoring finds for each client and model. The difference is from the first model's loss, by row or person.
-SUMS = ("rows", "loss", "squared_difference", "correct")
+from fl_opzo.tasks.tables.scoring import CLASS_ROWS, ScoredRows
 
 FILLS = "fills"  # what the survey asks of each client: the numbers that stand in its gaps
 
@@ -156,6 +154,8 @@ class EncodedClients:
                 reply = self._quadratics(setup, request)
             elif FILLS in request.wanted:
                 reply = self._fills(request)
+            elif CLASS_ROWS in request.wanted:
+                reply = self._class_rows(request)
             elif FACTOR in request.wanted:
                 reply = self._factors(request)
             elif bias.VARIED in request.wanted:
@@ -163,7 +163,7 @@ class EncodedClients:
             elif metric.FLATTEST in request.wanted:
                 reply = self._flattest(setup, request)
             else:
-                reply = self._score(setup, request)
+                reply = self._scored(request).answer(request, setup.formula, setup.quantile)
             replies.append(reply)
         with side_by_side(workers) as each:
             list(each(call, blocks))
@@ -272,27 +272,15 @@ class EncodedClients:
         reply.found[bias.VARIED][:] = bias.varied_losses(setup.formula, setup.quantile, ridges, *rows, request, owners)
         return reply
 
-    def _score(self, setup: TableSetup, request: Request) -> Reply:
-        """The request's start holds several models for each client."""
-        scored, owners = self._asked(request, self._split(request.fold)[1])
-        x, y = self._design.x[scored], self._design.y[scored]
-        reply, loss = request.blank_reply(), setup.formula
-        first: Floats | None = None
-        persons = np.arange(len(y))
-        if self._design.persons is not None:
-            persons = np.cumsum(
-                (np.diff(self._design.persons[scored], prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0)
-            )
-        for index, models in enumerate(request.start.swapaxes(0, 1)):
-            scores = row_scores(x, models, owners, self._design.shifts_of(scored))
-            losses = loss.by_row(scores, y, setup.quantile)
-            first = losses if first is None else first
-            correct = loss.probabilities(scores).argmax(axis=1) == y if setup.schema.classes else np.zeros(len(y))
-            # A row's share of the square of its person's sum
-            squares = (losses - first) * np.bincount(persons, losses - first)[persons]
-            for name, terms in zip(SUMS, (np.ones(len(y)), losses, squares, correct), strict=True):
-                reply.found[name][:, index] = np.bincount(owners, terms, len(request.clients))
+    def _class_rows(self, request: Request) -> Reply:
+        (used, owners), reply = self._asked(request, self._split(ALL_ROWS)[0]), request.blank_reply()
+        np.add.at(reply.found[CLASS_ROWS], (owners, self._design.y[used].astype(np.int64)), 1)
         return reply
+
+    def _scored(self, request: Request) -> ScoredRows:
+        design, (used, owners) = self._design, self._asked(request, self._split(request.fold)[1])
+        persons = None if design.persons is None else design.persons[used]
+        return ScoredRows(design.x[used], design.y[used], design.shifts_of(used), owners, persons)
 
 
 def _bounds(count: int, blocks: int) -> list[tuple[int, int]]:

@@ -29,13 +29,14 @@ from fl_opzo.tasks import population, verdict
 from fl_opzo.tasks.base import Outcome, Roster, Site, Steps, scored_in_round
 from fl_opzo.tasks.scores import Candidate, Scores
 from fl_opzo.tasks.search import Pass, SearchTask
-from fl_opzo.tasks.tables import bias, candidates, learning, metric, synthetic
+from fl_opzo.tasks.tables import bias, candidates, learning, metric, scoring, synthetic
 from fl_opzo.tasks.tables.folds import FOLDS
 from fl_opzo.tasks.tables.kernel import BIG_BATCH, MOST_ROWS
 from fl_opzo.tasks.tables.losses import FORMULAS, usual_ridge
 from fl_opzo.tasks.tables.metric import Metric
 from fl_opzo.tasks.tables.model import TableModel, columns_of, penalty_for
-from fl_opzo.tasks.tables.site import FILLS, SUMS, TableSetup, TableSite
+from fl_opzo.tasks.tables.scoring import BASELINE, CLASS_ROWS, SUMS
+from fl_opzo.tasks.tables.site import FILLS, TableSetup, TableSite
 from fl_opzo.tasks.verdict import Choice
 
 # The shares of `_unit` that are worth a warning: for a bias that was shown, and for the loss of clients that are flat
@@ -54,6 +55,7 @@ class _Terms:
     fills: Floats | None = None  # see `TableModel`
     starts: tuple[Floats, ...] = ()  # for a given λ: on the training rows, and on all
     starting_calls: int = 0
+    class_rows: Floats | None = None  # the training rows of each class, for the baseline
 
 
 class TableTask(SearchTask):
@@ -110,15 +112,11 @@ class TableTask(SearchTask):
 
     def survey(self, notice: Callable[[str], None]) -> Steps[int]:
         """Measure the metric, which evaluates no loss, and learn λ. More calls are set aside for batches' bias."""
-        clients = len(self._schema.clients)
         if self._automatic and not (self._graph and self.settings.each_lam):
             shares = self._weights / self._schema.training_rows / len(self._schema.clients)
             found = yield from metric.measured(shares, len(self._schema.features), self.setup.ridge)
             self._settle(replace(self._terms, metric=found))
-        if self._schema.own_means and self._schema.features:
-            [reply] = yield [Survey.at(np.zeros((clients, 1)), {FILLS: (len(self._schema.features),)})]
-            fills = with_rows(np.zeros((clients, len(self._schema.features))), reply.clients, reply.found[FILLS])
-            self._settle(replace(self._terms, fills=fills))
+        yield from self._fills_and_classes()
         learner = learning.Learner(self.settings, self._schema, self.setup)
         if self._learns:
             notice("Learning a λ for each parameter.")
@@ -210,11 +208,24 @@ class TableTask(SearchTask):
         """On the held-out rows. The training rows are searched for bias and for flat directions."""
         calls = self.survey_calls - self._learning_calls  # those that were set aside
         variations = [bias.request(self._models(training), calls) for training in trainings] if calls else []
-        scored, *varied = yield [self._score_request(trainings), *variations]
-        biases = [*map(self._bias, trainings, varied)] or [0.0] * len(trainings)
+        schema, chosen = self._schema, self._models(trainings[0])
+        mean = scoring.predicting_the_mean(schema, self._terms.class_rows) if self.can_compare else None
+        baselines = [] if mean is None else [scoring.baseline_request(chosen, mean)]
+        parts = [*scoring.histogram_requests(schema, chosen)] if schema.classes and self.can_compare else []
+        replies = iter((yield [self._score_request(trainings), *variations, *baselines, *parts[:1]]))
+        each = self._scores(next(replies))
+        biases = [self._bias(training, next(replies)) if calls else 0.0 for training in trainings]
+        if baselines:
+            each[0] = self._with_baseline(each[0], next(replies))
+        if parts:
+            histogram = scoring.histogram_of(next(replies))
+            for part in parts[1:]:
+                [reply] = yield [part]
+                histogram += scoring.histogram_of(reply)
+            each[0] = scoring.with_histogram(each[0], schema, scoring.Bins.of(parts[0]), histogram)
 
         tested = []
-        for scores, training, shown in zip(self._scores(scored), trainings, biases, strict=True):
+        for scores, training, shown in zip(each, trainings, biases, strict=True):
             slow = self._automatic and training.problem.penalty.anchor is None and not self._terms.starts
             warnings = (yield from self._flat_warning(training)) if slow else ()
             tested.append(Candidate(scores.over_rows, scores, excess=training.excess + shown, warnings=warnings))
@@ -286,6 +297,20 @@ class TableTask(SearchTask):
             by_client |= {"level": level, "level_low": level - margin, "level_high": level + margin}
         return replace(outcome, by_client=by_client, warnings=warnings)
 
+    def _fills_and_classes(self) -> Steps[None]:
+        """Ask for those of the two that the run needs, in one message."""
+        schema, clients = self._schema, len(self._schema.clients)
+        sizes = {FILLS: len(schema.features) * schema.own_means, CLASS_ROWS: len(schema.classes) * self.can_compare}
+        if not (wanted := {name: size for name, size in sizes.items() if size}):
+            return
+        replies = yield [Survey.at(np.zeros((clients, 1)), {name: (size,)}) for name, size in wanted.items()]
+        found = {
+            name: with_rows(np.zeros((clients, size)), reply.clients, reply.found[name])
+            for (name, size), reply in zip(wanted.items(), replies, strict=True)
+        }
+        class_rows = found[CLASS_ROWS].sum(axis=0) if CLASS_ROWS in found else None
+        self._settle(replace(self._terms, fills=found.get(FILLS), class_rows=class_rows))
+
     def _by_parameter(self, each: Iterable[float]) -> Lams:
         return Lams.by_parameter(each, columns_of(self._schema, self.setup.outputs), intercept=0)
 
@@ -309,8 +334,15 @@ class TableTask(SearchTask):
 
     def _scores(self, reply: Reply) -> list[Scores]:
         """Of each of the request's trainings."""
-        sums = (reply.found[name].T for name in ("rows", "loss", "correct", "squared_difference"))
+        sums = (reply.found[name].T for name in SUMS)
         return [Scores.of(len(self._schema.clients), reply.clients, *each) for each in zip(*sums, strict=True)]
+
+    def _with_baseline(self, scores: Scores, reply: Reply) -> Scores:
+        if not scores.total:
+            return scores
+        baseline = Scores.of(len(self._schema.clients), reply.clients, *reply.found[BASELINE].T)
+        finding = self.compare(Candidate(scores.over_rows, scores), Candidate(baseline.over_rows, baseline), {})
+        return replace(scores, baseline=baseline.over_rows, clearly_worse=finding["finding"] == verdict.LOSS)
 
     def _models(self, training: Training) -> Floats:
         return self.setup.standardized(training.models)
