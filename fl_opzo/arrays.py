@@ -1,6 +1,6 @@
 """Names for the array types, and operations on arrays with a row for each client."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,14 @@ def with_rows(array: Array, rows: Ints, values: Array) -> Array:
     changed = np.array(array)
     changed[rows] = values
     return changed
+
+
+def by_size(offsets: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """Clients with equally many rows, and a row of those rows' places for each. They can share one call of NumPy's."""
+    sizes = np.diff(offsets)
+    for size in np.unique(sizes[sizes > 0]):
+        alike = np.flatnonzero(sizes == size)
+        yield alike, offsets[alike, None] + np.arange(size)
 
 
 def each_times(matrices: Floats, vectors: Floats) -> Floats:

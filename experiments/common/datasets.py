@@ -11,7 +11,7 @@ import pandas as pd
 from fl_opzo.api.engines import complete, open_on
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.run import Run
-from fl_opzo.settings.options import Settings, parse
+from fl_opzo.settings.options import Settings, settings_of
 from fl_opzo.tasks import open_table
 from fl_opzo.tasks.base import Site
 
@@ -36,7 +36,7 @@ class Dataset:
     options: dict[str, Any]
 
     def open(self, **options: Any) -> tuple[Site, Settings]:
-        settings = parse(Settings, self.options | options).checked()
+        settings = settings_of(self.options | options)
         return open_table(settings, [self.source]), settings
 
     def run(self, observer: Observer | None = None, **options: Any) -> Run:

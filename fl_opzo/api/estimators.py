@@ -27,7 +27,7 @@ from fl_opzo.errors import InputError, listing
 from fl_opzo.runs.journal import Observer
 from fl_opzo.runs.results import by_parameter
 from fl_opzo.settings.columns import Declared, declared_columns
-from fl_opzo.settings.options import CLASSES, COUNT, LOSSES, NUMBER, TWO_CLASSES, Settings, parse
+from fl_opzo.settings.options import CLASSES, COUNT, LOSSES, NUMBER, TWO_CLASSES, settings_of
 from fl_opzo.tasks import open_table, population
 from fl_opzo.tasks.tables import predict as prediction
 
@@ -54,9 +54,10 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
         lam_intercept: float | None = None,
         lams: Iterable[float] | None = None,
         loss: str | None = None,
+        curves: bool = False,
         ridge: float | None = None,
         weight: str | None = None,
-        budget: int = 20_000,
+        budget: int | None = None,
         rounds: int | None = None,
         batch: int | None = None,
         method: str | None = None,
@@ -69,7 +70,7 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
     ) -> None:
         self.lam, self.lam_intercept, self.lams = lam, lam_intercept, lams
         self.client, self.person, self.missing = client, person, missing
-        self.na, self.not_na = na, not_na
+        self.na, self.not_na, self.curves = na, not_na, curves
         self.loss, self.ridge, self.weight = loss, ridge, weight
         self.budget, self.rounds, self.batch, self.method = budget, rounds, batch, method
         self.seed, self.workers = seed, workers
@@ -107,16 +108,16 @@ class _Personalized(BaseEstimator):  # type: ignore[misc]
         if columns and self.epsilon:
             reading["columns"] = columns | {_CLIENT: {"levels": _names(frame[_CLIENT])}}
         options = self.get_params() | reading | {"loss": self.loss or losses[0]}
-        settings = parse(Settings, options, prefix="").checked()
+        settings = settings_of(options, prefix="")
         site = open_table(settings, [frame.assign(**{_TARGET: y})])
         if len(site.clients) == 1 and self.lam != "learn":  # λ has nothing to join
-            settings = parse(Settings, options | {"lam": 0, "lam_intercept": 0}).checked()
+            settings = settings_of(options | {"lam": 0, "lam_intercept": 0})
         finished = complete(open_on(site, settings, Observer()), site)
         outcome = finished.outcome
         self._model = outcome.model
         self.lam_, self.lam_intercept_ = self._model.lam, self._model.lam_intercept
         self.models_ = pd.DataFrame(outcome.models, pd.Index(site.clients, name="client"), list(outcome.columns))
-        mean = self._model.schema.in_user_units(self._model.mean.reshape(self._model.setup.outputs, -1))
+        mean = self._model.setup.in_user_units(self._model.mean.reshape(self._model.setup.outputs, -1))
         mean = mean if self._model.schema.classes else mean[0]
         self.coef_, self.intercept_ = mean[..., 1:], mean[..., 0][()]
         self.population_: Any = None
@@ -201,7 +202,8 @@ class PersonalizedRegressor(RegressorMixin, _Personalized):  # type: ignore[misc
     """A linear model for each client, drawn toward their mean by λ, and trained from loss values alone.
 
     The parameters are the command line's options of the same names. By default a λ is learned for each parameter,
-    and `lam="auto"` tunes. `loss` is squared, absolute, quantile or poisson. `client`, `person` and `exposure` are the
+    and `lam="auto"` tunes. `curves=True` adds curves and products, whose parameters follow the slopes.
+    `loss` is squared, absolute, quantile or poisson. `client`, `person` and `exposure` are the
     names or positions of columns of X; with `client`, scikit-learn's tools need no routing. Every row is used
     for training. With `epsilon` and `columns`, the fitted models are differentially private, and the names in
     `clients` count as public; `lam="learn"` then costs nothing.
@@ -226,9 +228,10 @@ class PersonalizedRegressor(RegressorMixin, _Personalized):  # type: ignore[misc
         loss: str | None = None,
         quantile: float = 0.5,
         exposure: str | int | None = None,
+        curves: bool = False,
         ridge: float | None = None,
         weight: str | None = None,
-        budget: int = 20_000,
+        budget: int | None = None,
         rounds: int | None = None,
         batch: int | None = None,
         method: str | None = None,
@@ -241,7 +244,7 @@ class PersonalizedRegressor(RegressorMixin, _Personalized):  # type: ignore[misc
     ) -> None:
         self.lam, self.lam_intercept, self.lams = lam, lam_intercept, lams
         self.client, self.person, self.missing = client, person, missing
-        self.na, self.not_na = na, not_na
+        self.na, self.not_na, self.curves = na, not_na, curves
         self.loss, self.quantile, self.ridge, self.weight = loss, quantile, ridge, weight
         self.exposure = exposure
         self.budget, self.rounds, self.batch, self.method = budget, rounds, batch, method
@@ -290,7 +293,7 @@ class PersonalizedClassifier(ClassifierMixin, _Personalized):  # type: ignore[mi
         self.classes_ = classes
         if self._model.setup.outputs > 1:
             self.coef_, self.intercept_ = self.coef_[self._order], self.intercept_[self._order]
-            names = ("intercept", *self._model.schema.features)
+            names = self._model.setup.names
             self.models_.columns = pd.Index(
                 [f"{name}[{classes[int(place)]}]" for place in self._model.schema.classes for name in names]
             )

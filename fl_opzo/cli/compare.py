@@ -9,7 +9,7 @@ from fl_opzo.data.writing import csv_text
 from fl_opzo.errors import InputError
 from fl_opzo.files import write_whole
 from fl_opzo.runs.comparison import Comparison
-from fl_opzo.runs.folder import ERRORS, FILES, POPULATION, is_run
+from fl_opzo.runs.folder import FILES, SOMETIMES, is_run
 from fl_opzo.runs.report.comparison import html, latex, markdown
 
 _FORMATS = {".csv": lambda comparison: csv_text(comparison.table()), ".md": markdown, ".tex": latex, ".html": html}
@@ -18,7 +18,7 @@ _FORMATS = {".csv": lambda comparison: csv_text(comparison.table()), ".md": mark
 def compare(runs: Sequence[Path], out: Path | None) -> None:
     if out and out.suffix.lower() not in _FORMATS:
         raise InputError(f"--out {out}: its name must end in {', '.join(_FORMATS)}.")
-    if out and out.name in (*FILES, POPULATION, ERRORS) and is_run(out.parent):
+    if out and out.name in (*FILES, *SOMETIMES) and is_run(out.parent):
         raise InputError(f"--out {out} is one of a run's files, and would be lost. Name another.")
     comparison = Comparison.of([run for run in runs if not (run.is_file() and len(runs) > 1)] or runs)
     text = _FORMATS[out.suffix.lower() if out else ".csv"](comparison)

@@ -14,7 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from fl_opzo.cli import parser
-from fl_opzo.errors import InputError, RunError
+from fl_opzo.errors import InputError, RunError, brief
+from fl_opzo.settings.declare import number
 from fl_opzo.settings.files import read_config
 from fl_opzo.settings.options import AUTO, Settings, parse
 
@@ -44,8 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        for ending, handler in before.items():
+            signal.signal(ending, handler)
 
 
 def _run(values: dict[str, Any]) -> None:
@@ -150,12 +151,14 @@ def _predict(values: dict[str, Any]) -> None:
 
     run, out, sources = Path(values.pop("run")), Path(values.pop("out")), values.pop("data")
     client, labelled = values.pop("as", None), [values.pop("adapt")] if "adapt" in values else []
+    interval = _share(values.pop("interval")) if "interval" in values else None
     table_suffix(out)
     model = read_model(run, TableModel)
     _require_harmless(out, [*sources, *labelled], run)
-    found = predict(model, sources, values, as_client=client, labelled=labelled)
+    found = predict(model, sources, values, as_client=client, labelled=labelled, interval=interval)
     frame, warnings = found.rows.frame, found.warnings
-    for name, column in (("prediction", shown(model, found.scores)), ("model", found.used)):
+    bounds = () if found.bounds is None else zip(("low", "high"), found.bounds.T, strict=True)
+    for name, column in (("prediction", shown(model, found.scores)), *bounds, ("model", found.used)):
         if name in frame.columns:
             free = next(new for count in range(1, frame.shape[1] + 2) if (new := "input_" * count + name) not in frame)
             frame = frame.rename(columns={name: free})
@@ -167,13 +170,25 @@ def _predict(values: dict[str, Any]) -> None:
     meaning = f" It is the probability of {model.schema.classes[1]!r}." if model.gives_probability else ""
     if model.schema.counts:
         meaning = " It is the expected count."
+    if interval:
+        what = (
+            "a new row" if not model.schema.classes else "it" if model.gives_probability else "the class's probability"
+        )
+        meaning += f" The columns low and high are a {100 * interval:g}% interval for {what}."
     say(f"Wrote {len(frame):,} row(s) with a prediction to {out}.{meaning}")
 
 
-def _require_harmless(out: Path, sources: list[str], run: Path) -> None:
-    from fl_opzo.runs.folder import ERRORS, FILES, POPULATION
+def _share(text: str) -> float:
+    try:
+        return number("a share between 0 and 1, such as 0.9", lambda x: 0 < x < 1)(text)
+    except ValueError as error:
+        raise InputError(f"--interval must be {error}, not {brief(text)}.") from None
 
-    kept = [*map(Path, sources), *(run / name for name in (*FILES, POPULATION, ERRORS))]
+
+def _require_harmless(out: Path, sources: list[str], run: Path) -> None:
+    from fl_opzo.runs.folder import FILES, SOMETIMES
+
+    kept = [*map(Path, sources), *(run / name for name in (*FILES, *SOMETIMES))]
     if out.exists() and any(path.exists() and out.samefile(path) for path in kept):
         raise InputError(f"--out {out} is one of the inputs, and would be lost. Name another file.")
 

@@ -65,6 +65,7 @@ def build() -> argparse.ArgumentParser:
     predict.add_argument(
         "--adapt", metavar="LABELLED", help="fit a newcomer's model from these rows and the mean model"
     )
+    predict.add_argument("--interval", metavar="SHARE", help="add low and high: an interval, such as 0.9 for 90%%")
     predict.add_argument(
         "--out",
         required=True,

@@ -8,16 +8,32 @@ import numpy as np
 import scipy
 
 from fl_opzo.arrays import Bools, Floats, each_times
-from fl_opzo.problem.mixed import SHARED, Mixed, Structure
+from fl_opzo.problem.mixed import SHARED, STRAIGHT, Mixed, Structure
 from fl_opzo.problem.population import CHANCE, NORMAL_REACH, Evidence, Population
 
 _AMPLE = 2  # times their variances, which the other parameters get while one is tested
 
 
-def population(fit: Mixed, structure: Structure, scatters: Floats, units: Floats, of_the_spread: Floats) -> Population:
-    """Of the parameters `units`·x. `scatters` are the clients' V, and `of_the_spread` adds to the means' variances."""
-    n, shared = len(fit.mean), structure.groups == SHARED
-    intercepts, between = structure.intercepts == np.arange(n), np.sum(shared & (structure.intercepts == 0))
+def of_clients(fit: Mixed, structure: Structure) -> Floats:
+    """Each model's covariance, in Prasad and Rao's terms: a client's own error, that of μ, and that of the spreads."""
+    kept = np.einsum("mjj->mj", fit.weights) * ((structure.groups != SHARED) & (structure.terms == STRAIGHT))
+    known = (kept**2).sum(axis=0)
+    known[structure.slopes] = known[structure.slopes].sum() if len(structure.pooled) else 0
+    of_spreads = (2 * kept / (known + 1e-300))[:, :, None] * np.eye(len(known))
+    return np.asarray(
+        fit.doubts + fit.dispersion * fit.shrinking.swapaxes(1, 2) @ (fit.of_mean + of_spreads) @ fit.shrinking
+    )
+
+
+def population(
+    fit: Mixed, structure: Structure, scatters: Floats, errors: Floats, units: Floats, of_the_spread: Floats
+) -> Population:
+    """Of the parameters `units`·x. `scatters` are the clients' V, and `errors` come from `of_clients`.
+
+    `of_the_spread` adds to the means' variances.
+    """
+    n, shared, straight = len(fit.mean), structure.groups == SHARED, structure.terms == STRAIGHT
+    intercepts, between = structure.intercepts == np.arange(n), np.sum(shared & straight & (structure.intercepts == 0))
 
     def variances(covariances: Floats, rows: Floats = units) -> Floats:
         return np.asarray(np.maximum(((rows @ covariances) * rows).sum(axis=-1), 0))
@@ -41,13 +57,6 @@ def population(fit: Mixed, structure: Structure, scatters: Floats, units: Floats
     freedom = counts.sum(axis=0) ** 2 / (counts**2).sum(axis=0) - 1 - between * (shared | intercepts)
     margin = np.maximum(scipy.special.stdtrit(np.maximum(freedom, 1), 0.975) * by_clients, NORMAL_REACH * by_rows)
 
-    # Prasad and Rao's terms: a client's own error, that of μ, and that of the spreads.
-    kept = np.einsum("mjj->mj", fit.weights) * ~shared
-    known = (kept**2).sum(axis=0)
-    known[structure.slopes] = known[structure.slopes].sum() if len(structure.pooled) else 0
-    of_spreads = (2 * kept / (known + 1e-300))[:, :, None] * np.eye(n)
-    errors = fit.doubts + fit.dispersion * fit.shrinking.swapaxes(1, 2) @ (fit.of_mean + of_spreads) @ fit.shrinking
-
     spreads, differs = fit.covariance.diagonal(), _differ(fit, scatters)
     return Population(
         mean=units @ fit.mean,
@@ -58,7 +67,7 @@ def population(fit: Mixed, structure: Structure, scatters: Floats, units: Floats
         lam=np.divide(1, spreads, out=np.full(n, np.inf), where=~shared),
         models=fit.models @ units.T,
         errors=np.sqrt(variances(errors)),
-        differs=np.where(intercepts, _intercepts_differ(fit, structure, scatters, units), differs) & ~shared,
+        differs=np.where(intercepts, _intercepts_differ(fit, structure, scatters, units), differs) & ~shared & straight,
         residual=fit.dispersion**0.5 if structure.residuals else np.nan,
         reach=margin / error,
         levels_differ=bool(differs[intercepts].any()),

@@ -76,6 +76,7 @@ class Population:
     residual: float = math.nan  # the deviation of one observation, if that was learned
     reach: Floats = empty()  # of each mean's 95% interval, in errors; empty for that of a normal distribution
     levels_differ: bool = False  # a table's clients clearly do, in their scores for the average row
+    untold: Bools = empty(np.bool_)  # it belongs to a curve or a product, so clients aren't called alike in it alone
 
     @property
     def margin(self) -> Floats:

@@ -27,6 +27,8 @@ T = TypeVar("T")
 SUMMARY, CONFIG, HISTORY, MODEL, REPORT = "summary.json", "config.toml", "history.csv", "model.npz", "report.html"
 MODELS, CLIENTS, PATH = "models.csv", "clients.csv", "path.csv"
 POPULATION, ERRORS = "population.csv", "errors.csv"  # if the summary has a population
+CURVES = "curves.csv"  # if it has curves
+SOMETIMES = (POPULATION, ERRORS, CURVES)
 MODEL_FILES = "models"  # a folder, in place of MODELS. The summary lists its files, and the `other_files` of tensors.
 CHECKPOINT, PREVIOUS = "checkpoint.npz", "checkpoint-previous.npz"
 OFFSETS = "offsets.bin"  # the part of the checkpoints that has the models of clients who take turns
@@ -278,7 +280,8 @@ def tensor_files(summary: Mapping[str, Any]) -> list[str]:
 def _files_of(path: Path) -> list[str]:
     summary = read_summary(path) or {}
     learned = [POPULATION, ERRORS] if summary.get("population") else []
-    return [*tensor_files(summary), *learned, *FILES]
+    curves = [CURVES] if summary.get("curves", {}).get("curves") else []
+    return [*tensor_files(summary), *learned, *curves, *FILES]
 
 
 def _has_checkpoint(path: Path) -> bool:

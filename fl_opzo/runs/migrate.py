@@ -330,7 +330,7 @@ def _built(name: str, parts: dict[str, Any]) -> Any:
     """Today's record if it has the same fields. Anything else gets the form that format 2 is read as."""
     from fl_opzo.data.schema.schema import Encoding, Schema
     from fl_opzo.tasks.tables.model import TableModel
-    from fl_opzo.tasks.tables.site import TableSetup
+    from fl_opzo.tasks.tables.setup import TableSetup
 
     old = SimpleNamespace(**parts)
     for same in (Box, Ball, Simplex, Graph, Penalty, Identity, Faults, Costs, Encoding, Schema, TableSetup, TableModel):

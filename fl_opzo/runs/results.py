@@ -148,6 +148,8 @@ def write(folder: files.RunFolder, outcome: Outcome, summary: dict[str, Any], cl
     if outcome.population:
         tables[files.POPULATION] = by_parameter(outcome.population, outcome.columns).reset_index()
         tables[files.ERRORS] = by_client(outcome.population.errors, outcome.columns, clients)
+    if summary.get("curves", {}).get("curves"):
+        tables[files.CURVES] = _curves(outcome.model)
     for name, table in tables.items():
         _write_table(table, folder.path / name)
     if outcome.evaluations:
@@ -160,6 +162,21 @@ def write(folder: files.RunFolder, outcome: Outcome, summary: dict[str, Any], cl
     report = render(summary, models, tables[files.CLIENTS], history, path, outcome.population, outcome.model)
     write_whole(folder.path / files.REPORT, report.encode(errors="replace"))
     folder.finish(summary)
+
+
+def _curves(model: Any) -> Any:
+    import pandas as pd
+
+    from fl_opzo.data.spelling import iso_date
+    from fl_opzo.tasks.tables.profiles import profiles
+
+    parts = []
+    for one in profiles(model):
+        values = [iso_date(round(day)) for day in one.values] if one.column.kind == "date" else one.values
+        names = {"column": one.column.name} | ({"class": one.output} if one.output else {})
+        ends = {"low": one.effects - one.margins, "high": one.effects + one.margins}
+        parts.append(pd.DataFrame({**names, "value": values, "effect": one.effects, **ends}))
+    return pd.concat(parts)
 
 
 def write_evaluations(

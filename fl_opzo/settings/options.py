@@ -139,6 +139,7 @@ class ModelOptions:
     layer_lams: tuple[str, ...] = option(
         (), _layer_lams, "GLOB=X,…", "with --task: λs by parameter name, first match first; --lam has the rest"
     )
+    curves: bool = option(False, switch, "", "learn a curve for each column of numbers, and products of pairs")
     ridge: float | None = option(None, _not_negative, "X", "the weight of ½‖x‖² in each loss (default: small)")
     weight: str | None = option(
         None, choice("clients", "rows"), "clients|rows", "what counts equally (default: rows unless λ is given)"
@@ -232,6 +233,7 @@ FOR_TABLES = (
     "loss",
     "quantile",
     "lam-intercept",
+    "curves",
     "ridge",
     "warm-start",
     "weight",
@@ -246,7 +248,9 @@ class Settings(PrivacyOptions, RunOptions, ModelOptions, DataOptions):
     centres: Centres | None = None  # its override of the mean
     deployed: bool = False  # its rounds take seconds, and the user left their number open
     open_lam: bool = False  # none was given for a table, so the best way that there is finds one
-    fitted: bool = False  # the budget wasn't given, and follows from the share of clients in a round
+    fitted: bool = (
+        False  # the budget wasn't given, and follows from the share of clients in a round, or from the curves
+    )
 
     @property
     def tuning(self) -> bool:
@@ -357,6 +361,11 @@ def _against_privacy(s: Settings) -> list[tuple[object, str]]:
             not s.columns,
             "--epsilon needs --columns, since bounds and labels that are read off the rows give them away.",
         ),
+        (
+            s.curves,
+            "--curves can't be private: choosing among the terms and measuring their curvature would spend most of ε. "
+            "Leave it out, or declare a column that bends in bands, as levels.",
+        ),
         (s.time, "--time can't be private: whether a row is among the latest depends on the others. Leave it out."),
         (unused, f"--{''.join(unused[:1])} doesn't work with --epsilon, whose steps are its own. Leave it out."),
         (s.centres, "A private run learns its own mean. Don't override centres."),
@@ -400,6 +409,8 @@ def _contradictions(s: Settings) -> list[tuple[object, str]]:
             "--local takes its own steps. Leave --schedule, --smoothing and --step out.",
         ),
         (s.learning and (s.noise or s.local), "A learned λ can't take --noise or --local. Give a λ, or tune."),
+        (s.curves and s.noise, "--curves are learned from rows' own losses, which --noise can't reach. Leave one out."),
+        (s.curves and s.each_lam, "With --curves the parameters aren't known beforehand. Give one λ, or none."),
         (s.gradients and s.perturb != AUTO, "--gradients perturbs nothing. Leave --perturb out."),
         (
             not s.task and (s.layer_lams or s.perturb != AUTO or s.gradients),
@@ -465,6 +476,8 @@ def settings_of(given: Mapping[str, Any], usual: Mapping[str, Any] = {}, *, pref
         settings = replace(settings, budget=_budget_for(settings, settings.rounds, settings.local_steps))
     elif settings.task and settings.fraction < 1 and "budget" not in given:
         settings = _for_turns(settings)
+    elif settings.curves and "budget" not in given:
+        settings = replace(settings, fitted=True)
     return settings.checked()
 
 

@@ -146,6 +146,7 @@ class Outcome:
     verdict: dict[str, Any] = field(default_factory=dict)
     path: list[dict[str, Any]] = field(default_factory=list)  # the rows of path.csv
     warnings: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()  # that end the verdict
     model: Any = None  # the record that `predict` reads; its `select` gives one site's share
     refitted: bool = False  # sites get that share, and fit better models of their own from it
     kept: Callable[[], Any] | None = None  # makes the record of those, for `--keep`

@@ -53,9 +53,8 @@ def warnings(population: Population) -> list[str]:
 
 def described(population: Population, names: Sequence[str], caveat: str = "") -> dict[str, Any]:
     """For summary.json."""
-    differing, alike = (
-        [name for name, one in zip(names, population.differs, strict=True) if one == kind] for kind in (True, False)
-    )
+    told = [j for j in range(len(names)) if population.differs[j] or not population.untold[j : j + 1].any()]
+    differing, alike = ([names[j] for j in told if population.differs[j] == kind] for kind in (True, False))
     if population.levels_differ and not any(name.startswith("intercept") for name in differing):
         # An intercept is the score where all features are 0, which may be far from any row.
         alike = [name for name in alike if not name.startswith("intercept")]
@@ -65,7 +64,11 @@ def described(population: Population, names: Sequence[str], caveat: str = "") ->
     elif differing and alike:
         text = f"The clients differ in {listing(differing, 8)}. In {listing(alike, 8)} they are alike, {_SO_FAR}."
     elif differing:
-        text = f"The clients differ in {'every parameter' if len(names) > 1 else listing(names)}."
+        text = (
+            f"The clients differ in {'every parameter' if len(differing) == len(names) > 1 else listing(differing, 8)}."
+        )
+    elif len(told) < len(names):
+        text = f"In {listing(alike, 8)} the clients are alike, {_SO_FAR}."
     else:
         text = f"The clients are alike in every parameter, {_SO_FAR}."
     return {"text": text + caveat, "differing": differing, "residual_deviation": population.residual}

@@ -225,7 +225,9 @@ class SearchTask(Task):
             outcome,
             facts=outcome.facts | {"notices": list(self.notices), "score": scoring.summary(choice.scored.scores)},
             by_client=by_client | {"evaluations": choice.final.spent + self.survey_calls},
-            verdict=verdict.of_choice(choice, scoring, self.how_chosen(choice) if choice.tried else how, learned),
+            verdict=verdict.of_choice(
+                choice, scoring, self.how_chosen(choice) if choice.tried else how, learned, outcome.remarks
+            ),
             path=[{"lam": lams.lam, **columns, "chosen": lams == choice.lams} for lams, columns in path.items()],
             warnings=(*outcome.warnings, *verdict.baseline_warnings(choice), *doubts),
         )

@@ -1,7 +1,7 @@
 """Was personalization worth it? The chosen models against training alone and against one shared model."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,7 +59,7 @@ class Choice:
         return [name for name in self.against if self.baselines[name].short and self.baselines[name] is not self.scored]
 
 
-def of_choice(choice: Choice, scoring: Scoring, how: str, learned: str) -> dict[str, Any]:
+def of_choice(choice: Choice, scoring: Scoring, how: str, learned: str, remarks: Sequence[str]) -> dict[str, Any]:
     """`how` says how λ came about, as in "as given". If it was learned, `learned` describes the clients."""
     final, scores, models = choice.final, choice.scored.scores, f"The models at {choice.lams}, {how},"
     if scores.total:
@@ -83,7 +83,7 @@ def of_choice(choice: Choice, scoring: Scoring, how: str, learned: str) -> dict[
     else:
         needs = " with validation losses" if scoring.unit == CALLS else ""
         headline = f"λ was given. To learn whether personalization pays, run tune{needs}."
-    return worded(headline, *details) | {"against": choice.against or None}
+    return worded(headline, *details, *remarks) | {"against": choice.against or None}
 
 
 def worded(headline: str, *details: str) -> dict[str, Any]:

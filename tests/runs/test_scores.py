@@ -196,7 +196,7 @@ def test_no_bit_depends_on_the_nodes_or_on_asking_in_parts(tmp_path, simulated, 
 def test_one_large_client_among_many_makes_no_reply_large():
     schema = fit(outcomes(rows=20)).outcome.model.schema
     rows = np.r_[10**6, np.full(99_999, 4)]
-    requests = list(scoring.histogram_requests(replace(schema, held_out_rows=rows), np.zeros((len(rows), 2))))
+    requests = list(scoring.histogram_requests(replace(schema, held_out_rows=rows), np.zeros((len(rows), 2)), 1))
     assert sorted(np.concatenate([request.clients for request in requests])) == list(range(len(rows)))
     assert len(requests) == 2 and max(request.blank_reply().size for request in requests) < 17e6
 

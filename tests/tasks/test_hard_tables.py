@@ -94,6 +94,8 @@ def test_a_column_that_others_determine_gets_no_wild_coefficient():
 def test_the_metric_has_the_same_bits_however_the_clients_are_grouped():
     site, settings = years().open()
     run = open_on(site, settings, Observer())
+    while metric.FACTOR not in run.requests[0].wanted:
+        run.advance(site.answer(run.task.setup, run.requests))
     [request] = run.requests
     [whole] = site.answer(run.task.setup, [request])
     [part] = site.select(site.clients[2:]).answer(run.task.setup, [request.take(slice(2, 4), np.arange(2))])

@@ -63,7 +63,7 @@ def test_the_headline_claims_no_more_than_was_found(alone, shared):
         {"alone": against(alone), "shared": against(shared)},
     )
     choice = verdict.Choice(Lams(1.0), None, candidate(1.0), baselines, compared, {})
-    found = verdict.of_choice(choice, Scoring("RMSE", "rows"), "as chosen", "")
+    found = verdict.of_choice(choice, Scoring("RMSE", "rows"), "as chosen", "", ())
     assert ("worth it" in found["headline"]) == (min(alone, shared) > 1)
     assert ("no clear gain" in found["headline"]) == (min(alone, shared) <= 1)
     assert ("scored better" in found["headline"]) == (min(alone, shared) < 1)

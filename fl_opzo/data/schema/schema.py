@@ -78,11 +78,15 @@ class Schema:
             fingerprint={},
         )
 
+    @property
+    def score_unit(self) -> float:
+        """A standardized score of 1: in the target's units, or as the logarithm of a rate or of odds."""
+        return 1.0 if self.counts else self.target_std
+
     def in_user_units(self, models: Floats) -> Floats:
         """Models of shape (..., 1 + features), from the standardized scale to that of the user's columns."""
-        origin, scale = self.target_mean, self.target_std
-        if self.counts:
-            origin, scale = math.log(self.target_std) - math.log(self.exposure_mean), 1.0
+        origin = math.log(self.target_std) - math.log(self.exposure_mean) if self.counts else self.target_mean
+        scale = self.score_unit
         slopes = models[..., 1:] * scale / self.stds
         intercept = origin + models[..., :1] * scale - (slopes * self.means).sum(-1, keepdims=True)
         return np.concatenate((intercept, slopes), axis=-1)
@@ -112,11 +116,30 @@ class Design:
     shifts: Floats | None = None  # what each row adds to its score: the logarithm of its exposure
     persons: Ints | None = None  # counted within each client, whose rows of one person lie together
     fills: Floats | None = None  # each client's mean of each feature
+    gaps: Ints | None = None  # where those stand, in the flattened x
 
     @classmethod
     def of_one(cls, x: Floats, y: Floats, shifts: Floats | None) -> "Design":
         """One client, all of whose rows are for training."""
         return cls(np.ascontiguousarray(x), y, np.array([0, len(y)]), np.array([len(y)]), shifts)
+
+    @property
+    def owners(self) -> Ints:
+        return np.repeat(np.arange(len(self.training)), np.diff(self.offsets))
+
+    @property
+    def with_gaps(self) -> Floats:
+        """x, with NaN for what was filled in."""
+        x = self.x.copy()
+        x.flat[[] if self.gaps is None else self.gaps] = np.nan
+        return x
+
+    def filled(self) -> "Design":
+        """With each NaN replaced by its client's mean over the training rows."""
+        x, owners, gaps = self.x, self.owners, np.flatnonzero(np.isnan(self.x))
+        fills = own_means(x, owners, np.arange(len(x)) - self.offsets[owners] < self.training[owners])
+        fill(x, fills, owners)
+        return replace(self, fills=fills, gaps=gaps)
 
     def shifts_of(self, rows: Bools | Ints) -> Floats | None:
         return None if self.shifts is None else self.shifts[rows]
@@ -133,12 +156,10 @@ def encode(table: Table, schema: Schema, options: DataOptions, seed: int) -> Des
     if TARGET in table.columns:
         y = encode_target(table.columns[TARGET], schema, options.case)[order]
     shifts = schema.shifts(table.columns[EXPOSURE].numbers[order]) if schema.exposure else None
-    x, fills = encode_features(table.columns, schema, options.case, order, gap=np.nan if schema.own_means else 0), None
-    if schema.own_means:
-        fills = own_means(x, table.owners, np.arange(len(x)) - table.offsets[table.owners] < training[table.owners])
-        fill(x, fills, table.owners)
+    x = encode_features(table.columns, schema, options.case, order, gap=np.nan if schema.own_means else 0)
     persons = _counted(_persons(table)[order], table) if PERSON in table.columns else None
-    return Design(x, y, table.offsets, training, shifts, persons, fills)
+    design = Design(x, y, table.offsets, training, shifts, persons)
+    return design.filled() if schema.own_means else design
 
 
 def own_means(x: Floats, owners: Ints, used: Bools) -> Floats:

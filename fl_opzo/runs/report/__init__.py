@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fl_opzo.problem.population import Population
-from fl_opzo.runs.report import charts, estimates
+from fl_opzo.runs.report import charts, curves, estimates
 from fl_opzo.runs.results import by_parameter
 from fl_opzo.runs.wording import result_lines
 from fl_opzo.tasks.tables.model import TableModel
@@ -42,6 +42,7 @@ def render(
         facts=result_lines(summary),
         schema=model and model.schema,
         effects=model and estimates.effects(model, coefficients, population),
+        curves=curves.plots(model) if model else [],
         levels=levels,
         calibration=model and charts.calibration(summary),
         forests=charts.forests(population, list(coefficients), names) if population and not model else [],

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from fl_opzo.data import Schema
 from fl_opzo.problem.population import NORMAL_REACH, Population
 from fl_opzo.runs.report import charts
 from fl_opzo.runs.report.charts import number, readable
+from fl_opzo.tasks.tables.curves import Curves
 from fl_opzo.tasks.tables.model import TableModel
 
 if TYPE_CHECKING:
@@ -21,6 +23,9 @@ _MOST_ROWS, _MOST_OUTLYING = 100, 20  # of a forest plot, and of one that picks 
 _MOST_IN_A_BAND, _MOST_TICKS = 300, 5
 _NOTHING = 1e-5  # a standardized effect or spread that is only rounding
 _YEAR = 365.25  # days
+_DEVIATION = "per deviation"
+
+Step = tuple[str, str, float, float]  # see `_steps`
 
 
 @dataclass(frozen=True)
@@ -77,21 +82,28 @@ class Forest:
 
 def effects(model: TableModel, models: pd.DataFrame, population: Population | None) -> Forest:
     """Of the population's mean or, without one, of the mean model. Of many effects, the largest are shown."""
-    schema, outputs = model.schema, model.setup.outputs
+    schema, outputs, curves = model.schema, model.setup.outputs, model.setup.curves
+    in_products = np.array([not term.is_curve for term in curves.terms], bool)[curves.places]
 
     def slopes(parameters: Any) -> Any:
-        """A row for each feature, and a column for each output."""
-        return np.reshape(parameters, (outputs, -1))[:, 1 : 1 + len(schema.features)].T
+        """A row for each feature and each product, and a column for each output."""
+        return np.reshape(parameters, (outputs, -1))[:, np.r_[False, [True] * len(schema.features), in_products] > 0].T
 
     mean = slopes(population.mean if population else models.mean().to_numpy())
-    rows = pd.DataFrame(_steps(schema), columns=["name", "words", "step", "drawn"]).astype({"step": float})
+    steps = _steps(schema)
+    steps += _steps_of_products(schema, curves, steps)
+    for term in (term for term in curves.terms if term.is_curve):
+        name, words, *sizes = steps[place := curves.shapes[term.columns[0]].first - 1]
+        steps[place] = (name, f"{words}, on average: it bends", sizes[0], sizes[1])
+    rows = pd.DataFrame(steps, columns=["name", "words", "step", "drawn"]).astype({"step": float})
+    rows["product"] = rows.index >= len(schema.features)
     rows = rows.loc[rows.index.repeat(outputs)].reset_index(drop=True)
     rows["output"] = np.resize(schema.classes if outputs > 1 else "", len(rows))
     # Softmax's scores are only fixed up to a shift of all classes.
     rows["value"] = rows["step"] * (mean - (outputs > 1) * mean.mean(axis=1, keepdims=True)).ravel()
     rows["margin"] = rows["reach"] = 0.0
     if population:
-        nothing = _NOTHING * (1 if schema.counts else schema.target_std) / schema.stds.repeat(outputs)
+        nothing = _NOTHING * schema.score_unit / np.append(schema.stds, np.ones(in_products.sum())).repeat(outputs)
         margin, spread = slopes(population.margin).ravel(), slopes(population.spread).ravel()
         rows["value"] = rows["value"].where(np.abs(mean.ravel()) + margin > nothing)  # other features determine it
         rows["margin"] = rows["step"] * margin
@@ -105,15 +117,17 @@ def effects(model: TableModel, models: pd.DataFrame, population: Population | No
         2 * drawn["value"].abs().max() + 3 * drawn["margin"].median(),
     )
     ends = np.clip(np.append(drawn["value"] - widths, drawn["value"] + widths), -limit, limit)
-    return Forest(_measure(schema), Axis.around(ends, schema.loss), list(rows.loc[drawn.index].itertuples()), len(rows))
+    return Forest(
+        measure_of(schema), Axis.around(ends, schema.loss), list(rows.loc[drawn.index].itertuples()), len(rows)
+    )
 
 
-def _steps(schema: Schema) -> list[tuple[str, str, float, float]]:
+def _steps(schema: Schema) -> list[Step]:
     """For each feature: its column, its step in words and in units, and how many such steps the plot draws.
 
     The plot draws the power of ten that is nearest to a number's standard deviation, so that effects can be compared.
     """
-    steps: list[tuple[str, str, float, float]] = []
+    steps: list[Step] = []
     for column in schema.columns:
         if column.kind in ("category", "yes/no"):
             baseline, *levels = (readable(level, 40) for level in column.levels or ("no", "yes"))
@@ -131,7 +145,28 @@ def _steps(schema: Schema) -> list[tuple[str, str, float, float]]:
     return steps
 
 
-def _measure(schema: Schema) -> str:
+def _steps_of_products(schema: Schema, curves: Curves, steps: list[Step]) -> list[Step]:
+    """How much one column's effect changes with the other. A number's step is one standard deviation of its trend."""
+
+    def factors(column: int) -> list[tuple[str, float]]:
+        shape = curves.shapes[column]
+        own = range(shape.first - 1, shape.first - 1 + shape.width)
+        return [(_DEVIATION, 1.0)] if shape.knots.size else [(steps[j][1], 1 / schema.stds[j]) for j in own]
+
+    return [
+        (
+            " × ".join(schema.columns[j].name for j in term.columns),
+            words if words == other_words == _DEVIATION else f"{words}, {other_words}",
+            step * other_step,
+            1,
+        )
+        for term in curves.terms
+        if not term.is_curve
+        for (words, step), (other_words, other_step) in product(*map(factors, term.columns))
+    ]
+
+
+def measure_of(schema: Schema) -> str:
     return _RATIOS.get(schema.loss, "difference in score" if schema.classes else "difference")
 
 
@@ -143,9 +178,9 @@ def levels(schema: Schema, clients: pd.DataFrame) -> Forest:
     axis, shown, band = Axis.around(rows[["level_low", "level_high"]].to_numpy(), schema.loss), rows, None
     if len(rows) > _MOST_ROWS:
         shown = rows[(rows["value"].abs() / rows["margin"]).rank(ascending=False, method="first") <= _MOST_OUTLYING]
-        band = _band(rows[::-1].reset_index(drop=True), axis, _measure(schema))
+        band = _band(rows[::-1].reset_index(drop=True), axis, measure_of(schema))
     above, below = (int(rows["side"].eq(side).sum()) for side in ("above", "below"))
-    return Forest(_measure(schema), axis, list(shown.itertuples()), len(rows), above, below, band)
+    return Forest(measure_of(schema), axis, list(shown.itertuples()), len(rows), above, below, band)
 
 
 def _band(rows: pd.DataFrame, axis: Axis, measure: str) -> charts.Chart:

@@ -11,7 +11,7 @@ from fl_opzo.data.declared.layout import Layout
 from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.tasks.private.requests import LEAST_COST, SUMS, Release
 from fl_opzo.tasks.private.site import PrivateSetup, sizes_of
-from fl_opzo.tasks.tables.site import TableSetup
+from fl_opzo.tasks.tables.setup import TableSetup
 
 R = TypeVar("R", bound=Release)
 

@@ -10,7 +10,7 @@ from fl_opzo.problem.population import Fit, Population
 from fl_opzo.tasks.private.training import Trained
 from fl_opzo.tasks.private.units import MeasuredUnits
 from fl_opzo.tasks.tables.learning import user_units, with_origin
-from fl_opzo.tasks.tables.site import TableSetup
+from fl_opzo.tasks.tables.setup import TableSetup
 from fl_opzo.tasks.tables.structure import VAGUE
 
 _CONFUSED = 0.4  # the share of the other slopes that one may hold
@@ -26,7 +26,7 @@ def population_of(trained: Trained, units: MeasuredUnits, schema: Schema, table:
 
     by_priors = Fit(fit.evidence, vague, fit.variances, 1.0).mean - fit.mean
     allowances = np.hypot(_by_clipping(trained), _by_the_unseen(trained, units, table.outputs))
-    shifts = np.vstack([by_priors, np.diag(allowances)]) @ user_units(schema, table).T
+    shifts = np.vstack([by_priors, np.diag(allowances)]) @ user_units(table).T
     shift = np.linalg.norm(shifts, axis=0)
     population = _in_user_units(fit, schema, table)
     return replace(
@@ -36,7 +36,7 @@ def population_of(trained: Trained, units: MeasuredUnits, schema: Schema, table:
 
 def _in_user_units(fit: Fit, schema: Schema, table: TableSetup) -> Population:
     is_intercept = np.arange(table.parameters) % (table.parameters // table.outputs) == 0
-    return with_origin(fit.population(user_units(schema, table), is_intercept), schema, table)
+    return with_origin(fit.population(user_units(table), is_intercept), table)
 
 
 def covariance_at_home(trained: Trained) -> Floats:

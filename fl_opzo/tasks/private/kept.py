@@ -19,7 +19,8 @@ from fl_opzo.tasks import open_table
 from fl_opzo.tasks.private.site import PrivateSite
 from fl_opzo.tasks.tables.learning import shortened
 from fl_opzo.tasks.tables.model import Home, TableModel
-from fl_opzo.tasks.tables.site import EncodedClients, TableSetup
+from fl_opzo.tasks.tables.setup import TableSetup
+from fl_opzo.tasks.tables.site import EncodedClients
 
 _MOST_PASSES, _SETTLED = 30, 1e-3
 _STEP = 1e-4  # of its differences: the fourth root of the rounding error

@@ -26,7 +26,7 @@ from fl_opzo.tasks.private.requests import SUMS, Admission, Counts, Histograms, 
 from fl_opzo.tasks.private.vectors import histogram_vectors, loss_vectors
 from fl_opzo.tasks.tables.learning import MOST_PARAMETERS
 from fl_opzo.tasks.tables.losses import row_scores
-from fl_opzo.tasks.tables.site import TableSetup
+from fl_opzo.tasks.tables.setup import TableSetup
 
 _NUMBERS_AT_ONCE = 2**18
 _RUN_NAME = re.compile(r"[\w-]{1,64}", re.ASCII)

@@ -13,7 +13,7 @@ from fl_opzo.problem.population import Fit
 from fl_opzo.settings.lams import Lams
 from fl_opzo.tasks.private.training import Trained
 from fl_opzo.tasks.private.units import MeasuredUnits
-from fl_opzo.tasks.tables.site import TableSetup
+from fl_opzo.tasks.tables.setup import TableSetup
 from fl_opzo.tasks.verdict import worded
 
 _CHANCE = 0.05  # from which the slopes could be noise

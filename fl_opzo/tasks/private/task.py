@@ -31,8 +31,8 @@ from fl_opzo.tasks.private.site import PrivateDescription, PrivateSetup, Private
 from fl_opzo.tasks.private.training import MOST_STEPS, Trained, Trainer
 from fl_opzo.tasks.tables import learning
 from fl_opzo.tasks.tables.losses import usual_ridge
-from fl_opzo.tasks.tables.model import Home, TableModel, columns_of, penalty_for
-from fl_opzo.tasks.tables.site import TableSetup
+from fl_opzo.tasks.tables.model import Home, TableModel, penalty_for
+from fl_opzo.tasks.tables.setup import TableSetup
 from fl_opzo.tasks.tables.task import sources_of, with_sites_client_column
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class PrivateTask(Task):
                 "This run spent its ε on the steps of an earlier version, which this one can't go on with. Finish it "
                 "with fl-opzo 0.1, or start a new run."
             )
-        self._columns, self._given = columns_of(schema, table.outputs), None
+        self._columns, self._given = table.columns, None
         if settings.each_lam:
             self._given = Lams.by_parameter(settings.each_lam, self._columns, intercept=0)
         elif not settings.learning:

@@ -21,7 +21,8 @@ from fl_opzo.settings.sharing import FEWEST_NUMBERS, Limits
 from fl_opzo.solvers.messages import Reply, Request
 from fl_opzo.tasks.base import Site, discreetly, tell_site
 from fl_opzo.tasks.tables.scoring import BASELINE, CLASS_ROWS, HISTOGRAM, SUMS, Bins
-from fl_opzo.tasks.tables.site import TableSetup, TableSite
+from fl_opzo.tasks.tables.setup import TableSetup
+from fl_opzo.tasks.tables.site import Least, TableSite
 from fl_opzo.tasks.tables.task import sources_of
 
 _FEWEST_GROUPS = 6  # of a histogram. Groups hide the order within them: six lower the AUC by about 0.006.
@@ -53,7 +54,7 @@ class DiscreetTableSite(TableSite):
         super().__init__(shared.table, settings, settings.seed)
         self._shared, self._settings, self._owner, self._limits = shared, settings, owner, limits
         # The two fits' curvatures differ by the held-out rows, which would give one or two away.
-        self._least_joining = FEWEST_NUMBERS if limits.min_rows else 0
+        self._least = Least(FEWEST_NUMBERS if limits.min_rows else 0, limits.min_alike)
         self._files = [shared.table.files[place] for place in np.unique(shared.table.origins)]
         # A file whose rows all stay here may be named after a withheld client.
         if self._files:

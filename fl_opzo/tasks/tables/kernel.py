@@ -32,6 +32,7 @@ class KernelRows(NamedTuple):
     quantile: float
     ridge: float
     ridged: Floats  # for each client, the factor of each of its model's padded numbers in the ridge's norm
+    priors: Floats  # padded rows. Half the square of each one's score is added to the ridge's term.
     x: Floats  # padded with zeros to a multiple of LANES columns
     y: Floats  # a value, ±1, or a class's index
     offsets: Ints
@@ -72,6 +73,7 @@ def arrange(
     outputs: int = 1,
     ridge: float = 0.0,
     ridged: Floats | float = 1.0,
+    priors: Floats | None = None,
     quantile: float = 0.5,
     batch: int | None = None,
     shifts: Floats | None = None,
@@ -88,8 +90,12 @@ def arrange(
     elif batch is None:
         batches[counts > MOST_ROWS] = BIG_BATCH
     width = -(-x.shape[1] // LANES) * LANES
-    padded = aligned_zeros(len(x) * width).reshape(len(x), width)
-    padded[:, : x.shape[1]] = x
+
+    def padded(rows: Floats) -> Floats:
+        wide = aligned_zeros(len(rows) * width).reshape(len(rows), width)
+        wide[:, : x.shape[1]] = rows
+        return wide
+
     place, y = list(FORMULAS).index(loss), np.ascontiguousarray(formula.targets(y), np.float64)
     shifts = np.zeros(0) if shifts is None else np.ascontiguousarray(shifts)
     factors = np.zeros((len(counts), outputs, width))
@@ -99,7 +105,8 @@ def arrange(
         float(quantile),
         float(ridge),
         factors.reshape(len(counts), -1),
-        padded,
+        padded(x[:0] if priors is None else priors),
+        padded(x),
         y,
         offsets,
         counts,
@@ -140,6 +147,9 @@ def _value(client: _Client, model: Floats, compared: bool) -> float:
                     scores[i * outputs + c] = dot(rows.x, row * width, padded, c * width, width)
         total += summed_loss(rows.loss, scores, targets, size, outputs, rows.quantile)
     mean = total / max(batch or rows.counts[m], 1)
+    for row in range(len(rows.priors)):
+        for c in range(outputs):
+            mean += 0.5 * dot(rows.priors, row * width, padded, c * width, width) ** 2
     for j in range(padded.size):
         padded[j] *= rows.ridged[m, j]
     exact = float(rows.weights[m] * (mean + 0.5 * rows.ridge * dot(padded, 0, padded, 0, padded.size)))

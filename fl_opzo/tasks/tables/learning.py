@@ -1,7 +1,8 @@
 """A table's population and λs, learned before training by Newton's steps on the clients' quadratic models."""
 
+import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from fl_opzo import blas
 from fl_opzo.arrays import Floats, each_times
 from fl_opzo.data import Schema
 from fl_opzo.problem import inference
-from fl_opzo.problem.mixed import Mixed, Spreads
+from fl_opzo.problem.mixed import Mixed, Spreads, Structure
 from fl_opzo.problem.population import Evidence, Population
 from fl_opzo.problem.problem import ALL_ROWS
 from fl_opzo.records import empty, record
@@ -17,14 +18,15 @@ from fl_opzo.settings.options import Settings
 from fl_opzo.solvers.messages import Quadratics, Reply
 from fl_opzo.solvers.sphere.constants import LEAST_BUDGET
 from fl_opzo.tasks.base import Steps
-from fl_opzo.tasks.tables import quadratics
-from fl_opzo.tasks.tables.site import TableSetup
+from fl_opzo.tasks.tables import quadratics, terms
+from fl_opzo.tasks.tables.intervals import Uncertainty, noises_of
+from fl_opzo.tasks.tables.setup import TableSetup
 from fl_opzo.tasks.tables.structure import ROUNDING, doubts, structure_of
 
 MOST_PARAMETERS, _MOST_NUMBERS = 300, 10_000_000  # the second, of all clients' curvatures
 _ROUGH_PASSES, _LEAST_PASSES, _MOST_PASSES = 2, 5, 60
 _SWINGING, _LEAST_PACE = 25, 0.1  # longer steps than the first, squared, are still on their way
-_SETTLED = 1e-3  # the square of a client's next step, in its standard errors
+_SETTLED, _ROUGHLY = 1e-3, 0.05  # the square of a client's next step, in its standard errors; and that with terms
 _LONGEST_MOVE = 1.5  # of a model in a pass. From 2.2 on, Newton's steps on a logistic loss can overshoot ever more.
 _MOST_LAG, _MOST_OF_PERSONS = 0.995, 1e4
 _FLATTENING = 0.346
@@ -40,6 +42,11 @@ class Learned:
     mean: Floats = empty()
     models: Floats = empty()
     levels: Floats = empty()  # each client's score for the average row, less the population's; and its error
+    uncertainty: Uncertainty | None = None
+
+
+def most_parameters(clients: int) -> int:
+    return min(MOST_PARAMETERS, int((_MOST_NUMBERS / clients) ** 0.5))
 
 
 def obstacle(settings: Settings, schema: Schema, setup: TableSetup) -> str:
@@ -47,55 +54,51 @@ def obstacle(settings: Settings, schema: Schema, setup: TableSetup) -> str:
     n, clients = setup.parameters, len(schema.clients)
     if setup.formula.kinked:
         return f"the {schema.loss} loss has a kink, and so no curvature. Take a smooth loss"
-    if n > MOST_PARAMETERS or clients * n * n > _MOST_NUMBERS:
-        most = min(MOST_PARAMETERS, int((_MOST_NUMBERS / clients) ** 0.5))
+    if n > (most := most_parameters(clients)):
         return f"{n:,} parameters are too many; {clients:,} clients may have {most}. Use fewer columns"
-    if settings.budget < (least := max(4 * _calls(schema, setup) * _LEAST_PASSES, 2 * LEAST_BUDGET)):
+    if settings.budget < (least := max(_parts(settings) * _calls(schema, setup) * _LEAST_PASSES, 2 * LEAST_BUDGET)):
         return f"a budget of {settings.budget:,} is too small for it. Raise it to {least:,}"
     return ""
 
 
 class Learner:
-    """Each fit begins where the last one ended, and takes a quarter of the budget at most."""
+    """Each fit begins where the last one ended. Together they take half of the budget at most."""
 
     def __init__(self, settings: Settings, schema: Schema, setup: TableSetup) -> None:
         self._settings, self._schema, self._setup = settings, schema, setup
         self._points, self._doubts = np.zeros((len(schema.clients), setup.parameters)), np.zeros(0)
         self._pace = 1.0  # the share of each step that is taken. It falls while they swing back and forth.
-        self._spreads: Spreads | None = None
+        self.spreads: Spreads | None = None
+        self.loss = 0.0  # of all rows, at the latest fit
+        self._straight: Structure | None = None  # once it has curves
         self._persons = 0.0  # θ: see `Quadratics`
         self._moments = np.zeros(0)  # each client's second moments of the features, once they are measured
         # Of a row's loss. A count is in units of the mean one.
         self._least_dispersion = 1 / schema.target_std if schema.counts else 0.0 if setup.formula.quadratic else 1.0
-        self._dispersion, self._lag, self._calls = self._least_dispersion, 0.0, _calls(schema, setup)
-        self._passes = range(1, min(_MOST_PASSES, settings.budget // 4 // self._calls) + 1)
+        self._dispersion, self._lag, self.calls = self._least_dispersion, 0.0, _calls(schema, setup)
+        self._passes = range(1, min(_MOST_PASSES, settings.budget // _parts(settings) // self.calls) + 1)
 
     def population(self, fold: int) -> Steps[Learned]:
-        schema, setup, fit = self._schema, self._setup, None
-        rows = schema.training_rows + schema.held_out_rows * float(fold != ALL_ROWS)
+        schema, setup, fit, rows = self._schema, self._setup, None, self._rows(fold)
         self._pace, step, settled = 1.0, np.inf, False
         for passes in self._passes:
-            dispersion = fit.dispersion if fit else self._dispersion or 1.0
-            noise = {
-                "doubts": dispersion * self._doubts,
-                "dispersion": dispersion,
-                "lag": self._lag,
-                "persons": self._persons,
-            }
-            evidence, reply = yield from self._measured(fold, **noise)
+            evidence, reply = yield from self._with_noise(fold, fit.dispersion if fit else self._dispersion or 1.0)
             changes = self._follow_the_noise(reply, rows) if fit else np.inf
             with blas.one_thread():
-                structure = structure_of(schema, setup, self._moments, rows)
                 # The first passes are rough, so after them the search starts from both ends once more.
                 afresh = passes == _ROUGH_PASSES + 1 and fold == ALL_ROWS and not setup.formula.quadratic
                 afresh |= passes == 1  # so that the final fit doesn't depend on which rows were held out
-                self._spreads = Spreads.likeliest(
-                    evidence, structure, self._dispersion, None if afresh else self._spreads
+                if self._straight and self.spreads:
+                    structure, afresh = self.spreads.structure, False
+                else:
+                    structure = structure_of(schema, setup, self._moments, rows)
+                self.spreads = Spreads.likeliest(
+                    evidence, structure, self._dispersion, None if afresh else self.spreads
                 )
-                fit = self._spreads.fitted(evidence, self._dispersion)
+                fit = self.spreads.fitted(evidence, self._dispersion)
             before, step = step, max(changes, self._squared_step(fit))
             # Two Σ may be equally likely. The steps between them then never shrink, but stay within the errors.
-            if settled := step < _SETTLED or (self._pace < _LEAST_PACE and step < 1):
+            if settled := step < (_ROUGHLY if self._straight else _SETTLED) or (self._pace < _LEAST_PACE and step < 1):
                 break
             if passes > _ROUGH_PASSES + 1 and before < step < _SWINGING:
                 self._pace /= 2
@@ -103,30 +106,66 @@ class Learner:
             self._doubt(fit)
         assert fit is not None
 
-        scatters = reply.found["scatter"] * rows.sum() / max(rows.sum() - setup.parameters, 1)
+        self.loss = float(evidence.values.sum())
+        scatters = reply.found["scatter"] * rows.sum() / max(rows.sum() - setup.outputs * setup.straight, 1)
         with blas.one_thread():
-            found = inference.population(fit, structure, scatters, user_units(schema, setup), self._of_the_spread(fit))
+            errors, units = inference.of_clients(fit, structure), user_units(setup)
+            found = inference.population(fit, structure, scatters, errors, units, self._of_the_spread(fit))
         spreads = np.sqrt(fit.covariance.diagonal())
         scales = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
         correlations = np.where(np.eye(len(spreads)), 1.0, fit.covariance * np.outer(scales, scales))
         # The models' objective knows no persons, so it must trust its rows less by what they have in common.
         together, alone = reply.found["of_persons"].sum(axis=0)
         lam = found.lam / rows.mean() * (1 + self._persons * together / np.maximum(alone, 1e-300))
-        population = replace(with_origin(found, schema, setup), lam=lam)
+        untold = np.arange(setup.width) >= setup.straight
+        untold[[setup.curves.shapes[term.columns[0]].first for term in setup.curves.terms if term.spread]] = True
+        population = replace(with_origin(found, setup), lam=lam, untold=np.tile(untold, setup.outputs))
         warnings = (
-            *doubts(fit, structure, schema, self._moments),
+            *doubts(fit, structure, schema, self._moments[:, : setup.straight, : setup.straight]),
             *[_UNSETTLED] * (not settled),
         )
-        return Learned(
-            population, passes * self._calls, warnings, correlations, fit.mean, fit.models, self._levels(fit)
-        )
+        calls, uncertainty = passes * self.calls, _uncertainty(fit, errors, reply, rows)
+        return Learned(population, calls, warnings, correlations, fit.mean, fit.models, self._levels(fit), uncertainty)
+
+    @property
+    def exact(self) -> bool:
+        """Whether one pass, wherever it measures, tells all that there is to know."""
+        return self._setup.formula.quadratic and not self._settings.person
+
+    def with_curves(self, setup: TableSetup) -> Self:
+        """One that goes on from here with the setup's terms. Those that are new start at 0."""
+        assert self.spreads
+        bent, outputs = copy.copy(self), setup.outputs
+        bent._setup, bent._straight, bent._moments = setup, self._straight or self.spreads.structure, np.zeros(0)
+        bent.spreads = terms.added(terms.without(self.spreads, bent._straight), setup.curves, outputs)
+        same = np.equal.outer(np.array(self._setup.names), np.array(setup.names)).astype(float)
+        bent._points = (self._points.reshape(-1, len(same)) @ same).reshape(len(self._points), -1)
+        bent._doubts = same.T @ self._doubts @ same if self._doubts.size and not self.exact else np.zeros(0)
+        return bent
+
+    def rough_fit(self, fold: int) -> Steps[Mixed]:
+        """One pass, which is enough to tell which terms matter."""
+        assert self.spreads
+        self._pace = 1.0
+        if self.exact:
+            evidence, _ = yield from self._measured(fold)
+        else:
+            evidence, reply = yield from self._with_noise(fold, self._dispersion or 1.0)
+            self._follow_the_noise(reply, self._rows(fold))
+        with blas.one_thread():
+            self.spreads = self.spreads.roughly(evidence, self._dispersion)
+            fit = self.spreads.fitted(evidence, self._dispersion)
+        self._move_toward(fit.models)
+        if not self.exact:
+            self._doubt(fit)
+        return fit
 
     def optimum(self, lam: Floats, fold: int) -> Steps[tuple[Floats, int]]:
         """The models that minimize the paper's objective at these λs, and the calls that it took."""
         spreads = np.diag(1 / np.maximum(lam, ROUNDING))
         calls = 0
         for _ in self._passes:
-            calls += self._calls
+            calls += self.calls
             evidence, _ = yield from self._measured(fold, ridged=True)
             with blas.one_thread():
                 fit = Mixed(evidence, spreads, ROUNDING**2 * np.eye(len(lam)), 1.0)
@@ -136,10 +175,17 @@ class Learner:
                 break
         return self._points, calls
 
+    def _rows(self, fold: int) -> Floats:
+        return self._schema.training_rows + self._schema.held_out_rows * float(fold != ALL_ROWS)
+
+    def _with_noise(self, fold: int, dispersion: float) -> Steps[tuple[Evidence, Reply]]:
+        noise = {"dispersion": dispersion, "lag": self._lag, "persons": self._persons}
+        return self._measured(fold, doubts=dispersion * self._doubts, **noise)
+
     def _measured(self, fold: int, **fields: Any) -> Steps[tuple[Evidence, Reply]]:
-        wanted = quadratics.wanted(self._setup.parameters, scatters="ridged" not in fields)
-        [reply] = yield [replace(Quadratics.at(self._points, wanted, self._calls, fold), **fields)]
-        curvatures, columns = reply.found["curvature"], self._setup.parameters // self._setup.outputs
+        wanted = quadratics.wanted(self._setup.parameters, scatters="doubts" in fields)
+        [reply] = yield [replace(Quadratics.at(self._points, wanted, self.calls, fold), **fields)]
+        curvatures, columns = reply.found["curvature"], self._setup.width
         if not self._moments.size:  # at the start, every row's loss has about the same bend
             self._moments = curvatures[:, :columns, :columns]
         return Evidence(self._points, reply.found["value"], reply.found["slope"], curvatures), reply
@@ -183,7 +229,11 @@ class Learner:
             return
         moves = self._pace * (models - self._points).reshape(len(models), self._setup.outputs, -1)
         squares = ((moves @ self._moments) * moves).sum(axis=(1, 2)) / np.maximum(self._moments[:, 0, 0], 1e-300)
-        self._points = self._points + shortened(moves.reshape(models.shape), np.sqrt(np.maximum(squares, 0))[:, None])
+        lengths = np.sqrt(np.maximum(squares, 0))
+        if self._setup.curves.terms:  # a term may move a few rows far, which the mean of the squares doesn't show
+            extremes = self._setup.curves.extremes(self._schema)
+            lengths = np.maximum(lengths, np.abs(moves[..., self._setup.straight :] @ extremes.T).max(axis=(1, 2)))
+        self._points = self._points + shortened(moves.reshape(models.shape), lengths[:, None])
 
     def _doubt(self, fit: Mixed) -> None:
         clients, outputs = len(fit.models), self._setup.outputs
@@ -201,12 +251,12 @@ class Learner:
         doubt = np.sqrt(2 / max(np.sum(fit.weights[:, 0, 0] ** 2), 1e-300))
         smallness = min(1.0, 2 * np.average(fit.shrinking[:, 0, 0], weights=fit.weights[:, 0, 0] + 1e-300))
         share = min(smallness * _FLATTENING / 2 * doubt / (1 + _FLATTENING * fit.covariance[0, 0]), 1.0)
-        return np.asarray((share * user_units(self._schema, self._setup) @ fit.mean) ** 2)
+        return np.asarray((share * user_units(self._setup) @ fit.mean) ** 2)
 
     def _levels(self, fit: Mixed) -> Floats:
         if self._setup.outputs > 1:
             return np.zeros(0)
-        unit, pulls = user_units(self._schema, self._setup)[0, 0], fit.weights @ fit.covariance[0]
+        unit, pulls = user_units(self._setup)[0, 0], fit.weights @ fit.covariance[0]
         variances = fit.doubts[:, 0, 0] + fit.dispersion * ((pulls @ fit.of_mean) * pulls).sum(axis=1)
         return np.asarray(unit * np.column_stack([fit.models[:, 0] - fit.mean[0], np.sqrt(np.maximum(variances, 0))]))
 
@@ -229,20 +279,29 @@ def _calls(schema: Schema, setup: TableSetup) -> int:
     )
 
 
-def user_units(schema: Schema, setup: TableSetup) -> Floats:
+def _parts(settings: Settings) -> int:
+    """Of the budget, of which a fit may take one. With curves there are twice as many fits, and some rough passes."""
+    return 16 if settings.curves else 4
+
+
+def _uncertainty(fit: Mixed, errors: Floats, reply: Reply, rows: Floats) -> Uncertainty:
+    spent = np.einsum("mjj->m", np.eye(len(fit.mean)) - fit.shrinking)  # on each client's own parameters
+    squares, bends = reply.found["residuals"].T
+    noises, freedom = noises_of(squares, bends, rows - spent)
+    of_mean, of_new = fit.dispersion * fit.of_mean, fit.dispersion * (fit.of_mean + fit.covariance)
+    return Uncertainty(np.concatenate([errors, of_new[None]]), of_mean, noises, freedom, fit.dispersion, len(rows))
+
+
+def user_units(setup: TableSetup) -> Floats:
     """The matrix that takes a change of a standardized model to the user's units.
 
     Softmax's scores are only fixed up to a shift of all classes, so they are given about their mean.
     """
-    outputs, columns = setup.outputs, setup.parameters // setup.outputs
-    changes = schema.in_user_units(np.eye(columns)) - schema.in_user_units(np.zeros(columns))
-    return np.kron(np.eye(outputs) - (outputs > 1) / outputs, changes.T).astype(float)
+    changes = setup.in_user_units(np.eye(setup.width)) - setup.in_user_units(np.zeros(setup.width))
+    return np.kron(np.eye(setup.outputs) - (setup.outputs > 1) / setup.outputs, changes.T).astype(float)
 
 
-def with_origin(found: Population, schema: Schema, setup: TableSetup) -> Population:
+def with_origin(found: Population, setup: TableSetup) -> Population:
     """What `user_units` leaves to do."""
-    columns = setup.parameters // setup.outputs
-    origin = np.tile(schema.in_user_units(np.zeros(columns)), setup.outputs)
-    return replace(
-        found, mean=found.mean + origin, models=found.models + origin, residual=found.residual * schema.target_std
-    )
+    origin, unit = setup.in_user_units(np.zeros(setup.parameters)), setup.schema.target_std
+    return replace(found, mean=found.mean + origin, models=found.models + origin, residual=found.residual * unit)

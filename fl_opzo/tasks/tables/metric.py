@@ -8,7 +8,7 @@ No loss is evaluated here.
 import numpy as np
 
 from fl_opzo import blas
-from fl_opzo.arrays import Bools, Floats, Ints
+from fl_opzo.arrays import Bools, Floats, Ints, by_size
 from fl_opzo.compiled import compiled
 from fl_opzo.records import MalformedError, record
 from fl_opzo.solvers.messages import Reply, Request, Score, Survey
@@ -41,12 +41,15 @@ class Metric:
         return times(models.reshape(-1, len(self.axes)), self.axes / self.stretch).reshape(models.shape)
 
 
-def measured(shares: Floats, features: int, ridge: float) -> Steps[Metric | None]:
-    """Ask the clients, whose rows count in the objective by `shares` each. None if no axis needs stretching."""
-    if not 1 < features <= MOST_FEATURES:
+def measured(shares: Floats, ridge: float, priors: Floats, fold: int) -> Steps[Metric | None]:
+    """Ask the clients, whose rows count in the objective by `shares` each. None if no axis needs stretching.
+
+    `priors` has what each feature adds to the ridge.
+    """
+    if not 1 < (features := len(priors)) <= MOST_FEATURES:
         return None
-    everyone = Survey.at(np.zeros((len(shares), 1)), {FACTOR: (features, features)})
-    pooled, at_once = np.zeros((features, features)), _NUMBERS_AT_ONCE // features**2
+    everyone = Survey.at(np.zeros((len(shares), 1)), {FACTOR: (features, features)}, fold=fold)
+    pooled, at_once = np.diag(np.sqrt(priors)), _NUMBERS_AT_ONCE // features**2
     for first in range(0, len(shares), at_once):
         [reply] = yield [everyone.take(slice(first, first + at_once))]
         weighted = reply.found[FACTOR] * np.sqrt(shares[reply.clients])[:, None, None]
@@ -115,12 +118,11 @@ def factors(x: Floats, offsets: Ints) -> Floats:
 
 def _triangles(rows: Floats, offsets: Ints, places: Ints) -> Floats:
     """R of each client's QR decomposition, from its place on. No bit of it depends on the site's other clients."""
-    triangles, sizes = np.zeros((places[-1], rows.shape[1])), np.diff(offsets)
+    triangles = np.zeros((places[-1], rows.shape[1]))
     with blas.one_thread():
-        for size in np.unique(sizes[sizes > 0]):  # clients of one size make one call
-            alike = np.flatnonzero(sizes == size)[:, None]
-            stacked = np.asarray(np.linalg.qr(rows[offsets[alike] + np.arange(size)], mode="r"))
-            triangles[places[alike] + np.arange(stacked.shape[1])] = stacked
+        for alike, own in by_size(offsets):
+            stacked = np.asarray(np.linalg.qr(rows[own], mode="r"))
+            triangles[places[alike, None] + np.arange(stacked.shape[1])] = stacked
     return triangles
 
 

@@ -12,12 +12,14 @@ from fl_opzo.methods import rounds, starting
 from fl_opzo.methods.route import TABLES, Plan
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.penalty import Penalty
-from fl_opzo.records import record
+from fl_opzo.records import empty, record
 from fl_opzo.settings.data import FORM_OPTIONS, DataOptions, file_and_value
 from fl_opzo.settings.lams import Lams, with_intercept
 from fl_opzo.settings.options import Settings, values_of
 from fl_opzo.tasks.base import Outcome
-from fl_opzo.tasks.tables.site import EncodedClients, TableSetup
+from fl_opzo.tasks.tables.intervals import Uncertainty
+from fl_opzo.tasks.tables.setup import TableSetup
+from fl_opzo.tasks.tables.site import EncodedClients
 
 _AS_GOOD_AS_SHARED = 1e-6  # 1/λ. A larger λ would only magnify rounding
 
@@ -37,15 +39,9 @@ def penalty_for(setup: TableSetup, lams: Lams, correlations: Floats | None = Non
         return Penalty(
             np.array(lams.each), basis=setup.standardized(np.eye(setup.parameters)) if setup.metric else None
         )
-    lam = np.array([lams.of("intercept"), *[lams.lam] * len(setup.schema.features)], np.float64)
+    lam = np.array([lams.of("intercept"), *[lams.lam] * (setup.width - 1)], np.float64)
     with np.errstate(over="ignore"):
         return Penalty(np.tile(lam * setup.stretch**2, setup.outputs))
-
-
-def columns_of(schema: Schema, outputs: int) -> tuple[str, ...]:
-    """Of models.csv. Softmax has one set for each class, named as `age[class]`."""
-    names = ("intercept", *schema.features)
-    return names if outputs == 1 else tuple(f"{name}[{label}]" for label in schema.classes for name in names)
 
 
 @record
@@ -76,6 +72,8 @@ class TableModel:
     home: Home | None = None
     correlations: Floats | None = None  # of those parameters, if they were learned
     fills: Floats | None = None  # for each client, what stands in a gap of each feature; otherwise 0
+    fallback: Floats = empty()  # with curves: what the straight models add, for each client and last for the mean
+    uncertainty: Uncertainty | None = None  # if λ was learned
 
     @property
     def gives_probability(self) -> bool:
@@ -125,14 +123,20 @@ class TableModel:
             settled=forms,
             fingerprint={name: digest for name, digest in whole.fingerprint.items() if name in files},
         )
-        fills = None if self.fills is None else self.fills[places]
-        return replace(self, schema=schema, models=self.models[places], at_site=True, centre=None, fills=fills)
+        return replace(
+            self,
+            schema=schema,
+            models=self.models[places],
+            at_site=True,
+            centre=None,
+            fills=None if self.fills is None else self.fills[places],
+            fallback=self.fallback[np.append(places, -1)] if self.fallback.size else self.fallback,
+            uncertainty=self.uncertainty and self.uncertainty.select(places),
+        )
 
     def in_user_units(self) -> tuple[tuple[str, ...], Floats]:
         """The columns and the rows of models.csv."""
-        names, clients = columns_of(self.schema, self.setup.outputs), len(self.models)
-        by_output = self.models.reshape(clients, self.setup.outputs, -1)
-        return names, self.schema.in_user_units(by_output).reshape(clients, -1)
+        return self.setup.columns, self.setup.in_user_units(self.models)
 
     def adapted(self, design: Design) -> Training:
         """A newcomer's model: the run's objective for one more client, with x̄ held at the stored mean."""

@@ -34,7 +34,7 @@ def loosened(model: TableModel, design: Design) -> TableModel:
 
 
 def _capped(model: TableModel, slopes: float, intercept: float) -> TableModel:
-    caps = [intercept, *[slopes] * len(model.schema.features)] * model.setup.outputs
+    caps = [intercept, *[slopes] * (model.setup.width - 1)] * model.setup.outputs
     each = tuple(map(min, model.each_lam, caps))
     return replace(model, lam=min(model.lam, slopes), lam_intercept=min(model.lam_intercept, intercept), each_lam=each)
 

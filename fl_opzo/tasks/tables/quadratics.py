@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_opzo.arrays import Arrays, Floats, Ints
+from fl_opzo import blas
+from fl_opzo.arrays import Arrays, Bools, Floats, Ints, by_size
 from fl_opzo.compiled import compiled
 from fl_opzo.problem import differences
 from fl_opzo.solvers.messages import Quadratics, Shapes
@@ -32,7 +33,14 @@ class Rows(NamedTuple):
 
 def wanted(n: int, *, scatters: bool) -> Shapes:
     noise: Shapes = (
-        {"scatter": (n, n), "level_scatter": (), "lagged": (2,), "within": (2,), "of_persons": (2, n)}
+        {
+            "scatter": (n, n),
+            "level_scatter": (),
+            "residuals": (2,),
+            "lagged": (2,),
+            "within": (2,),
+            "of_persons": (2, n),
+        }
         if scatters
         else {}
     )
@@ -49,23 +57,24 @@ def measured(loss: type[Loss], rows: Rows, request: Quadratics) -> Arrays:
     scores = row_scores(rows.x, request.start, rows.owners, rows.shifts)
     outputs, variances = scores.shape[1], np.zeros(scores.shape)
     if request.doubts.size:
-        doubts = request.doubts.reshape(clients, outputs, columns, columns)
-        _variances(rows.x, rows.owners, np.ascontiguousarray(doubts), variances)
-    values, slopes, bends = _narrow(loss, scores, rows.y) if outputs > 1 else _wide(loss, scores, rows.y, variances)
+        variances = _variances(rows.x, rows.owners, request.doubts.reshape(clients, outputs, columns, columns))
+    values, slopes, bends = of_rows(loss, scores, rows.y, variances)
 
     by_row = (slopes[:, :, None] * rows.x[:, None]).reshape(count, outputs * columns)
     curvatures = np.zeros((clients, outputs, columns, outputs, columns))
     for one, other in zip(*np.triu_indices(outputs), strict=True):
-        products = _products(rows.x, bends[:, one, other], rows.owners, clients)
+        products = products_by(rows.x, bends[:, one, other], rows.owners, clients)
         curvatures[:, one, :, other] = curvatures[:, other, :, one] = products
     found = {
         "value": np.bincount(rows.owners, values, clients),
-        "slope": _sums(by_row, rows.owners, clients),
+        "slope": sums_by(by_row, rows.owners, clients),
         "curvature": curvatures.reshape(clients, outputs * columns, -1),
     }
     if "scatter" not in request.wanted:
         return found
     leverages = (np.einsum("ijj->ij", bends) * variances).sum(axis=1) / request.dispersion / max(outputs - 1, 1)
+    squares = slopes[:, 0] ** 2 / (1 - np.minimum(leverages, _MOST_LEVERAGE))
+    found["residuals"] = sums_by(np.column_stack([squares, bends[:, 0, 0]]), rows.owners, clients)
     if rows.persons is None:
         parts, lagged = _innovations(rows, by_row, slopes, request.lag, clients)
         return found | _scatters(parts, rows.owners, leverages, leverages, clients) | {"lagged": lagged}
@@ -80,7 +89,7 @@ def _scatters(parts: Floats, owners: Ints, leverages: Floats, of_level: Floats, 
     """
     left, level_left = (1 - np.minimum(one, _MOST_LEVERAGE) for one in (leverages, of_level))
     return {
-        "scatter": _products(parts, left**-2, owners, clients),
+        "scatter": products_by(parts, left**-2, owners, clients),
         "level_scatter": np.bincount(owners, parts[:, 0] ** 2 / level_left, clients),
     }
 
@@ -96,6 +105,13 @@ def _innovations(rows: Rows, by_row: Floats, slopes: Floats, lag: float, clients
     return by_row, np.column_stack(lagged)
 
 
+def first_of_persons(rows: Rows) -> Bools:
+    """Each person's first row. The rows of a client's only person count as persons of their own."""
+    assert rows.persons is not None
+    firsts = (np.diff(rows.owners, prepend=-1) != 0) | (np.diff(rows.persons, prepend=-1) != 0)
+    return np.asarray(firsts | (np.bincount(rows.owners, firsts) == 1)[rows.owners])
+
+
 def _by_person(
     rows: Rows, found: Arrays, by_row: Floats, bends: Floats, leverages: Floats, request: Quadratics
 ) -> Arrays:
@@ -103,20 +119,17 @@ def _by_person(
 
     That level is -total·θ/(1 + θ·bend), for the sums of their rows' slopes and bends. c is the sum of bend·x.
     """
-    assert rows.persons is not None
-    clients, firsts = len(request.clients), np.diff(rows.owners, prepend=-1) != 0
-    firsts |= np.diff(rows.persons, prepend=-1) != 0
-    firsts |= (np.bincount(rows.owners, firsts) == 1)[rows.owners]
+    clients, firsts = len(request.clients), first_of_persons(rows)
     persons, owners = np.cumsum(firsts) - 1, rows.owners[firsts]
-    parts, whole = _sums(by_row, persons, len(owners)), np.bincount(persons, leverages).astype(float)
+    parts, whole = sums_by(by_row, persons, len(owners)), np.bincount(persons, leverages).astype(float)
     if by_row.shape[1] > rows.x.shape[1]:  # a score for each class: persons only widen the errors
         return found | _scatters(parts, owners, whole, whole, clients)
 
-    c, total = _sums(bends[:, None] * rows.x, persons, len(owners)), parts[:, 0].copy()
+    c, total = sums_by(bends[:, None] * rows.x, persons, len(owners)), parts[:, 0].copy()
     bend, theta = c[:, 0] + 1e-300, request.persons
     share, along = theta / (1 + theta * bend), np.zeros((len(owners), 1))
     if request.doubts.size:
-        _variances(c, owners, np.ascontiguousarray(request.doubts.reshape(clients, 1, c.shape[1], -1)), along)
+        along = _variances(c, owners, request.doubts.reshape(clients, 1, c.shape[1], -1))
     of_level = along[:, 0] / bend / request.dispersion
     inner = np.maximum(whole - of_level, 0)  # the leverage of what varies within the person
     of_level, parts = of_level / (1 + theta * bend), parts - c * (share * total)[:, None]
@@ -127,11 +140,16 @@ def _by_person(
     plain = np.einsum("mjj->mj", found["curvature"])
     return _scatters(parts, owners, inner + of_level, of_level, clients) | {
         "value": found["value"] - np.bincount(owners, share * total**2 / 2, clients),
-        "slope": _sums(parts, owners, clients),
-        "curvature": found["curvature"] - _products(c, share, owners, clients),
+        "slope": sums_by(parts, owners, clients),
+        "curvature": found["curvature"] - products_by(c, share, owners, clients),
         "within": np.column_stack([np.bincount(rows.owners, apart, clients), np.bincount(owners, expected, clients)]),
-        "of_persons": np.stack([_sums(c**2, owners, clients), plain], axis=1),
+        "of_persons": np.stack([sums_by(c**2, owners, clients), plain], axis=1),
     }
+
+
+def of_rows(loss: type[Loss], scores: Floats, y: Floats, variances: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each row's loss, with its slope and its bend in the scores."""
+    return _narrow(loss, scores, y) if scores.shape[1] > 1 else _wide(loss, scores, y, variances)
 
 
 def _wide(loss: type[Loss], scores: Floats, y: Floats, variances: Floats) -> tuple[Floats, Floats, Floats]:
@@ -155,36 +173,28 @@ def _narrow(loss: type[Loss], scores: Floats, y: Floats) -> tuple[Floats, Floats
     return values[:, 0], *differences.derivatives(values, steps)
 
 
-def _sums(vectors: Floats, owners: Ints, count: int) -> Floats:
+def sums_by(vectors: Floats, owners: Ints, count: int) -> Floats:
     return np.column_stack([np.bincount(owners, column, count) for column in vectors.T])
 
 
-def _products(vectors: Floats, weights: Floats, owners: Ints, count: int) -> Floats:
+def products_by(vectors: Floats, weights: Floats, owners: Ints, count: int) -> Floats:
     """For each owner, the weighted sum of its vectors' outer products. No bit of it depends on the other owners."""
     sums = np.zeros((count, vectors.shape[1], vectors.shape[1]))
-    _add_products(np.ascontiguousarray(vectors), np.ascontiguousarray(weights), owners, sums)
+    with blas.one_thread():
+        for alike, rows in by_size(np.searchsorted(owners, np.arange(count + 1))):
+            own = vectors[rows]
+            sums[alike] = (own * weights[rows, None]).swapaxes(1, 2) @ own
     return sums
 
 
-@compiled
-def _add_products(vectors: Floats, weights: Floats, owners: Ints, sums: Floats) -> None:
-    for i in range(len(vectors)):
-        own = sums[owners[i]]
-        for j in range(vectors.shape[1]):
-            factor = weights[i] * vectors[i, j]
-            for k in range(vectors.shape[1]):
-                own[j, k] += factor * vectors[i, k]
-
-
-@compiled
-def _variances(x: Floats, owners: Ints, doubts: Floats, variances: Floats) -> None:
-    for i in range(len(x)):
-        for output in range(doubts.shape[1]):
-            own, total = doubts[owners[i], output], 0.0
-            for j in range(x.shape[1]):
-                for k in range(x.shape[1]):
-                    total += x[i, j] * own[j, k] * x[i, k]
-            variances[i, output] = max(total, 0.0)
+def _variances(x: Floats, owners: Ints, doubts: Floats) -> Floats:
+    """Of each row's scores. `doubts` has a covariance for each owner and output."""
+    variances = np.zeros((len(x), doubts.shape[1]))
+    with blas.one_thread():
+        for alike, rows in by_size(np.searchsorted(owners, np.arange(len(doubts) + 1))):
+            own = x[rows][:, None]
+            variances[rows] = ((own @ doubts[alike]) * own).sum(axis=3).swapaxes(1, 2)
+    return np.maximum(variances, 0)
 
 
 @compiled

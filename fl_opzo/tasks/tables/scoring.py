@@ -112,7 +112,7 @@ class Bins:
 # On the server
 
 
-def predicting_the_mean(schema: Schema, class_rows: Floats | None) -> Floats | None:
+def predicting_the_mean(schema: Schema, class_rows: Floats | None, parameters: int) -> Floats | None:
     """The baseline's standardized model. None for classes whose training rows weren't counted."""
     intercepts = np.zeros(1)  # a standardized target's mean, and for counts the mean rate
     if schema.classes:
@@ -122,20 +122,20 @@ def predicting_the_mean(schema: Schema, class_rows: Floats | None) -> Floats | N
         intercepts = logits if FORMULAS[schema.loss].by_class else np.diff(logits)
         if schema.loss == "hinge":
             intercepts = np.where(intercepts > 0, 1.0, -1.0)
-    return np.column_stack([intercepts, np.zeros((len(intercepts), len(schema.features)))]).ravel()
+    return np.column_stack([intercepts, np.zeros((len(intercepts), parameters // len(intercepts) - 1))]).ravel()
 
 
 def baseline_request(models: Floats, baseline: Floats) -> Score:
     return Score.at(np.stack(np.broadcast_arrays(models, baseline), axis=1), {BASELINE: (len(SUMS),)})
 
 
-def histogram_requests(schema: Schema, models: Floats) -> Iterator[Score]:
+def histogram_requests(schema: Schema, models: Floats, outputs: int) -> Iterator[Score]:
     """One, unless its reply would be large. Then the clients with the most rows come first, since they need most room.
 
     The further parts don't wait for absent clients, who may be all of such a part.
     """
     rows = schema.held_out_rows
-    intercepts = np.average(models[:, :: 1 + len(schema.features)], axis=0, weights=rows)
+    intercepts = np.average(models[:, :: models.shape[1] // outputs], axis=0, weights=rows)
     typical = _log_odds(FORMULAS[schema.loss].logits(intercepts[None]))
     start = np.column_stack([models, typical.repeat(len(models))])
     waiting, kind = np.argsort(-rows, kind="stable"), Score

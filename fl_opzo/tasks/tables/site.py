@@ -1,9 +1,9 @@
 """A site whose clients have rows in a table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from operator import call
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,99 +11,44 @@ from fl_opzo.arrays import Bools, Floats, Ints
 from fl_opzo.data import Description, Design, Schema, Table, describe, encode
 from fl_opzo.problem.names import random_keys
 from fl_opzo.problem.problem import ALL_ROWS, WITH_HELD_OUT
-from fl_opzo.records import MalformedError, record
+from fl_opzo.records import MalformedError
 from fl_opzo.settings.data import DataOptions
 from fl_opzo.solvers.messages import Check, Differences, Quadratics, Reply, Request, Solve, SolverRequest
 from fl_opzo.solvers.own import Own
-from fl_opzo.solvers.sphere.standardized import Standardized
 from fl_opzo.tasks.base import side_by_side
-from fl_opzo.tasks.scores import ROWS, Scoring
-from fl_opzo.tasks.tables import bias, folds, kernel, metric, quadratics
-from fl_opzo.tasks.tables.losses import FORMULAS, Loss, ridge_shares
-from fl_opzo.tasks.tables.metric import FACTOR, Metric
+from fl_opzo.tasks.tables import bias, folds, kernel, knots, metric, quadratics, screening
+from fl_opzo.tasks.tables.losses import ridge_shares
+from fl_opzo.tasks.tables.metric import FACTOR
 from fl_opzo.tasks.tables.own import own_steps
 from fl_opzo.tasks.tables.scoring import CLASS_ROWS, ScoredRows
+from fl_opzo.tasks.tables.setup import TableSetup
 
 FILLS = "fills"  # what the survey asks of each client: the numbers that stand in its gaps
 
 _WORTH_A_THREAD = 200_000  # evaluations × parameters
 
 
-@record
-class TableSetup:
-    """What turns a site's rows into its losses. It is fixed once the survey has added the metric."""
+class Least(NamedTuple):
+    """How many rows must stand behind what a deployed site tells."""
 
-    schema: Schema
-    ridge: float
-    quantile: float
-    batch: int | None
-    rows_for_weight_one: float | None  # the mean number of training rows, or None to weigh clients equally
-    metric: Metric | None = None  # the coordinates of training; scoring takes standardized models
-    paired: bool = False  # compared calls share the user's batch
-    noise: float = 0.0  # the deviation of what is added to each value
-    final_rows_for_weight_one: float | None = None  # likewise, with the held-out rows
+    held_out: int = 0  # for them to be told apart from the training rows: a client's in its fits, the site's in counts
+    neighbours: int = 0  # among a column's numbers
 
-    @property
-    def formula(self) -> type[Loss]:
-        return FORMULAS[self.schema.loss]
 
-    @property
-    def solver(self) -> Standardized:
-        cancels = (self.batch is None or self.paired) and not self.noise
-        return Standardized(kinked=self.formula.kinked, steep=self.formula.steep, paired=cancels)
-
-    @property
-    def outputs(self) -> int:
-        return len(self.schema.classes) if self.formula.by_class else 1
-
-    @property
-    def parameters(self) -> int:
-        return self.outputs * (1 + len(self.schema.features))
-
-    @property
-    def ridged(self) -> Floats:
-        """1 for each column whose coefficient the ridge shrinks, and otherwise 0."""
-        return np.array([not self.formula.free_intercept, *[True] * len(self.schema.features)], np.float64)
-
-    @property
-    def stretch(self) -> Floats:
-        return self.metric.stretch if self.metric else np.ones(1 + len(self.schema.features))
-
-    @property
-    def scoring(self) -> Scoring:
-        def shown(mean_loss: Any) -> Any:
-            return self.formula.as_score(mean_loss) * self.schema.target_std
-
-        return Scoring(self.formula.score, ROWS, classes=bool(self.schema.classes), shown=shown)
-
-    def standardized(self, models: Floats) -> Floats:
-        """From the coordinates of training."""
-        return self.metric.standardized(models) if self.metric else models
-
-    def stretched(self, models: Floats) -> Floats:
-        """Into the coordinates of training."""
-        return self.metric.stretched(models) if self.metric else models
-
-    def shown(self, models: Floats) -> Floats:
-        """From the coordinates of training to the user's units."""
-        by_output = self.standardized(models).reshape(len(models), self.outputs, -1)
-        return self.schema.in_user_units(by_output).reshape(models.shape)
-
-    def in_training(self, centres: Callable[[Floats], Floats] | None) -> Callable[[Floats], Floats] | None:
-        """A function from standardized models to standardized centres, in the coordinates of training."""
-        return (lambda models: self.stretched(centres(self.standardized(models)))) if centres else None
+_NO_LIMITS = Least()
 
 
 class TableSite:
     task: ClassVar[str] = "tables"
     Setup: ClassVar[type] = TableSetup
     stateful: ClassVar[bool] = False
-    _least_joining = 0
+    _least = _NO_LIMITS
 
     def __init__(self, table: Table, options: DataOptions, seed: int) -> None:
         self._table, self._options, self._seed = table, options, seed
         self.clients, self.fingerprint = table.clients, table.fingerprints
-        self._encoded: EncodedClients | None = None
+        self._straight: Design | None = None
+        self._encoded: dict[object, EncodedClients] = {}  # by their curves
 
     def select(self, clients: Sequence[str]) -> "TableSite":
         return TableSite(self._table.select(clients), self._options, self._seed)
@@ -112,11 +57,24 @@ class TableSite:
         return describe(self._table, self._options, self._seed)
 
     def answer(self, setup: TableSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
-        if self._encoded is None:
-            design = self._design(setup.schema)
-            forward = self._options.time is not None
-            self._encoded = EncodedClients(self.clients, design, self._seed, forward=forward, least=self._least_joining)
-        return self._encoded.answer(setup, requests, workers)
+        replies: dict[int, Reply] = {}
+        own_curves = [request.fold == WITH_HELD_OUT and setup.final_curves is not None for request in requests]
+        for final in set(own_curves):
+            places, own = (
+                np.flatnonzero(np.equal(own_curves, final)).tolist(),
+                setup.on(WITH_HELD_OUT if final else ALL_ROWS),
+            )
+            found = self._clients_for(own).answer(own, [requests[place] for place in places], workers)
+            replies.update(zip(places, found, strict=True))
+        return [replies[place] for place in range(len(requests))]
+
+    def _clients_for(self, setup: TableSetup) -> "EncodedClients":
+        if (key := setup.curves.key) not in self._encoded:
+            self._straight = self._straight or self._design(setup.schema)
+            design, forward = setup.curves.design(self._straight), self._options.time is not None
+            new = EncodedClients(self.clients, design, self._seed, forward=forward, least=self._least)
+            self._encoded = dict(list(self._encoded.items())[-1:]) | {key: new}  # training needs two
+        return self._encoded[key]
 
     def _design(self, schema: Schema) -> Design:
         return encode(self._table, schema, self._options, self._seed)
@@ -126,13 +84,12 @@ class EncodedClients:
     """Clients whose rows are arrays already. Each fold's layout for the kernel is made once."""
 
     def __init__(
-        self, clients: Sequence[str], design: Design, seed: int, *, forward: bool = False, least: int = 0
+        self, clients: Sequence[str], design: Design, seed: int, *, forward: bool = False, least: Least = _NO_LIMITS
     ) -> None:
-        """A client's held-out rows join its final fit if there are at `least` so many."""
-        self._design, self._forward = design, forward
-        self._joining = np.diff(design.offsets) - design.training >= least
+        self._design, self._forward, self._least = design, forward, least
+        self._joining = np.diff(design.offsets) - design.training >= least.held_out
         self._keys = random_keys(seed, clients)
-        self._owners = np.repeat(np.arange(len(clients)), np.diff(design.offsets))
+        self._owners = design.owners
         self._arranged: dict[int, kernel.KernelRows] = {}
 
     def answer(self, setup: TableSetup, requests: Sequence[Request], workers: int = 1) -> list[Reply]:
@@ -156,6 +113,12 @@ class EncodedClients:
                 reply = self._fills(request)
             elif CLASS_ROWS in request.wanted:
                 reply = self._class_rows(request)
+            elif knots.BELOW in request.wanted:
+                reply = self._below(setup, request)
+            elif screening.BENDS in request.wanted:
+                reply = screening.answer(
+                    setup, self._plain_rows(request, gaps=True), self._plain_rows(request).x, request
+                )
             elif FACTOR in request.wanted:
                 reply = self._factors(request)
             elif bias.VARIED in request.wanted:
@@ -163,7 +126,7 @@ class EncodedClients:
             elif metric.FLATTEST in request.wanted:
                 reply = self._flattest(setup, request)
             else:
-                reply = self._scored(request).answer(request, setup.formula, setup.quantile)
+                reply = self._scored(setup, request).answer(request, setup.formula, setup.quantile)
             replies.append(reply)
         with side_by_side(workers) as each:
             list(each(call, blocks))
@@ -187,6 +150,7 @@ class EncodedClients:
                 self._arranged = {other: rows for other, rows in self._arranged.items() if other < 0}
             design, used = self._design, self._split(fold)[0]
             counts = np.bincount(self._owners[used], minlength=len(self._keys))
+            priors = np.diag(np.sqrt(setup.curve_ridges))[setup.curve_ridges > 0]
             self._arranged[fold] = kernel.arrange(
                 setup.schema.loss,
                 setup.metric.rows(design.x[used]) if setup.metric else design.x[used],
@@ -198,6 +162,7 @@ class EncodedClients:
                 noise=setup.noise,
                 ridge=setup.ridge,
                 ridged=np.sqrt(self._ridge_shares(setup, used))[..., None] * setup.ridged * setup.stretch,
+                priors=setup.metric.rows(priors) if setup.metric else priors,
                 quantile=setup.quantile,
                 batch=setup.batch,
                 shifts=design.shifts_of(used),
@@ -214,6 +179,10 @@ class EncodedClients:
         design = self._design
         return ridge_shares(setup.schema, design.y[used], design.shifts_of(used), self._owners[used], len(self._keys))
 
+    def _ridges(self, setup: TableSetup, used: Bools) -> Floats:
+        """By client, output and column."""
+        return setup.ridge * self._ridge_shares(setup, used)[..., None] * setup.ridged + setup.curve_ridges
+
     def _asked(self, request: Request, rows: Bools) -> tuple[Bools, Ints]:
         """Those of the rows that belong to the request's clients, and each one's place among these."""
         row_of = np.full(len(self._keys), -1)
@@ -221,18 +190,22 @@ class EncodedClients:
         rows = rows & (row_of[self._owners] >= 0)
         return rows, row_of[self._owners[rows]]
 
+    def _plain_rows(self, request: Request, *, gaps: bool = False) -> quadratics.Rows:
+        """Those that the request's clients train on."""
+        design, (used, owners) = self._design, self._asked(request, self._split(request.fold)[0])
+        x, persons = design.with_gaps if gaps else design.x, None if design.persons is None else design.persons[used]
+        return quadratics.Rows(x[used], design.y[used], design.shifts_of(used), owners, persons)
+
     def _quadratics(self, setup: TableSetup, request: Quadratics) -> Reply:
         design, everyone = self._design, self._split(request.fold)[0]
-        (used, owners), reply, n = self._asked(request, everyone), request.blank_reply(), setup.parameters
+        reply, n = request.blank_reply(), setup.parameters
         doubts = len(request.clients) * n * design.x.shape[1]
         if request.start.shape != (len(request.clients), n) or request.doubts.size not in (0, doubts):
             raise MalformedError(f"the request doesn't fit {n} parameters")
-        persons = None if design.persons is None else design.persons[used]
-        rows = quadratics.Rows(design.x[used], design.y[used], design.shifts_of(used), owners, persons)
-        reply.found.update(found := quadratics.measured(setup.formula, rows, request))
+        reply.found.update(found := quadratics.measured(setup.formula, self._plain_rows(request), request))
         if request.ridged:
             counts = np.bincount(self._owners[everyone], minlength=len(self._keys))
-            ridges = (setup.ridge * self._ridge_shares(setup, everyone)[..., None] * setup.ridged)[request.clients]
+            ridges = self._ridges(setup, everyone)[request.clients]
             weights, counts = (
                 self._weights(setup, counts, request.fold)[request.clients, None],
                 counts[request.clients, None],
@@ -251,8 +224,17 @@ class EncodedClients:
             reply.found[FILLS][:] = self._design.fills[request.clients]
         return reply
 
+    def _below(self, setup: TableSetup, request: Request) -> Reply:
+        """The server needs only the total, so the first client has it."""
+        reply, numbers = (
+            request.blank_reply(),
+            self._plain_rows(request, gaps=True).x[:, knots.numeric(setup.schema)[1]],
+        )
+        reply.found[knots.BELOW][0] = knots.counted(numbers, request, self._least.neighbours)
+        return reply
+
     def _factors(self, request: Request) -> Reply:
-        used, owners = self._asked(request, self._split(ALL_ROWS)[0])
+        used, owners = self._asked(request, self._split(request.fold)[0])
         reply, offsets = request.blank_reply(), np.searchsorted(owners, np.arange(len(request.clients) + 1))
         reply.found[FACTOR][:] = metric.factors(self._design.x[used, 1:], offsets)
         return reply
@@ -267,20 +249,23 @@ class EncodedClients:
     def _varied(self, setup: TableSetup, request: Request) -> Reply:
         design, (used, owners) = self._design, self._asked(request, self._split(ALL_ROWS)[0])
         reply, rows = request.blank_reply(), (design.x[used], design.y[used], design.shifts_of(used))
-        shares = self._ridge_shares(setup, self._split(ALL_ROWS)[0])[request.clients]
-        ridges = setup.ridge * shares[..., None] * setup.ridged
+        ridges = self._ridges(setup, self._split(ALL_ROWS)[0])[request.clients]
         reply.found[bias.VARIED][:] = bias.varied_losses(setup.formula, setup.quantile, ridges, *rows, request, owners)
         return reply
 
     def _class_rows(self, request: Request) -> Reply:
-        (used, owners), reply = self._asked(request, self._split(ALL_ROWS)[0]), request.blank_reply()
+        """The description has counted all rows' classes, so leaving a few held-out ones out would tell theirs."""
+        training, held_out = self._split(ALL_ROWS)
+        counted = training | (held_out.sum() < self._least.held_out)
+        (used, owners), reply = self._asked(request, counted), request.blank_reply()
         np.add.at(reply.found[CLASS_ROWS], (owners, self._design.y[used].astype(np.int64)), 1)
         return reply
 
-    def _scored(self, request: Request) -> ScoredRows:
+    def _scored(self, setup: TableSetup, request: Request) -> ScoredRows:
         design, (used, owners) = self._design, self._asked(request, self._split(request.fold)[1])
         persons = None if design.persons is None else design.persons[used]
-        return ScoredRows(design.x[used], design.y[used], design.shifts_of(used), owners, persons)
+        x = setup.curves.for_new_rows(design.x[used], setup.curves.beyond(design.x[used]))
+        return ScoredRows(x, design.y[used], design.shifts_of(used), owners, persons)
 
 
 def _bounds(count: int, blocks: int) -> list[tuple[int, int]]:

@@ -7,8 +7,8 @@ import numpy as np
 from fl_opzo.arrays import Bools, Floats
 from fl_opzo.data import Schema
 from fl_opzo.errors import listing
-from fl_opzo.problem.mixed import SHARED, Mixed, Structure
-from fl_opzo.tasks.tables.site import TableSetup
+from fl_opzo.problem.mixed import SHARED, STRAIGHT, Mixed, Structure
+from fl_opzo.tasks.tables.setup import TableSetup
 
 VAGUE = 10  # the prior deviation of a mean's part in the scores, which keeps it finite where classes can be separated
 ROUNDING = 1e-11  # a share of the curvature that tells nothing
@@ -69,5 +69,6 @@ def structure_of(schema: Schema, setup: TableSetup, moments: Floats, rows: Float
         np.repeat(outputs * width, width),
         np.kron(each, shape).astype(float),
         np.kron(each, prior),
+        np.full(len(groups), STRAIGHT),
         float(residuals),
     )

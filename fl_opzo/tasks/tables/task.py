@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from fl_opzo.arrays import Floats, with_rows
+from fl_opzo.arrays import Floats
 from fl_opzo.data import Description, Schema, merge, read_table
 from fl_opzo.data.declared.layout import merge_declared
 from fl_opzo.data.declared.rows import read_declared_table
@@ -17,45 +18,34 @@ from fl_opzo.methods.diagnosis import fell_short
 from fl_opzo.methods.route import TABLES, Plan
 from fl_opzo.methods.training import Training
 from fl_opzo.problem.graphs import graph_of
+from fl_opzo.problem.penalty import Penalty
 from fl_opzo.problem.population import NORMAL_REACH
 from fl_opzo.problem.problem import ALL_ROWS, WITH_HELD_OUT, require_room
-from fl_opzo.records import Columns, pack, record, unpack
+from fl_opzo.records import Columns, pack, unpack
 from fl_opzo.settings.files import DEMO_DATA
 from fl_opzo.settings.lams import Lams, with_intercept
 from fl_opzo.settings.options import AUTO, Settings
 from fl_opzo.solvers.base import Overrides
-from fl_opzo.solvers.messages import Reply, Score, Survey
+from fl_opzo.solvers.messages import Reply, Score
 from fl_opzo.tasks import population, verdict
 from fl_opzo.tasks.base import Outcome, Roster, Site, Steps, scored_in_round
 from fl_opzo.tasks.scores import Candidate, Scores
 from fl_opzo.tasks.search import Pass, SearchTask
-from fl_opzo.tasks.tables import bias, candidates, learning, metric, scoring, synthetic
+from fl_opzo.tasks.tables import bending, bias, candidates, learning, metric, scoring, synthetic
+from fl_opzo.tasks.tables.curves import with_fallback
 from fl_opzo.tasks.tables.folds import FOLDS
 from fl_opzo.tasks.tables.kernel import BIG_BATCH, MOST_ROWS
 from fl_opzo.tasks.tables.losses import FORMULAS, usual_ridge
-from fl_opzo.tasks.tables.metric import Metric
-from fl_opzo.tasks.tables.model import TableModel, columns_of, penalty_for
-from fl_opzo.tasks.tables.scoring import BASELINE, CLASS_ROWS, SUMS
-from fl_opzo.tasks.tables.site import FILLS, TableSetup, TableSite
+from fl_opzo.tasks.tables.model import TableModel, penalty_for
+from fl_opzo.tasks.tables.scoring import BASELINE, SUMS
+from fl_opzo.tasks.tables.setup import TableSetup
+from fl_opzo.tasks.tables.site import TableSite
+from fl_opzo.tasks.tables.survey import Findings, Surveyor
 from fl_opzo.tasks.verdict import Choice
 
 # The shares of `_unit` that are worth a warning: for a bias that was shown, and for the loss of clients that are flat
 _BIAS, _FLAT = 0.015, 0.1
 _AT_THE_OPTIMUM = 1e-4  # how far PS expects to move from there
-
-
-@record
-class _Terms:
-    """What a run settles besides its schema, and keeps when it resumes."""
-
-    metric: Metric | None = None
-    learned: learning.Learned | None = None
-    refits: bool = False  # the final models see the held-out rows too
-    learned_from_all: learning.Learned | None = None
-    fills: Floats | None = None  # see `TableModel`
-    starts: tuple[Floats, ...] = ()  # for a given λ: on the training rows, and on all
-    starting_calls: int = 0
-    class_rows: Floats | None = None  # the training rows of each class, for the baseline
 
 
 class TableTask(SearchTask):
@@ -65,11 +55,13 @@ class TableTask(SearchTask):
 
     setup: TableSetup
 
-    def __init__(self, settings: Settings, schema: Schema, terms: _Terms) -> None:
+    def __init__(self, settings: Settings, schema: Schema, found: Findings) -> None:
         self._schema, self.can_compare = schema, bool(schema.held_out_rows.any())
-        rows = schema.training_rows + schema.held_out_rows * terms.refits
+        rows = schema.training_rows + schema.held_out_rows * found.refits
         ridge = usual_ridge(FORMULAS[schema.loss], rows) if settings.ridge is None else settings.ridge
         self.setup = TableSetup(schema.for_sites(), ridge, settings.quantile, settings.batch, None)
+        if settings.curves and (obstacle := bending.obstacle(settings, schema, self.setup)):
+            raise InputError(f"Curves can't be learned: {obstacle}, or leave --curves out.")
         self.settings = settings = _with_a_way_to_lam(settings, schema, self.setup)
         self.settled = schema.settled | {"loss": schema.loss}
         if settings.weight == "rows":
@@ -78,12 +70,12 @@ class TableTask(SearchTask):
         # The wide probes that independent batches need would move a quantile, so its compared calls share theirs.
         of_a_quantile = schema.loss in ("absolute", "quantile") and bool(settings.batch) and self._automatic
         self.setup = replace(self.setup, paired=settings.paired or of_a_quantile, noise=settings.noise)
-        self._settle(terms)
+        self._settle(found)
         self.notices, self.scoring = self._notices(), self.setup.scoring
         self._graph = graph_of(settings.graph, schema.clients) if settings.graph else None
         if settings.learning:
             population.require_several(len(schema.clients))
-            if not terms.learned and (obstacle := learning.obstacle(settings, schema, self.setup)):
+            if not found.learned and (obstacle := learning.obstacle(settings, schema, self.setup)):
                 raise InputError(f"λ can't be learned: {obstacle}, or use tune.")
         if settings.tuning:
             candidates.require_rows_to_validate(schema, settings)
@@ -107,41 +99,45 @@ class TableTask(SearchTask):
             raise InputError("Name the column to predict with --target. fl-opzo check lists the columns.")
         settings = with_sites_client_column(settings, roster)
         if basis:
-            return cls(settings, unpack(Schema, basis), unpack(_Terms, basis))
-        return cls(settings, cls.schema_of(settings, roster), _Terms(refits=True))
+            return cls(settings, unpack(Schema, basis), unpack(Findings, basis))
+        schema = cls.schema_of(settings, roster)
+        if settings.fitted:
+            settings = replace(
+                settings, budget=bending.usual_budget(settings, TableSetup(schema, 0.0, 0.5, None, None))
+            )
+        return cls(settings, schema, Findings(refits=True))
 
     def survey(self, notice: Callable[[str], None]) -> Steps[int]:
-        """Measure the metric, which evaluates no loss, and learn λ. More calls are set aside for batches' bias."""
-        if self._automatic and not (self._graph and self.settings.each_lam):
-            shares = self._weights / self._schema.training_rows / len(self._schema.clients)
-            found = yield from metric.measured(shares, len(self._schema.features), self.setup.ridge)
-            self._settle(replace(self._terms, metric=found))
-        yield from self._fills_and_classes()
-        learner = learning.Learner(self.settings, self._schema, self.setup)
+        """More calls are set aside for batches' bias."""
+        surveyor = Surveyor(self.settings, self._schema, self.setup, self._found, partial(setattr, self, "setup"))
         if self._learns:
             notice("Learning a λ for each parameter.")
-            learned = yield from learner.population(ALL_ROWS)
-            final = (yield from learner.population(WITH_HELD_OUT)) if self._refits else None
-            self._settle(replace(self._terms, learned=learned, learned_from_all=final))
-        elif self.starts_near:
-            lam, starts, calls = penalty_for(replace(self.setup, metric=None), self.lams()).lam, list[Floats](), 0
-            for fold in (ALL_ROWS, WITH_HELD_OUT)[: 1 + self._refits]:
-                models, more = yield from learner.optimum(lam, fold)
-                starts, calls = [*starts, models], calls + more
-            self._settle(replace(self._terms, starts=tuple(starts), starting_calls=calls))
-        return self._bias_calls + self._learning_calls
+        if self.settings.curves:
+            notice("Learning which curves and products matter.")
+            yield from surveyor.curves(with_lams=self._learns)
+        elif self._learns:
+            yield from surveyor.population()
+        if self.starts_near and not self._learns:
+            yield from surveyor.starts(self.lams())
+        if self._automatic and not (self._graph and self.settings.each_lam):
+            yield from surveyor.metric(self._weights / self._schema.training_rows / len(self._schema.clients))
+        yield from surveyor.fills_and_classes()
+        self._settle(surveyor.found)
+        return self._bias_calls + self._found.calls
 
     def lams(self, lam: float | None = None) -> Lams:
         if lam is not None:
             return with_intercept(lam)
-        if each := self._terms.learned.population.lam.tolist() if self._terms.learned else self.settings.each_lam:
+        if each := self._found.learned.population.lam.tolist() if self._found.learned else self.settings.each_lam:
             return self._by_parameter(each)
         return with_intercept(self.settings.fixed_lam, self.settings.lam_intercept)
 
     def training(self, lams: Lams, fold: int = ALL_ROWS) -> Training:
-        setup, names, n = self.setup, self._schema.clients, self.setup.parameters
-        learned, lams = self._learned_for(lams, fold)
+        setup, names = self.setup.on(fold), self._schema.clients
+        (learned, lams), n = self._learned_for(lams, fold), setup.parameters
         penalty = penalty_for(setup, lams, learned.correlations if learned else None)
+        if setup.curves.terms and self.settings.tuning and not penalty.lam.any():
+            penalty = self._alone(setup)
         graph = self._graph if np.isfinite(penalty.lam).all() else None
         penalty = replace(penalty, graph=graph, own_centres=setup.in_training(self.centres(names)))
         settings = replace(self.settings, budget=self.settings.budget - self.survey_calls)
@@ -154,11 +150,11 @@ class TableTask(SearchTask):
             start = learned.models
             if self.settings.weight == "rows" and lams.each == tuple(learned.population.lam):
                 penalty = replace(penalty, anchor=setup.stretched(learned.mean))
-        elif self._terms.starts:
-            start = self._terms.starts[fold == WITH_HELD_OUT]
-        warm = start is not None and bool(self._terms.starts or penalty.anchor is not None)
+        elif self._found.starts:
+            start = self._found.starts[fold == WITH_HELD_OUT]
+        warm = start is not None and bool(self._found.starts or penalty.anchor is not None)
         if warm and (
-            not learned or (setup.formula.quadratic and not settings.person)
+            not learned or (setup.formula.quadratic and not (settings.person or setup.curves.ridge))
         ):  # otherwise they are only near it
             solver = replace(solver, moved=_AT_THE_OPTIMUM)
         plan = Plan(settings, TABLES, names, solver, stretched=bool(setup.metric and lams.lam))
@@ -180,7 +176,7 @@ class TableTask(SearchTask):
 
     def candidates(self, tried: Mapping[Lams, Candidate]) -> Iterator[Pass]:
         clients, parameters = len(self._schema.clients), self.setup.parameters
-        if self._terms.learned:
+        if self._found.learned:
             return candidates.passes_about(self.lams(), tried, clients * parameters)
         return candidates.passes(tried, self.settings, clients * parameters, candidates.unit_on(self._graph, clients))
 
@@ -196,7 +192,7 @@ class TableTask(SearchTask):
         return validated
 
     def choose(self, tried: Mapping[Lams, Candidate]) -> Lams:
-        return candidates.best_about(self.lams(), tried) if self._terms.learned else candidates.best(tried)
+        return candidates.best_about(self.lams(), tried) if self._found.learned else candidates.best(tried)
 
     def path(self, tried: Mapping[Lams, Candidate]) -> dict[Lams, dict[str, float]]:
         return {
@@ -206,12 +202,18 @@ class TableTask(SearchTask):
 
     def test(self, trainings: Sequence[Training]) -> Steps[list[Candidate]]:
         """On the held-out rows. The training rows are searched for bias and for flat directions."""
-        calls = self.survey_calls - self._learning_calls  # those that were set aside
+        calls = self.survey_calls - self._found.calls  # those that were set aside
         variations = [bias.request(self._models(training), calls) for training in trainings] if calls else []
-        schema, chosen = self._schema, self._models(trainings[0])
-        mean = scoring.predicting_the_mean(schema, self._terms.class_rows) if self.can_compare else None
+        schema, chosen = self._schema, self._to_score(trainings[0])
+        mean = (
+            scoring.predicting_the_mean(schema, self._found.class_rows, chosen.shape[1]) if self.can_compare else None
+        )
         baselines = [] if mean is None else [scoring.baseline_request(chosen, mean)]
-        parts = [*scoring.histogram_requests(schema, chosen)] if schema.classes and self.can_compare else []
+        parts = (
+            [*scoring.histogram_requests(schema, chosen, self.setup.outputs)]
+            if schema.classes and self.can_compare
+            else []
+        )
         replies = iter((yield [self._score_request(trainings), *variations, *baselines, *parts[:1]]))
         each = self._scores(next(replies))
         biases = [self._bias(training, next(replies)) if calls else 0.0 for training in trainings]
@@ -226,7 +228,7 @@ class TableTask(SearchTask):
 
         tested = []
         for scores, training, shown in zip(each, trainings, biases, strict=True):
-            slow = self._automatic and training.problem.penalty.anchor is None and not self._terms.starts
+            slow = self._automatic and training.problem.penalty.anchor is None and not self._found.starts
             warnings = (yield from self._flat_warning(training)) if slow else ()
             tested.append(Candidate(scores.over_rows, scores, excess=training.excess + shown, warnings=warnings))
         return tested
@@ -258,23 +260,32 @@ class TableTask(SearchTask):
         return verdict.compare(chosen, other, error, freedom, shown, small)
 
     def shown(self, models: Floats) -> Floats:
-        return self.setup.shown(models)
+        return self.setup.on(WITH_HELD_OUT if self.final_metrics else ALL_ROWS).shown(models)
 
     def how_chosen(self, choice: Choice) -> str:
-        if not self._terms.learned:
+        if not self._found.learned:
             return "chosen by cross-validation"
         factor = self._factor(choice.lams)
         return "as learned" if factor == 1 else f"{factor:.3g} times as learned, which cross-validation preferred"
 
     def export(self, choice: Choice) -> Outcome:
-        schema, final, scored, setup = self._schema, choice.final, choice.scored, replace(self.setup, noise=0.0)
+        schema, final, scored, found = self._schema, choice.final, choice.scored, self._found
+        setup = replace(self.setup.on(final.problem.fold), noise=0.0)
         learned, lams = self._learned_for(choice.lams, final.problem.fold)
         centre = final.problem.penalty.anchor if final.centre is None else final.centre
         if self._refits:  # a newcomer's rows weigh as those of the final models did
             setup = replace(setup, rows_for_weight_one=setup.final_rows_for_weight_one)
-        more = {"fills": self._terms.fills, "correlations": learned and learned.correlations}
-        centre = None if centre is None else setup.standardized(centre)
-        model = TableModel.of(schema, setup, self.settings, self._models(final), lams, centre=centre, **more)
+        uncertainty = learned.uncertainty if learned else None
+        if uncertainty and self.settings.time and scored.scores.total:  # later rows may err more than the model knows
+            uncertainty = uncertainty.erring_later(2 * scored.scores.over_rows, schema.held_out_rows)
+        more = {
+            "centre": None if centre is None else setup.standardized(centre),
+            "fills": found.fills,
+            "correlations": learned and learned.correlations,
+            "fallback": self._fallback(final),
+            "uncertainty": uncertainty,
+        }
+        model = TableModel.of(schema, setup, self.settings, self._models(final), lams, **more)
         doubts = (*self._bias_warning(final, scored.excess - (scored.training or final).excess), *scored.warnings)
         final = replace(final, warnings=(*final.warnings, *doubts, *(learned.warnings if learned else ())))
         outcome, warnings = model.outcome(final, self.settings), schema.warnings
@@ -285,11 +296,16 @@ class TableTask(SearchTask):
                 "its score would be that of a single row.",
             )
         if learned:
-            found = replace(learned.population.around(outcome.models), lam=np.array(lams.each))
-            outcome = replace(outcome, population=found)
+            around = replace(learned.population.around(outcome.models), lam=np.array(lams.each))
+            outcome = replace(outcome, population=around)
         if self._refits and scored.training and not self.settings.tuning:
             facts = {"evaluations_for_the_score": scored.training.evaluations}
             outcome = replace(outcome, facts=outcome.facts | facts)
+        if self.settings.curves:
+            kept = bending.described(setup.curves, schema)
+            outcome = replace(outcome, facts=outcome.facts | {"curves": kept}, remarks=(kept["text"],))
+        elif found.bending:
+            outcome = replace(outcome, remarks=(bending.advice(found.bending),))
         rows = {"training_rows": schema.training_rows, "held_out_rows": schema.held_out_rows}
         by_client: dict[str, Any] = {"rows": schema.training_rows + schema.held_out_rows} | rows
         if learned and learned.levels.size:
@@ -297,22 +313,13 @@ class TableTask(SearchTask):
             by_client |= {"level": level, "level_low": level - margin, "level_high": level + margin}
         return replace(outcome, by_client=by_client, warnings=warnings)
 
-    def _fills_and_classes(self) -> Steps[None]:
-        """Ask for those of the two that the run needs, in one message."""
-        schema, clients = self._schema, len(self._schema.clients)
-        sizes = {FILLS: len(schema.features) * schema.own_means, CLASS_ROWS: len(schema.classes) * self.can_compare}
-        if not (wanted := {name: size for name, size in sizes.items() if size}):
-            return
-        replies = yield [Survey.at(np.zeros((clients, 1)), {name: (size,)}) for name, size in wanted.items()]
-        found = {
-            name: with_rows(np.zeros((clients, size)), reply.clients, reply.found[name])
-            for (name, size), reply in zip(wanted.items(), replies, strict=True)
-        }
-        class_rows = found[CLASS_ROWS].sum(axis=0) if CLASS_ROWS in found else None
-        self._settle(replace(self._terms, fills=found.get(FILLS), class_rows=class_rows))
+    def _alone(self, setup: TableSetup) -> Penalty:
+        """In a search, which has one ridge for all λs: each client bears the rest of the curves' priors itself."""
+        lams = np.tile(setup.curve_ridges * (len(self._schema.clients) - 1), setup.outputs)
+        return replace(penalty_for(setup, Lams(0.0, each=tuple(lams))), anchor=np.zeros(setup.parameters))
 
-    def _by_parameter(self, each: Iterable[float]) -> Lams:
-        return Lams.by_parameter(each, columns_of(self._schema, self.setup.outputs), intercept=0)
+    def _by_parameter(self, each: Iterable[float], fold: int = ALL_ROWS) -> Lams:
+        return Lams.by_parameter(each, self.setup.on(fold).columns, intercept=0)
 
     def _factor(self, lams: Lams) -> float:
         """Over the learned λs."""
@@ -320,16 +327,16 @@ class TableTask(SearchTask):
 
     def _learned_for(self, lams: Lams, fold: int) -> tuple[learning.Learned | None, Lams]:
         """What was learned on these rows, if the λs come from that. With all rows, they are those rows' own."""
-        learned, final = self._terms.learned, self._terms.learned_from_all
+        learned, final = self._found.learned, self._found.learned_from_all
         if not (learned and lams.each):
             return None, lams
         if final and fold == WITH_HELD_OUT:
-            return final, self._by_parameter(final.population.lam).times(self._factor(lams))
+            return final, self._by_parameter(final.population.lam, fold).times(self._factor(lams))
         return learned, lams
 
     def _score_request(self, trainings: Sequence[Training], fold: int = ALL_ROWS) -> Score:
         """On a fold's validation rows, or on the held-out rows."""
-        models = np.stack([*map(self._models, trainings)], axis=1)
+        models = np.stack([*map(self._to_score, trainings)], axis=1)
         return Score.at(models, dict.fromkeys(SUMS, (len(trainings),)), fold=fold)
 
     def _scores(self, reply: Reply) -> list[Scores]:
@@ -345,11 +352,19 @@ class TableTask(SearchTask):
         return replace(scores, baseline=baseline.over_rows, clearly_worse=finding["finding"] == verdict.LOSS)
 
     def _models(self, training: Training) -> Floats:
-        return self.setup.standardized(training.models)
+        return self.setup.on(training.problem.fold).standardized(training.models)
 
-    def _settle(self, terms: _Terms) -> None:
-        self._terms, schema, own = terms, pack(self._schema), pack(terms)
-        self.setup = replace(self.setup, metric=terms.metric)
+    def _to_score(self, training: Training) -> Floats:
+        return with_fallback(self._models(training), self._fallback(training)[:-1], self.setup.outputs)
+
+    def _fallback(self, training: Training) -> Floats:
+        """Models at other λs than the learned ones all get the mean's, so that one shared model stays one."""
+        fallback = self._found.final_fallback if training.problem.fold == WITH_HELD_OUT else self._found.fallback
+        learned = self._found.learned and np.isfinite(training.problem.penalty.lam).any()
+        return fallback if learned else fallback[-1:].repeat(len(fallback), axis=0)
+
+    def _settle(self, found: Findings) -> None:
+        self._found, self.setup, schema, own = found, found.applied_to(self.setup), pack(self._schema), pack(found)
         self.basis = Columns(schema.values | own.values, schema.arrays | own.arrays)
 
     @property
@@ -367,13 +382,8 @@ class TableTask(SearchTask):
         return s.learning or (plain and not learning.obstacle(s, self._schema, self.setup))
 
     @property
-    def _learning_calls(self) -> int:
-        terms = self._terms
-        return terms.starting_calls + sum(one.calls for one in (terms.learned, terms.learned_from_all) if one)
-
-    @property
     def _refits(self) -> bool:
-        return self._terms.refits and self.can_compare
+        return self._found.refits and self.can_compare
 
     @property
     def _weights(self) -> Floats:
