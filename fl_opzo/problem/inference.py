@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from fl_opzo.arrays import Bools, Floats, each_times
-from fl_opzo.problem.mixed import SHARED, STRAIGHT, Mixed, Structure
+from fl_opzo.problem.mixed import Mixed, Structure
 from fl_opzo.problem.population import CHANCE, NORMAL_REACH, Evidence, Population
 
 _AMPLE = 2  # times their variances, which the other parameters get while one is tested
@@ -16,7 +16,7 @@ _AMPLE = 2  # times their variances, which the other parameters get while one is
 
 def of_clients(fit: Mixed, structure: Structure) -> Floats:
     """Each model's covariance, in Prasad and Rao's terms: a client's own error, that of μ, and that of the spreads."""
-    kept = np.einsum("mjj->mj", fit.weights) * ((structure.groups != SHARED) & (structure.terms == STRAIGHT))
+    kept = np.einsum("mjj->mj", fit.weights) * (structure.straight & ~structure.shared)
     known = (kept**2).sum(axis=0)
     known[structure.slopes] = known[structure.slopes].sum() if len(structure.pooled) else 0
     of_spreads = (2 * kept / (known + 1e-300))[:, :, None] * np.eye(len(known))
@@ -32,7 +32,7 @@ def population(
 
     `of_the_spread` adds to the means' variances.
     """
-    n, shared, straight = len(fit.mean), structure.groups == SHARED, structure.terms == STRAIGHT
+    n, shared, straight = len(fit.mean), structure.shared, structure.straight
     intercepts, between = structure.intercepts == np.arange(n), np.sum(shared & straight & (structure.intercepts == 0))
 
     def variances(covariances: Floats, rows: Floats = units) -> Floats:

@@ -11,8 +11,8 @@ dispersion. The deviance has the gradient Σ_m (W - W·A·W - u·uᵀ/φ) in Σ.
 Σ has a spread for each column of the table, and a correlation of each slope with the intercept. So a feature's origin
 hardly matters, and the order of a category's levels not at all.
 
-A curve or a product is a *term*: some parameters whose means have a normal prior about 0. Its deviation, the term's
-size, is learned as the spreads are. So a term that the rows don't ask for shrinks away.
+Curves and products add parameters whose means have a normal prior about 0, and whose offsets are independent. Here
+both variances are given.
 """
 
 from dataclasses import dataclass, replace
@@ -22,38 +22,44 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from fl_opzo.arrays import Floats, Ints, each_times
+from fl_opzo.arrays import Bools, Floats, Ints, each_times
 from fl_opzo.problem.population import LEAST_POOLING, MOST_POOLING, Evidence
 
-SHARED = -1  # in place of a group, for a parameter that is the same at every client
-STRAIGHT = -1  # in place of a term, for an intercept or a slope
+UNLEARNED = -1  # in place of a group, for a parameter that is shared or has a given spread
 
 _RANGE = (1e-7, 1e11)  # of a variance, over that of a typical client's own estimate
 _FADED, _SMALL, _LARGE = 1e-3, 0.3, 1e4  # likewise: one that is as good as 0, and the two starts
 _MOST_LIKELIHOODS = 4.0  # the larger start's variance at most, where the loss is no sum of squares
 _LEAST_RESIDUAL = 1e-14  # of the losses, so that a perfect fit keeps a finite precision
 _FAR_WORSE = 1e12  # than any deviance
-_ROUGHLY = 0.1  # that slope with terms, whose many numbers would take long and change little
-_ROUGH_STEPS = 5
 _MOST_STEPS, _SETTLED = 200, 1e-3  # of the search for Σ, and the slope of the deviance that ends it
+_ROUGHLY = 0.1  # that slope with curves, where steps are dear
 
 
 @dataclass(frozen=True)
 class Structure:
     """Σ = L·Lᵀ. Parameter j's offset is its group's spread times shape·(z_j + loading_j·z of its intercept)."""
 
-    groups: Ints  # of each parameter, or SHARED. An intercept has one of its own.
+    groups: Ints  # of each parameter, or UNLEARNED. An intercept has one of its own.
     intercepts: Ints  # for each parameter, the place of its output's
     shape: Floats  # the identity, but for a block for each category
     prior: Floats  # the vague part of P
-    terms: Ints  # of each parameter, or STRAIGHT
+    precisions: Floats  # what curves and products add to P's diagonal; 0 for an intercept or a slope
+    variances: Floats  # and to Σ's
     residuals: float = 0.0  # the degrees of freedom of a sum of squares, whose φ is then learned
 
     @cached_property
     def slopes(self) -> Ints:
         """The parameters that have a loading."""
-        own = (self.groups != SHARED) & (self.terms == STRAIGHT)
-        return np.flatnonzero(own & (self.intercepts != np.arange(len(self.groups))))
+        return np.flatnonzero((self.groups != UNLEARNED) & (self.intercepts != np.arange(len(self.groups))))
+
+    @property
+    def shared(self) -> Bools:
+        return np.asarray((self.groups == UNLEARNED) & (self.variances == 0))
+
+    @property
+    def straight(self) -> Bools:
+        return np.asarray(self.precisions == 0)
 
     @cached_property
     def members(self) -> Floats:
@@ -61,22 +67,13 @@ class Structure:
         return np.asarray(np.arange(self.groups.max() + 1)[:, None] == self.groups, float)
 
     @cached_property
-    def in_terms(self) -> Floats:
-        """Likewise for each term."""
-        return np.asarray(np.arange(self.terms.max() + 1)[:, None] == self.terms, float)
-
-    @cached_property
     def pooled(self) -> Ints:
         """The groups of slopes, whose spreads are drawn toward a common one."""
         return np.unique(self.groups[self.slopes])
 
-    def parts(self, numbers: Floats) -> list[Floats]:
-        """The logarithm of each group's spread, the loadings, and the logarithm of each term's size."""
-        return np.split(numbers, np.cumsum([len(self.members), len(self.slopes)]))
-
     def unshaped_root(self, numbers: Floats) -> Floats:
-        """shape⁻¹·L."""
-        logs, loadings, _ = self.parts(numbers)
+        """shape⁻¹·L, from the logarithm of each group's spread, and then the loadings."""
+        logs, loadings = np.split(numbers, [len(self.members)])
         root = np.eye(len(self.groups))
         root[self.slopes, self.intercepts[self.slopes]] = loadings
         return np.asarray((np.exp(logs) @ self.members)[:, None] * root)
@@ -139,7 +136,7 @@ class Mixed:
         fit = self._residuals * np.log(self._squares) if self._residuals else self._squares / self.dispersion
         return float(np.linalg.slogdet(self._widened)[1].sum() - np.linalg.slogdet(self.of_mean)[1] + fit)
 
-    @property
+    @cached_property
     def expected(self) -> Floats:
         """What `seen` should be, among the parameters that aren't shared."""
         weights, own, expected = self._weights, self._own, np.zeros(self.covariance.shape)
@@ -160,7 +157,7 @@ class Mixed:
 
 @dataclass(frozen=True)
 class Spreads:
-    """The numbers behind Σ and P: see `Structure.parts`."""
+    """The numbers behind a Σ: see `Structure.unshaped_root`."""
 
     structure: Structure
     numbers: Floats
@@ -172,9 +169,8 @@ class Spreads:
     ) -> Self:
         """REML can have an optimum at each end, so without `earlier` ones the search starts from both."""
         if earlier:
-            return (
-                cls(structure, earlier.numbers, earlier.pooling)._revived(evidence)._searched(evidence, dispersion)[1]
-            )
+            revived = replace(earlier, structure=structure).revived(evidence)
+            return revived._searched(evidence, dispersion)[1]
         alone, loadings = _alone(evidence, structure), np.zeros(len(structure.slopes))
         large = np.minimum(_LARGE * alone, _MOST_LIKELIHOODS / dispersion if dispersion else np.inf)
         starts = (cls(structure, np.append(np.log(one) / 2, loadings)) for one in (_SMALL * alone, large))
@@ -187,56 +183,28 @@ class Spreads:
     def fitted(self, evidence: Evidence, dispersion: float) -> Mixed:
         structure = self.structure
         root = structure.shape @ structure.unshaped_root(self.numbers)
-        of_terms = np.diag(np.exp(-2 * structure.parts(self.numbers)[2]) @ structure.in_terms)
-        prior = structure.prior * (dispersion or 1) + of_terms
-        return Mixed(evidence, root @ root.T, prior, dispersion, structure.residuals)
+        covariance = root @ root.T + np.diag(structure.variances)
+        prior = structure.prior * (dispersion or 1) + np.diag(structure.precisions)
+        return Mixed(evidence, covariance, prior, dispersion, structure.residuals)
 
-    def roughly(self, evidence: Evidence, dispersion: float) -> Self:
-        """Near the likeliest without correlations. Unlike the search, it takes few steps with many numbers."""
-        spreads = self._revived(evidence)
-        for _ in range(_ROUGH_STEPS):
-            spreads = spreads._stepped(evidence, dispersion)
-        return spreads
-
-    def _revived(self, evidence: Evidence) -> Self:
-        """A deviation of nearly 0 has no slope that could raise it again, and correlations with it can hold it down."""
-        structure, (logs, loadings, sizes) = self.structure, self.structure.parts(self.numbers)
-        least, least_sizes = (ends[:, 0] + np.log(_FADED / _RANGE[0]) / 2 for ends in self._bounds(evidence))
+    def revived(self, evidence: Evidence) -> Self:
+        """A spread of nearly 0 has no slope that could raise it again, and correlations with it can hold it down."""
+        structure, least = self.structure, np.log(_FADED * _alone(evidence, self.structure)) / 2
+        logs, loadings = np.split(self.numbers, [len(least)])
         loadings = loadings * (logs > least)[structure.groups[structure.intercepts[structure.slopes]]]
-        return replace(
-            self, numbers=np.concatenate([np.maximum(logs, least), loadings, np.maximum(sizes, least_sizes)])
-        )
+        return replace(self, numbers=np.append(np.maximum(logs, least), loadings))
 
-    def _stepped(self, evidence: Evidence, dispersion: float) -> Self:
-        """MacKay's update."""
-        structure, fit = self.structure, self.fitted(evidence, dispersion)
-        (logs, loadings, sizes), shape = structure.parts(self.numbers), structure.shape
-        seen, expected = (structure.members @ (shape * (x @ shape)).sum(axis=0) for x in (fit.seen, fit.expected))
-        ratios = np.append(seen, self._squares(fit)) / np.maximum(np.append(expected, self._freedom(fit)), 1e-300)
-        bounds = self._bounds(evidence)
-        moved = np.clip(np.append(logs, sizes) + np.log(np.maximum(ratios, 1e-300)) / 2, *np.vstack(bounds).T)
-        return replace(self, numbers=np.insert(moved, len(logs), 0 * loadings))
-
-    def _squares(self, fit: Mixed) -> Floats:
-        """Of each term's means, over their prior variance. At the likeliest size they equal its `_freedom`."""
-        sizes = self.structure.parts(self.numbers)[2]
-        return np.asarray(self.structure.in_terms @ fit.mean**2 * np.exp(-2 * sizes) / fit.dispersion)
-
-    def _freedom(self, fit: Mixed) -> Floats:
-        """How many of each term's means the rows settle, and not the prior."""
-        in_terms, sizes = self.structure.in_terms, self.structure.parts(self.numbers)[2]
-        return np.asarray(in_terms.sum(axis=1) - in_terms @ fit.of_mean.diagonal() * np.exp(-2 * sizes))
-
-    def _bounds(self, evidence: Evidence) -> tuple[Floats, Floats]:
-        """The least and the most logarithm of each spread, and of each size."""
-        structure = self.structure
-        together = _alone(evidence, structure, structure.in_terms) / len(evidence.values)
-        return np.log(np.outer(_alone(evidence, structure), _RANGE)) / 2, np.log(np.outer(together, _RANGE)) / 2
+    def stepped(self, fit: Mixed) -> Self:
+        """MacKay's update, which has no correlations. A few come near the likeliest spreads."""
+        structure, ends = self.structure, np.log(np.outer(_RANGE, _alone(fit.evidence, self.structure))) / 2
+        members, shape = structure.members, structure.shape
+        seen, expected = (members @ (shape * (x @ shape)).sum(axis=0) for x in (fit.seen, fit.expected))
+        logs = self.numbers[: len(members)] + np.log(np.maximum(seen, 1e-150) / np.maximum(expected, 1e-150)) / 2
+        return replace(self, numbers=np.append(np.clip(logs, ends[0], ends[1]), np.zeros(len(structure.slopes))))
 
     def _searched(self, evidence: Evidence, dispersion: float) -> tuple[float, Self]:
-        structure = self.structure
-        scale = np.full(len(self.numbers), np.sqrt(len(evidence.values)))  # so that the deviance curves by about 1
-        structure.parts(scale)[2][:] = np.sqrt(structure.in_terms.sum(axis=1))
+        structure, alone = self.structure, _alone(evidence, self.structure)
+        scale = np.sqrt(len(evidence.values))  # so that the deviance curves by about 1
 
         def penalized(scaled: Floats) -> tuple[float, Floats]:
             tried = type(self)(structure, scaled / scale, self.pooling)
@@ -247,21 +215,12 @@ class Spreads:
             by_root = 2 * structure.shape.T @ (fit.expected - fit.seen) @ structure.shape @ root
             by_logs = structure.members @ (by_root * root).sum(axis=1)
             by_loadings = (by_root[np.arange(len(root)), structure.intercepts] * root.diagonal())[structure.slopes]
-            by_sizes = 2 * (tried._freedom(fit) - tried._squares(fit))
-            of_prior = 2 * structure.parts(tried.numbers)[2] @ structure.in_terms.sum(axis=1)
             penalty, slopes = tried._penalty()
-            return fit.deviance + of_prior + penalty, (
-                np.concatenate([by_logs, by_loadings, by_sizes]) + slopes
-            ) / scale
+            return fit.deviance + penalty, (np.append(by_logs, by_loadings) + slopes) / scale
 
-        of_spreads, of_sizes = self._bounds(evidence)
-        bounds: Any = scale[:, None] * np.vstack([of_spreads, *[(-np.inf, np.inf)] * len(structure.slopes), of_sizes])
-        options: Any = {
-            "maxiter": _MOST_STEPS,
-            "gtol": _ROUGHLY if len(of_sizes) else _SETTLED,
-            "ftol": 1e-15,
-            "maxcor": 30,
-        }
+        bounds: Any = [*(scale * np.log(np.outer(alone, _RANGE)) / 2), *[(None, None)] * len(structure.slopes)]
+        settled = _SETTLED if structure.straight.all() else _ROUGHLY
+        options: Any = {"maxiter": _MOST_STEPS, "gtol": settled, "ftol": 1e-15, "maxcor": 30}
         found = scipy.optimize.minimize(
             penalized, scale * self.numbers, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
@@ -301,8 +260,7 @@ class Spreads:
         return float(np.clip(2 * (known**2).sum() / excess, LEAST_POOLING, MOST_POOLING))
 
 
-def _alone(evidence: Evidence, structure: Structure, members: Floats | None = None) -> Floats:
+def _alone(evidence: Evidence, structure: Structure) -> Floats:
     """For each group, the variance of a typical client's own estimate over φ, if all else were known."""
-    members = structure.members if members is None else members
     bends = (structure.shape * (evidence.curvatures.mean(axis=0) @ structure.shape)).sum(axis=0)
-    return np.asarray(members.sum(axis=1) / np.maximum(members @ bends, 1e-30))
+    return np.asarray(structure.members.sum(axis=1) / np.maximum(structure.members @ bends, 1e-30))

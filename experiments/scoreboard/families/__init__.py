@@ -6,6 +6,7 @@ Results are compared run by run, so a case keeps its name, problem and seeds onc
 from experiments.scoreboard.families import (
     claims,
     control,
+    curves,
     drawn,
     faults,
     learning,
@@ -32,6 +33,7 @@ FAMILIES = {
         learning.PUBLISHED,
         learning.NOISY,
         learning.INTERVALS,
+        curves.FAMILY,
         mixed.LME4,
         mixed.CLAIMS,
         networks.FAMILY,

@@ -12,7 +12,7 @@ from fl_opzo.data import Schema
 from fl_opzo.problem.population import NORMAL_REACH, Population
 from fl_opzo.runs.report import charts
 from fl_opzo.runs.report.charts import number, readable
-from fl_opzo.tasks.tables.curves import Curves
+from fl_opzo.tasks.tables.curves import Curves, Term
 from fl_opzo.tasks.tables.model import TableModel
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class Forest:
 def effects(model: TableModel, models: pd.DataFrame, population: Population | None) -> Forest:
     """Of the population's mean or, without one, of the mean model. Of many effects, the largest are shown."""
     schema, outputs, curves = model.schema, model.setup.outputs, model.setup.curves
-    in_products = np.array([not term.is_curve for term in curves.terms], bool)[curves.places]
+    in_products = np.array([shown for term in curves.terms for shown in _leading(curves, term)], bool)
 
     def slopes(parameters: Any) -> Any:
         """A row for each feature and each product, and a column for each output."""
@@ -145,8 +145,16 @@ def _steps(schema: Schema) -> list[Step]:
     return steps
 
 
+def _leading(curves: Curves, term: Term) -> Any:
+    """Which of a term's features get a row: a product's, but for those with a square."""
+    if term.is_curve:
+        return [False] * curves.width_of(term)
+    one, other = (curves.shapes[j].powers[places] for j, places in zip(term.columns, curves.pairs(term), strict=True))
+    return one * other == 1
+
+
 def _steps_of_products(schema: Schema, curves: Curves, steps: list[Step]) -> list[Step]:
-    """How much one column's effect changes with the other. A number's step is one standard deviation of its trend."""
+    """How much one column's effect changes with the other. A number's step is one standard deviation of its place."""
 
     def factors(column: int) -> list[tuple[str, float]]:
         shape = curves.shapes[column]

@@ -19,8 +19,9 @@ from fl_opzo.tasks.tables.setup import TableSetup
 
 Use = Callable[[Curves], TableSetup]  # the sites' rows get these curves from now on
 
-_MOST_ADDED = 100  # features. The server's work grows as their cube.
-_SIFTINGS = 2  # Terms that share a pattern may each look needless, so they are sifted, refitted and sifted again.
+_MOST_ADDED = 120  # features. The server's work grows as their cube.
+# Terms that share a pattern each look needless beside the others, so the bar rises in steps, with a fit after each.
+_SIFTINGS = (0.1, 0.4, 1.0)
 _APPROACHES = 2  # passes before the first sifting
 _BUDGET_FOR_A_PARAMETER = 500
 _FIRST_SPREAD = 0.3  # over the noise. The search comes down from it.
@@ -50,7 +51,7 @@ def usual_budget(settings: Settings, setup: TableSetup) -> int:
     """It follows the most parameters that the models can come to have."""
     schema = setup.schema
     widths = np.array([encoding.width for encoding in schema.columns])
-    added = (knots.KNOTS - 1) * len(knots.numeric(schema)[0]) + int(widths.sum() ** 2 - widths @ widths) // 2
+    added = (knots.KNOTS - 1) * len(knots.numeric(schema)[0]) + 3 * int(widths.sum() ** 2 - widths @ widths) // 2
     parameters = setup.outputs * (setup.straight + min(added, room(schema, setup)))
     return max(settings.budget, _BUDGET_FOR_A_PARAMETER * parameters)
 
@@ -64,31 +65,27 @@ def learned(learner: Learner, schema: Schema, fold: int, use: Use) -> Steps[Bent
 
     # The straight fit may be too far from the curves, and its noise too large, to judge them there.
     bent, calls = learner, straight.calls + learner.calls
-    for sifting in [False] * _APPROACHES * (not learner.exact) + [True] * _SIFTINGS:
+    for strictness in (*[0] * _APPROACHES * (not learner.exact), *_SIFTINGS, 0):
         if curves.terms:
             bent, calls = bent.with_curves(use(curves)), calls + learner.calls
-            fit = yield from bent.rough_fit(fold)
-            assert bent.spreads
-            curves = terms.as_learned(curves, bent.spreads)
-            curves = terms.worth_keeping(curves, bent.spreads, fit, [one.term for one in signs]) if sifting else curves
+            curves, fit = yield from bent.rough_fit(fold)
+            if strictness:
+                curves = terms.worth_keeping(curves, fit, setup.outputs, [sign.term for sign in signs], strictness)
     if not curves.terms:
         return Bent(Curves(), replace(straight, calls=calls), np.zeros(0))
 
     bent = bent.with_curves(use(curves))
     found = yield from bent.population(fold)
-    assert bent.spreads
-    curves = replace(
-        terms.as_learned(curves, bent.spreads), gain=float(np.clip(1 - bent.loss / max(learner.loss, 1e-300), 0, 1))
-    )
+    curves = replace(curves, gain=float(np.clip(1 - bent.loss / max(learner.loss, 1e-300), 0, 1)))
     curved = np.vstack([found.models, found.mean]).reshape(len(found.models) + 1, setup.outputs, -1)
     changes = np.vstack([straight.models, straight.mean]) - curved[..., : setup.straight].reshape(len(curved), -1)
     return Bent(curves, replace(found, calls=calls + found.calls), changes)
 
 
 def _fitting(signs: Sequence[screening.Sign], curves: Curves, left: int, clients: int) -> Iterator[Term]:
-    """The strongest terms that there is room for. A curve is dear, so its sign must pass what chance usually gives."""
-    for term, strength, _ in signs:
-        if (strength > 0 or not term.is_curve) and curves.width_of(term) <= left:
+    """The strongest terms that there is room for."""
+    for term, *_ in signs:
+        if curves.width_of(term) <= left:
             left -= curves.width_of(term)
             yield replace(term, spread=_FIRST_SPREAD * (term.is_curve and clients > 1))
 
@@ -96,7 +93,7 @@ def _fitting(signs: Sequence[screening.Sign], curves: Curves, left: int, clients
 def hint(learner: Learner, straight: Learned, schema: Schema, use: Use) -> Steps[tuple[tuple[str, ...], int]]:
     """For a run without curves: the columns that clearly bend, and the calls that it took to see that."""
     shapes = yield from knots.measured(schema, ALL_ROWS)
-    if not any(shape.bends for shape in shapes.shapes):
+    if not any(shape.tilts.size for shape in shapes.shapes):
         return (), 0
     signs = yield from screening.tested(use(shapes), straight.models, learner.calls, ALL_ROWS, products=False)
     columns = screening.clearly_bending(signs, int(schema.training_rows.sum()))

@@ -8,7 +8,7 @@ from fl_opzo.arrays import Floats
 from fl_opzo.data import Schema
 from fl_opzo.solvers.messages import Request, Survey
 from fl_opzo.tasks.base import Steps
-from fl_opzo.tasks.tables.curves import Curves, Shape
+from fl_opzo.tasks.tables.curves import Curves, Shape, splines
 
 BELOW = "below"  # what the server asks of a site: for each column, the numbers below each edge
 
@@ -16,6 +16,7 @@ KNOTS = 10  # at most. A curve has one bend fewer.
 _EDGES, _ROUNDS = 48, 3  # each round's edges lie where the earlier ones found numbers
 _FOR_AN_END = 0.1  # the share of the edges that each end of the range gets besides, though it may be a single number
 _SHARES = np.linspace(0.005, 0.995, 33)  # the quantiles that stand for a column
+_SQUARE = 0.5  # the deviation of a square among a product's factors, and so its part of the product's size
 _UNSEEN = 1e-4  # a bend with this share of the curve's variance is left out
 
 
@@ -54,8 +55,8 @@ def _finer(edges: Floats, below: Floats) -> Floats:
     """A bin gets edges by the root of its numbers and its width, so the crowded and the wide ones are both split."""
     stretched = np.arcsinh(edges)
     roots = np.sqrt(np.diff(below) * np.diff(stretched))
-    ends = np.flatnonzero(roots)[[0, -1]] if roots.any() else []
-    roots[ends] += _FOR_AN_END * roots.sum()
+    used = np.flatnonzero(roots)
+    roots[np.r_[used[:1], used[-1:]]] += _FOR_AN_END * roots.sum()
     weights = np.r_[0, np.cumsum(roots)]
     return np.asarray(np.sinh(np.interp((np.arange(_EDGES) + 0.5) / _EDGES * weights[-1], weights, stretched)))
 
@@ -71,24 +72,31 @@ def _shape(first: int, edges: Floats, counts: Floats) -> Shape:
         lengths = np.r_[0, np.cumsum(np.sqrt(np.diff(quantiles)))]
         inner = np.interp(np.linspace(0, lengths[-1], KNOTS), lengths, quantiles)
     knots = np.unique(np.r_[edges[used[0]], inner[1:-1], edges[used[-1] + 1]])
+    return _through(first, knots, numbers, shares)
 
-    # The trend, and the splines on which a unit normal prior penalizes the second differences of the knots' values.
-    second = np.diff(np.eye(len(knots)), 2, axis=0)
-    raw = Shape(first, 1, knots, np.column_stack([np.arange(len(knots)), np.linalg.pinv(second)]), np.zeros(1))
-    splines, roots = raw.at(numbers), np.sqrt(shares)[:, None]
-    trend = (raw.values[:, 0] - shares @ splines[:, 0]) / max(
-        np.sqrt(np.cov(splines[:, 0], aweights=shares, ddof=0)), 1e-9
-    )
+
+def _through(first: int, knots: Floats, numbers: Floats, shares: Floats) -> Shape:
+    """The factors and bends for these knots, of a column that has these shares of these numbers."""
+    roots = np.sqrt(shares)[:, None]
+
+    def less(values: Floats, others: Floats) -> tuple[Floats, Floats, Floats]:
+        """Splines, fitted by a constant and `others`: their values less the constant, the slopes, and the residuals."""
+        given, own = roots * np.column_stack([numbers**0, others]), roots * splines(knots, values, numbers)
+        fitted = np.linalg.lstsq(given, own)[0]
+        return values - fitted[0], fitted[1:], own - given @ fitted
+
+    place, _, left = less(np.arange(len(knots), dtype=float)[:, None], np.zeros((len(numbers), 0)))
+    place /= np.linalg.norm(left) + 1e-9
     if len(knots) == 2:
-        return Shape(first, 1, knots, trend[:, None], np.zeros(1))
+        return Shape(first, 1, knots, place)
+    square, slope, left = less(place**2, splines(knots, place, numbers))
+    square = _SQUARE * (square - slope * place) / (np.linalg.norm(left) + 1e-9)
 
-    # The trend is a bend too. All lose their straight lines, and are turned to be uncorrelated, which the prior allows.
-    values = np.column_stack([trend, raw.values[:, 1:]])
-    splines, line = Shape(first, 1, knots, values, np.zeros(1)).at(numbers), np.column_stack([numbers**0, numbers])
-    levels, tilts = np.linalg.lstsq(roots * line, roots * splines)[0]
-    _, deviations, turns = np.linalg.svd(roots * (splines - levels - numbers[:, None] * tilts), full_matrices=False)
+    # On these splines, a unit normal prior penalizes the second differences of the values. The place is a bend too.
+    values, tilts, left = less(np.hstack([place, np.linalg.pinv(np.diff(np.eye(len(knots)), 2, axis=0))]), numbers)
+    _, deviations, turns = np.linalg.svd(left, full_matrices=False)  # to uncorrelated ones, which that prior allows
     turns = turns[deviations**2 > _UNSEEN * np.sum(deviations**2)].T / np.linalg.norm(deviations)
-    return Shape(first, 1, knots, np.column_stack([trend, (values - levels) @ turns]), np.r_[0, tilts @ turns])
+    return Shape(first, 1, knots, np.hstack([place, square]), values @ turns, tilts[0] @ turns)
 
 
 # At a site

@@ -19,6 +19,7 @@ from fl_opzo.solvers.messages import Quadratics, Reply
 from fl_opzo.solvers.sphere.constants import LEAST_BUDGET
 from fl_opzo.tasks.base import Steps
 from fl_opzo.tasks.tables import quadratics, terms
+from fl_opzo.tasks.tables.curves import Curves
 from fl_opzo.tasks.tables.intervals import Uncertainty, noises_of
 from fl_opzo.tasks.tables.setup import TableSetup
 from fl_opzo.tasks.tables.structure import ROUNDING, doubts, structure_of
@@ -68,7 +69,7 @@ class Learner:
         self._settings, self._schema, self._setup = settings, schema, setup
         self._points, self._doubts = np.zeros((len(schema.clients), setup.parameters)), np.zeros(0)
         self._pace = 1.0  # the share of each step that is taken. It falls while they swing back and forth.
-        self.spreads: Spreads | None = None
+        self._spreads: Spreads | None = None
         self.loss = 0.0  # of all rows, at the latest fit
         self._straight: Structure | None = None  # once it has curves
         self._persons = 0.0  # θ: see `Quadratics`
@@ -88,14 +89,14 @@ class Learner:
                 # The first passes are rough, so after them the search starts from both ends once more.
                 afresh = passes == _ROUGH_PASSES + 1 and fold == ALL_ROWS and not setup.formula.quadratic
                 afresh |= passes == 1  # so that the final fit doesn't depend on which rows were held out
-                if self._straight and self.spreads:
-                    structure, afresh = self.spreads.structure, False
+                if self._straight and self._spreads:
+                    structure, afresh = self._spreads.structure, False
                 else:
                     structure = structure_of(schema, setup, self._moments, rows)
-                self.spreads = Spreads.likeliest(
-                    evidence, structure, self._dispersion, None if afresh else self.spreads
+                self._spreads = Spreads.likeliest(
+                    evidence, structure, self._dispersion, None if afresh else self._spreads
                 )
-                fit = self.spreads.fitted(evidence, self._dispersion)
+                fit = self._spreads.fitted(evidence, self._dispersion)
             before, step = step, max(changes, self._squared_step(fit))
             # Two Σ may be equally likely. The steps between them then never shrink, but stay within the errors.
             if settled := step < (_ROUGHLY if self._straight else _SETTLED) or (self._pace < _LEAST_PACE and step < 1):
@@ -134,18 +135,18 @@ class Learner:
 
     def with_curves(self, setup: TableSetup) -> Self:
         """One that goes on from here with the setup's terms. Those that are new start at 0."""
-        assert self.spreads
+        assert self._spreads
         bent, outputs = copy.copy(self), setup.outputs
-        bent._setup, bent._straight, bent._moments = setup, self._straight or self.spreads.structure, np.zeros(0)
-        bent.spreads = terms.added(terms.without(self.spreads, bent._straight), setup.curves, outputs)
+        bent._setup, bent._straight, bent._moments = setup, self._straight or self._spreads.structure, np.zeros(0)
+        bent._spreads = replace(self._spreads, structure=terms.structure_with(bent._straight, setup.curves, outputs))
         same = np.equal.outer(np.array(self._setup.names), np.array(setup.names)).astype(float)
         bent._points = (self._points.reshape(-1, len(same)) @ same).reshape(len(self._points), -1)
         bent._doubts = same.T @ self._doubts @ same if self._doubts.size and not self.exact else np.zeros(0)
         return bent
 
-    def rough_fit(self, fold: int) -> Steps[Mixed]:
-        """One pass, which is enough to tell which terms matter."""
-        assert self.spreads
+    def rough_fit(self, fold: int) -> Steps[tuple[Curves, Mixed]]:
+        """One pass, which learns the terms' deviations."""
+        assert self._spreads and self._straight
         self._pace = 1.0
         if self.exact:
             evidence, _ = yield from self._measured(fold)
@@ -153,12 +154,12 @@ class Learner:
             evidence, reply = yield from self._with_noise(fold, self._dispersion or 1.0)
             self._follow_the_noise(reply, self._rows(fold))
         with blas.one_thread():
-            self.spreads = self.spreads.roughly(evidence, self._dispersion)
-            fit = self.spreads.fitted(evidence, self._dispersion)
+            straight = replace(self._spreads, structure=self._straight)
+            curves, self._spreads, fit = terms.fitted(self._setup.curves, straight, evidence, self._dispersion)
         self._move_toward(fit.models)
         if not self.exact:
             self._doubt(fit)
-        return fit
+        return curves, fit
 
     def optimum(self, lam: Floats, fold: int) -> Steps[tuple[Floats, int]]:
         """The models that minimize the paper's objective at these λs, and the calls that it took."""

@@ -35,7 +35,7 @@ def profiles(model: TableModel) -> Iterator[Profile]:
         numbers = np.interp(np.linspace(0, steps[-1], _POINTS * steps[-1] + 1), steps, shape.knots)
         rows = np.zeros((len(numbers), setup.width))
         rows[:, shape.first] = numbers
-        rows[:, setup.straight + np.flatnonzero(curves.places == place)] = shape.at(numbers)[:, 1:]
+        rows[:, setup.straight + np.flatnonzero(curves.places == place)] = shape.bends(numbers)
         mean, deviation = schema.means[shape.first - 1], schema.stds[shape.first - 1]
         # Softmax's scores are only fixed up to a shift of all classes, so they are given about their mean.
         for output, weights in enumerate(np.eye(setup.outputs) - (setup.outputs > 1) / setup.outputs):

@@ -28,6 +28,9 @@ _CHANCE, _WORTH_TELLING = (
 )  # for all columns together; and the share of the residuals that a curve must explain
 
 
+_NUMBERS_AT_ONCE = 2**23
+
+
 class Sign(NamedTuple):
     """A term's test."""
 
@@ -38,22 +41,25 @@ class Sign(NamedTuple):
 
 def tested(setup: TableSetup, models: Floats, calls: int, fold: int, *, products: bool) -> Steps[list[Sign]]:
     """The strongest first. The setup has the columns' shapes, and no terms."""
-    shapes, features = setup.curves.shapes, setup.straight - 1
-    ends = np.cumsum([shape.bends for shape in shapes], dtype=np.int64)
-    wanted: Shapes = {BENDS: (2, setup.outputs, sum(shape.bends for shape in shapes))}
-    wanted |= {PRODUCTS: (2, setup.outputs, features, features)} if products else {}
-    [reply] = yield [Survey.at(models, wanted, calls, fold)]
+    curves, clients = setup.curves, len(models)
+    ends = np.cumsum([0, *(len(shape.tilts) for shape in curves.shapes)])
+    starts = np.cumsum([0, *(len(shape.powers) for shape in curves.shapes)])  # of each column's factors
+    wanted: Shapes = {BENDS: (2, setup.outputs, int(ends[-1]))}
+    wanted |= {PRODUCTS: (2, setup.outputs, *[int(starts[-1])] * 2)} if products else {}
+    everyone, bends, pooled = Survey.at(models, wanted, calls, fold), [], np.zeros(wanted.get(PRODUCTS, 0))
+    at_once = max(_NUMBERS_AT_ONCE // max(pooled.size, 1), 1)
+    for first in range(0, clients, at_once):
+        [reply] = yield [everyone.take(slice(first, first + at_once))]
+        bends.append(reply.found[BENDS])
+        pooled += reply.found[PRODUCTS].sum(axis=0) if products else 0
 
     signs = []
-    for column, (shape, end) in enumerate(zip(shapes, ends, strict=True)):
-        if shape.bends:  # The clients may bend alike, or each its own way.
-            each = reply.found[BENDS][..., end - shape.bends : end]
+    for column, each in enumerate(np.split(np.concatenate(bends), ends[1:-1], axis=-1)):
+        if each.size:  # The clients may bend alike, or each its own way.
             signs.append(Sign(Term((column,)), *max(_test(*each.sum(axis=0)), _test(*each.swapaxes(0, 1)))))
-    if products:
-        pooled = reply.found[PRODUCTS].sum(axis=0)
-        parts = [slice(shape.first - 1, shape.first - 1 + shape.width) for shape in shapes]
-        for one, other in combinations(range(len(shapes)), 2):
-            signs.append(Sign(Term((one, other)), *_test(*pooled[:, :, parts[one], parts[other]])))
+    for columns in combinations(range(len(curves.shapes)), 2) if products else ():
+        one, other = (starts[j] + places for j, places in zip(columns, curves.pairs(Term(columns)), strict=True))
+        signs.append(Sign(Term(columns), *_test(*pooled[:, :, one, other])))
     return sorted(signs, key=lambda sign: -sign.strength)
 
 
@@ -78,12 +84,12 @@ def answer(setup: TableSetup, rows: quadratics.Rows, filled: Floats, request: Re
     slopes = quadratics.of_rows(setup.formula, scores, rows.y, np.zeros(scores.shape))[1]
     firsts = np.ones(len(scores), bool) if rows.persons is None else quadratics.first_of_persons(rows)
     persons, owners, end = np.cumsum(firsts, dtype=np.int64) - 1, rows.owners[firsts], 0
-    for shape in (shape for shape in shapes if shape.bends):
-        bends, end = np.nan_to_num(shape.at(rows.x[:, shape.first])[:, 1:]), end + shape.bends
+    for shape in (shape for shape in shapes if shape.tilts.size):
+        bends, end = np.nan_to_num(shape.bends(rows.x[:, shape.first])), end + (width := len(shape.tilts))
         parts = quadratics.sums_by((slopes[:, :, None] * bends[:, None]).reshape(len(bends), -1), persons, len(owners))
         for power in (1, 2):
             sums = quadratics.sums_by(parts**power, owners, clients)
-            reply.found[BENDS][:, power - 1, :, end - shape.bends : end] = sums.reshape(clients, -1, shape.bends)
+            reply.found[BENDS][:, power - 1, :, end - width : end] = sums.reshape(clients, -1, width)
     if PRODUCTS in request.wanted:
         factors = np.nan_to_num(np.hstack([shape.factors(rows.x) for shape in shapes]))
         for power, output in np.ndindex(2, setup.outputs):

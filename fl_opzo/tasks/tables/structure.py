@@ -7,7 +7,7 @@ import numpy as np
 from fl_opzo.arrays import Bools, Floats
 from fl_opzo.data import Schema
 from fl_opzo.errors import listing
-from fl_opzo.problem.mixed import SHARED, STRAIGHT, Mixed, Structure
+from fl_opzo.problem.mixed import UNLEARNED, Mixed, Structure
 from fl_opzo.tasks.tables.setup import TableSetup
 
 VAGUE = 10  # the prior deviation of a mean's part in the scores, which keeps it finite where classes can be separated
@@ -46,7 +46,7 @@ def structure_of(schema: Schema, setup: TableSetup, moments: Floats, rows: Float
     groups, shape, first = np.zeros(width, np.int64), np.eye(width), 1
     for encoding in schema.columns:
         own = slice(first, first := first + encoding.width)
-        groups[own] = groups.max() + 1 if np.any(within[own] > 1e3 * ROUNDING * pooled.diagonal()[own]) else SHARED
+        groups[own] = groups.max() + 1 if np.any(within[own] > 1e3 * ROUNDING * pooled.diagonal()[own]) else UNLEARNED
         if encoding.width > 1:
             root = schema.stds[own.start - 1 : own.stop - 1, None] * np.linalg.cholesky(np.eye(encoding.width) + 1)
             shape[own, own] = root * np.sqrt(
@@ -54,11 +54,11 @@ def structure_of(schema: Schema, setup: TableSetup, moments: Floats, rows: Float
             )
 
     aliased = _aliased(pooled)  # they are held at 0
-    groups[aliased], shape[aliased] = SHARED, 0
-    groups[groups != SHARED] = np.unique(groups[groups != SHARED], return_inverse=True)[1]
+    groups[aliased], shape[aliased] = UNLEARNED, 0
+    groups[groups != UNLEARNED] = np.unique(groups[groups != UNLEARNED], return_inverse=True)[1]
 
     outputs, each = np.arange(setup.outputs), np.eye(setup.outputs)
-    groups = np.where(groups == SHARED, SHARED, groups + (groups.max() + 1) * outputs[:, None]).ravel()
+    groups = np.where(groups == UNLEARNED, UNLEARNED, groups + (groups.max() + 1) * outputs[:, None]).ravel()
     prior, residuals = pooled[0, 0] * np.diag(np.where(aliased, 1 / ROUNDING, ROUNDING)), 0.0
     if setup.formula.quadratic:
         residuals = max(rows.sum() - np.linalg.matrix_rank(pooled, 1e3 * ROUNDING * pooled[0, 0], hermitian=True), 1.0)
@@ -69,6 +69,7 @@ def structure_of(schema: Schema, setup: TableSetup, moments: Floats, rows: Float
         np.repeat(outputs * width, width),
         np.kron(each, shape).astype(float),
         np.kron(each, prior),
-        np.full(len(groups), STRAIGHT),
+        np.zeros(len(groups)),
+        np.zeros(len(groups)),
         float(residuals),
     )

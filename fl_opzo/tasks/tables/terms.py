@@ -1,58 +1,72 @@
-"""Curves and products in the mixed model: their parameters' structure, and which of them are worth keeping."""
+"""Curves and products in the mixed model: how large each is, and which are worth keeping."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from fl_opzo.arrays import Bools, Floats
-from fl_opzo.problem.mixed import SHARED, STRAIGHT, Mixed, Spreads, Structure
+from fl_opzo.arrays import Array, Bools, Floats
+from fl_opzo.problem.mixed import UNLEARNED, Mixed, Spreads, Structure
+from fl_opzo.problem.population import Evidence
 from fl_opzo.tasks.tables.curves import Curves, Term
 
-_LEAST_GAIN = 0.5  # in deviance. Below it a term changes no prediction that matters.
+_LEAST_GAIN = 2.0  # in deviance, which is what one variance costs by Akaike's criterion
+_STEPS = 4  # of MacKay's update, for each measurement
+_LEAST, _REVIVED = 1e-7, 0.01  # of a variance, over that of the rows' own estimate: at any time, and before the steps
 
 
-def added(straight: Spreads, curves: Curves, outputs: int) -> Spreads:
-    """The straight model's spreads, with the terms' after them. A term's two deviations hold for all outputs."""
-    old, places = straight.structure, curves.places
-    own = np.array([term.spread > 0 for term in curves.terms], bool)
-    groups = np.where(own, len(old.members) + np.cumsum(own) - 1, SHARED)[places]
+def structure_with(straight: Structure, curves: Curves, outputs: int) -> Structure:
+    """A term's two deviations hold for all outputs."""
 
-    def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.hstack([first.reshape(outputs, -1), np.tile(second, (outputs, 1))]).ravel()
+    def joined(first: Array, second: Array) -> Array:
+        return np.hstack([first.reshape(outputs, -1), np.tile(second[curves.places], (outputs, 1))]).ravel()
 
-    terms = joined(old.terms, places)
-    block, shape, prior = np.ix_(*[terms == STRAIGHT] * 2), np.eye(len(terms)), np.zeros((len(terms),) * 2)
-    shape[block], prior[block] = old.shape, old.prior
-    width = len(terms) // outputs
-    intercepts = np.arange(len(terms)) // width * width
-    structure = Structure(joined(old.groups, groups), intercepts, shape, prior, terms, old.residuals)
-    logs, loadings, _ = old.parts(straight.numbers)
-    spreads, sizes = [term.spread for term in curves.terms if term.spread], [term.size for term in curves.terms]
-    return Spreads(structure, np.concatenate([logs, np.log(spreads), loadings, np.log(sizes)]), straight.pooling)
+    precisions = joined(straight.precisions, np.array([term.size**-2 for term in curves.terms]))
+    variances = joined(straight.variances, np.array([term.spread**2 for term in curves.terms]))
+    groups, n = joined(straight.groups, np.full(len(curves.terms), UNLEARNED)), len(precisions)
+    block, shape, prior = np.ix_(precisions == 0, precisions == 0), np.eye(n), np.zeros((n, n))
+    shape[block], prior[block] = straight.shape, straight.prior
+    intercepts = np.arange(0, n, n // outputs).repeat(n // outputs)
+    return Structure(groups, intercepts, shape, prior, precisions, variances, straight.residuals)
 
 
-def without(spreads: Spreads, straight: Structure) -> Spreads:
-    """The inverse of `added`."""
-    logs, loadings, _ = spreads.structure.parts(spreads.numbers)
-    return Spreads(straight, np.append(logs[: len(straight.members)], loadings), spreads.pooling)
+def fitted(curves: Curves, straight: Spreads, evidence: Evidence, dispersion: float) -> tuple[Curves, Spreads, Mixed]:
+    """All deviations near their likeliest, by MacKay's update. Unlike a search, it takes few steps for many."""
+    outputs = len(np.unique(straight.structure.intercepts))
+    members = _members(curves, len(evidence.points[0]), outputs)
+    alone = members.sum(axis=1) / np.maximum(members @ np.einsum("mjj->j", evidence.curvatures), 1e-30)
+    clients, spreads = len(evidence.points), straight
+    sizes, owns = (np.array([getattr(term, name) ** 2 for term in curves.terms]) for name in ("size", "spread"))
+    for step in range(_STEPS + 1):
+        least = alone * (_LEAST if step else _REVIVED)
+        sizes, owns = np.maximum(sizes, least), np.maximum(owns, least * clients) * (owns > 0)
+        each = zip(curves.terms, np.sqrt(sizes).tolist(), np.sqrt(owns).tolist(), strict=True)
+        curves = curves.having(Term(term.columns, size, spread) for term, size, spread in each)
+        spreads = replace(spreads, structure=structure_with(straight.structure, curves, outputs))
+        spreads = spreads if step else spreads.revived(evidence)
+        fit = spreads.fitted(evidence, dispersion)
+        if step < _STEPS:
+            settled = members.sum(axis=1) - members @ fit.of_mean.diagonal() / sizes  # by the rows, not the prior
+            sizes = members @ fit.mean**2 / fit.dispersion / np.maximum(settled, 1e-30)
+            owns *= members @ fit.seen.diagonal() / np.maximum(members @ fit.expected.diagonal(), 1e-150)
+            spreads = spreads.stepped(fit)
+    return curves, spreads, fit
 
 
-def as_learned(curves: Curves, spreads: Spreads) -> Curves:
-    """With the deviations that these spreads have for them."""
-    logs, _, sizes = spreads.structure.parts(spreads.numbers)
-    own = iter(np.exp(logs[len(logs) - sum(term.spread > 0 for term in curves.terms) :]).tolist())
-    return curves.having(
-        replace(term, size=size, spread=next(own) if term.spread else 0.0)
-        for term, size in zip(curves.terms, np.exp(sizes).tolist(), strict=True)
-    )
+def _members(curves: Curves, parameters: int, outputs: int) -> Bools:
+    """A row for each term, which marks its parameters."""
+    places = np.r_[np.full(parameters // outputs - len(curves.places), -1), curves.places]
+    return np.asarray(np.arange(len(curves.terms))[:, None] == np.tile(places, outputs))
 
 
-def worth_keeping(curves: Curves, spreads: Spreads, fit: Mixed, all_terms: Sequence[Term]) -> Curves:
+def worth_keeping(curves: Curves, fit: Mixed, outputs: int, all_terms: Sequence[Term], strictness: float) -> Curves:
     """`all_terms` are those that could have been tried. A curve stays if its mean or its clients' parts do."""
-    members, is_curve = spreads.structure.in_terms > 0, np.array([term.is_curve for term in curves.terms], bool)
+    members, is_curve = (
+        _members(curves, len(fit.mean), outputs),
+        np.array([term.is_curve for term in curves.terms], bool),
+    )
     means, owns = (
-        np.array([gain(fit, term, own) for term, own in zip(curves.terms, members, strict=True)])
+        np.array([gain(fit, term, own) / strictness for term, own in zip(curves.terms, members, strict=True)])
         for gain in (_gain_of_mean, _gain_of_own)
     )
     columns, kept = sum(term.is_curve for term in all_terms), np.zeros(len(means), bool)
