@@ -87,11 +87,6 @@ FURTHER = {
     "Prestige": Public("carData", "Prestige", "type", "prestige", "education income women"),
     "TeachingRatings": Public("AER", "TeachingRatings", "prof", "eval", "beauty age students gender division"),
     "Pixel": Public("nlme", "Pixel", "Dog", "pixel", "day Side"),
-}
-
-
-# These were first run once the constants stood.
-UNSEEN = {
     "Hedonic": Public("plm", "Hedonic", "townid", "mv", "crim nox rm age dis lstat"),
     "Snmesp": Public("plm", "Snmesp", "year", "y", "n w i k"),
     "RiceFarms": Public("plm", "RiceFarms", "region", "goutput", "size seed urea totlabor varieties"),
@@ -103,6 +98,33 @@ UNSEEN = {
     "College": Public("ISLR", "College", "Private", "Outstate", "Apps Top10perc Room.Board PhD Expend Grad.Rate"),
     "USSeatBelts": Public("AER", "USSeatBelts", "state", "fatalities", "year miles income age speed65", "year"),
     "dietox": Public("geepack", "dietox", "Pig", "Weight", "Time Evit Cu", "Time"),
+    "SumHes": Public("plm", "SumHes", "country", "sr", "year pop gdp", "year"),
+    "LaborSupply": Public("plm", "LaborSupply", "year", "lnhr", "lnwg kids age disab"),
+    "Benefits": Public("Ecdat", "Benefits", "state", "ui == 'yes'", "stateur statemb age tenure rr joblost"),
+    "Computers": Public("Ecdat", "Computers", "screen", "price", "speed hd ram ads trend premium", "trend"),
+    "Airline": Public("Ecdat", "Airline", "airline", "cost", "year output pf lf", "year"),
+    "Cars93": Public("MASS", "Cars93", "Type", "Price", "Horsepower EngineSize Weight Length"),
+    "Salaries": Public("carData", "Salaries", "rank", "salary", "yrs.since.phd yrs.service discipline sex"),
+    "CollegeDistance": Public("AER", "CollegeDistance", "region", "education", "score unemp distance tuition fcollege"),
+    "Loblolly": Public("datasets", "Loblolly", "Seed", "height", "age"),
+    "Orthodont": Public("nlme", "Orthodont", "Subject", "distance", "age Sex"),
+    "IGF": Public("nlme", "IGF", "Lot", "conc", "age"),
+}
+
+# These were first run once the constants stood.
+UNSEEN = {
+    "Schooling": Public("Ecdat", "Schooling", "famed", "lwage76", "ed76 exp76 iqscore kww black smsa76"),
+    "Housing": Public("Ecdat", "Housing", "stories", "price", "lotsize bedrooms bathrms garagepl airco"),
+    "Fair": Public("Ecdat", "Fair", "occupation", "nbaffairs > 0", "age ym religious education rate"),
+    "NaturalGas": Public("AER", "NaturalGas", "state", "consumption", "year price eprice heating income", "year"),
+    "SmokeBan": Public("AER", "SmokeBan", "education", "smoker == 'yes'", "age ban gender afam"),
+    "Hitters": Public("ISLR", "Hitters", "Division", "Salary", "Hits Walks Years CHits PutOuts"),
+    "Ovary": Public("nlme", "Ovary", "Mare", "follicles", "Time"),
+    "RatPupWeight": Public("nlme", "RatPupWeight", "Litter", "weight", "Lsize sex Treatment"),
+    "Wafer": Public("nlme", "Wafer", "Wafer", "current", "voltage"),
+    "Sitka": Public("MASS", "Sitka", "tree", "size", "Time treat", "Time"),
+    "biomass": Public("modeldata", "biomass", "dataset", "HHV", "carbon hydrogen oxygen nitrogen sulfur"),
+    "Mroz": Public("carData", "Mroz", "wc", "lfp == 'yes'", "k5 k618 age inc hc"),
 }
 
 

@@ -131,6 +131,10 @@ class Mixed:
         """W."""
         return np.asarray(self.shrinking @ self.evidence.curvatures)
 
+    def weights_of(self, parameters: Bools) -> Floats:
+        """W's rows for some that aren't shared."""
+        return np.asarray(self._weights[:, parameters[self._own]])
+
     @property
     def deviance(self) -> float:
         fit = self._residuals * np.log(self._squares) if self._residuals else self._squares / self.dispersion

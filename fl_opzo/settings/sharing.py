@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-# These two hold whatever limits the owner sets.
+# These two hold for a site's descriptions and counts, whatever limits the owner sets.
 FEWEST_NUMBERS = 3  # behind a mean and a variance, which give two numbers away
 FEWEST_ALIKE = 5  # rows that share a value that is no label, for it to be named
 

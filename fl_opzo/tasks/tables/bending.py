@@ -19,11 +19,11 @@ from fl_opzo.tasks.tables.setup import TableSetup
 
 Use = Callable[[Curves], TableSetup]  # the sites' rows get these curves from now on
 
-_MOST_ADDED = 120  # features. The server's work grows as their cube.
+_MOST_ADDED = 110  # features. The server's work grows as their cube.
 # Terms that share a pattern each look needless beside the others, so the bar rises in steps, with a fit after each.
 _SIFTINGS = (0.1, 0.4, 1.0)
 _APPROACHES = 2  # passes before the first sifting
-_BUDGET_FOR_A_PARAMETER = 500
+_BUDGET_FOR_A_PARAMETER = 250
 _FIRST_SPREAD = 0.3  # over the noise. The search comes down from it.
 
 
@@ -60,7 +60,7 @@ def learned(learner: Learner, schema: Schema, fold: int, use: Use) -> Steps[Bent
     use(Curves())
     straight = yield from learner.population(fold)
     setup = use((yield from knots.measured(schema, fold)))
-    signs = yield from screening.tested(setup, straight.models, learner.calls, fold, products=bool(schema.columns))
+    signs = yield from screening.tested(setup, learner.at(straight, fold), products=bool(schema.columns))
     curves = setup.curves.having(_fitting(signs, setup.curves, room(schema, setup), len(schema.clients)))
 
     # The straight fit may be too far from the curves, and its noise too large, to judge them there.
@@ -95,7 +95,7 @@ def hint(learner: Learner, straight: Learned, schema: Schema, use: Use) -> Steps
     shapes = yield from knots.measured(schema, ALL_ROWS)
     if not any(shape.tilts.size for shape in shapes.shapes):
         return (), 0
-    signs = yield from screening.tested(use(shapes), straight.models, learner.calls, ALL_ROWS, products=False)
+    signs = yield from screening.tested(use(shapes), learner.at(straight, ALL_ROWS), products=False)
     columns = screening.clearly_bending(signs, int(schema.training_rows.sum()))
     return tuple(schema.columns[column].name for column in columns), learner.calls
 

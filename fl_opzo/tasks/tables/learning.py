@@ -144,6 +144,12 @@ class Learner:
         bent._doubts = same.T @ self._doubts @ same if self._doubts.size and not self.exact else np.zeros(0)
         return bent
 
+    def at(self, learned: Learned, fold: int) -> Quadratics:
+        """A request at the learned models, with all of their doubts. It wants nothing yet."""
+        assert learned.uncertainty
+        doubts, dispersion = self._by_output(learned.uncertainty.covariances[:-1]), learned.uncertainty.dispersion
+        return replace(Quadratics.at(learned.models, {}, self.calls, fold), doubts=doubts, dispersion=dispersion)
+
     def rough_fit(self, fold: int) -> Steps[tuple[Curves, Mixed]]:
         """One pass, which learns the terms' deviations."""
         assert self._spreads and self._straight
@@ -237,10 +243,12 @@ class Learner:
         self._points = self._points + shortened(moves.reshape(models.shape), lengths[:, None])
 
     def _doubt(self, fit: Mixed) -> None:
-        clients, outputs = len(fit.models), self._setup.outputs
-        own = fit.doubts.reshape(clients, outputs, -1, outputs, fit.mean.size // outputs) / fit.dispersion
-        own = np.einsum("mojok->mojk", own)
+        own = self._by_output(fit.doubts) / fit.dispersion
         self._doubts = self._doubts + self._pace * (own - self._doubts) if self._doubts.size else own
+
+    def _by_output(self, covariances: Floats) -> Floats:
+        """Without those between outputs."""
+        return np.einsum("mojok->mojk", covariances.reshape(-1, *(self._setup.outputs, self._setup.width) * 2)).copy()
 
     def _of_the_spread(self, fit: Mixed) -> Floats:
         """Small clients tell log-odds only as an average over them all, which is flatter by √(1 + 0.346·spread²).

@@ -55,9 +55,7 @@ def calls(loss: type[Loss], outputs: int) -> int:
 def measured(loss: type[Loss], rows: Rows, request: Quadratics) -> Arrays:
     clients, (count, columns) = len(request.clients), rows.x.shape
     scores = row_scores(rows.x, request.start, rows.owners, rows.shifts)
-    outputs, variances = scores.shape[1], np.zeros(scores.shape)
-    if request.doubts.size:
-        variances = _variances(rows.x, rows.owners, request.doubts.reshape(clients, outputs, columns, columns))
+    outputs, variances = scores.shape[1], variances_of(rows.x, rows.owners, request)
     values, slopes, bends = of_rows(loss, scores, rows.y, variances)
 
     by_row = (slopes[:, :, None] * rows.x[:, None]).reshape(count, outputs * columns)
@@ -72,13 +70,13 @@ def measured(loss: type[Loss], rows: Rows, request: Quadratics) -> Arrays:
     }
     if "scatter" not in request.wanted:
         return found
-    leverages = (np.einsum("ijj->ij", bends) * variances).sum(axis=1) / request.dispersion / max(outputs - 1, 1)
-    squares = slopes[:, 0] ** 2 / (1 - np.minimum(leverages, _MOST_LEVERAGE))
+    leverages = leverages_of(bends, variances, request)
+    squares = slopes[:, 0] ** 2 / unlearned(leverages)
     found["residuals"] = sums_by(np.column_stack([squares, bends[:, 0, 0]]), rows.owners, clients)
     if rows.persons is None:
         parts, lagged = _innovations(rows, by_row, slopes, request.lag, clients)
         return found | _scatters(parts, rows.owners, leverages, leverages, clients) | {"lagged": lagged}
-    return _by_person(rows, found, by_row, bends[:, 0, 0], leverages, request)
+    return found | _by_person(rows, found, by_row, bends[:, 0, 0], leverages, request)
 
 
 def _scatters(parts: Floats, owners: Ints, leverages: Floats, of_level: Floats, clients: int) -> Arrays:
@@ -87,7 +85,7 @@ def _scatters(parts: Floats, owners: Ints, leverages: Floats, of_level: Floats, 
     A part's own residuals are too small by what the model has learned from it, which is its leverage. `scatter` has
     them as if it were left out, which holds under any noise. The intercept's is also given without that margin.
     """
-    left, level_left = (1 - np.minimum(one, _MOST_LEVERAGE) for one in (leverages, of_level))
+    left, level_left = unlearned(leverages), unlearned(of_level)
     return {
         "scatter": products_by(parts, left**-2, owners, clients),
         "level_scatter": np.bincount(owners, parts[:, 0] ** 2 / level_left, clients),
@@ -123,13 +121,11 @@ def _by_person(
     persons, owners = np.cumsum(firsts) - 1, rows.owners[firsts]
     parts, whole = sums_by(by_row, persons, len(owners)), np.bincount(persons, leverages).astype(float)
     if by_row.shape[1] > rows.x.shape[1]:  # a score for each class: persons only widen the errors
-        return found | _scatters(parts, owners, whole, whole, clients)
+        return _scatters(parts, owners, whole, whole, clients)
 
     c, total = sums_by(bends[:, None] * rows.x, persons, len(owners)), parts[:, 0].copy()
     bend, theta = c[:, 0] + 1e-300, request.persons
-    share, along = theta / (1 + theta * bend), np.zeros((len(owners), 1))
-    if request.doubts.size:
-        along = _variances(c, owners, request.doubts.reshape(clients, 1, c.shape[1], -1))
+    share, along = theta / (1 + theta * bend), variances_of(c, owners, request)
     of_level = along[:, 0] / bend / request.dispersion
     inner = np.maximum(whole - of_level, 0)  # the leverage of what varies within the person
     of_level, parts = of_level / (1 + theta * bend), parts - c * (share * total)[:, None]
@@ -187,9 +183,23 @@ def products_by(vectors: Floats, weights: Floats, owners: Ints, count: int) -> F
     return sums
 
 
-def _variances(x: Floats, owners: Ints, doubts: Floats) -> Floats:
-    """Of each row's scores. `doubts` has a covariance for each owner and output."""
-    variances = np.zeros((len(x), doubts.shape[1]))
+def leverages_of(bends: Floats, variances: Floats, request: Quadratics) -> Floats:
+    """How much of each row's residual the model has learned from that row itself."""
+    along = (np.einsum("ijj->ij", bends) * variances).sum(axis=1)
+    return np.asarray(along / request.dispersion / max(variances.shape[1] - 1, 1))
+
+
+def unlearned(leverages: Floats) -> Floats:
+    return 1 - np.minimum(leverages, _MOST_LEVERAGE)
+
+
+def variances_of(x: Floats, owners: Ints, request: Quadratics) -> Floats:
+    """Of each row's scores, by the request's doubts. Without any, they are 0."""
+    (clients, n), columns = request.start.shape, x.shape[1]
+    variances = np.zeros((len(x), n // columns))
+    if not request.doubts.size:
+        return variances
+    doubts = request.doubts.reshape(clients, -1, columns, columns)
     with blas.one_thread():
         for alike, rows in by_size(np.searchsorted(owners, np.arange(len(doubts) + 1))):
             own = x[rows][:, None]

@@ -107,6 +107,9 @@ class EncodedClients:
                 reply = kernel.check(self._rows(setup, request.fold), self._keys, request, n)
             elif isinstance(request, Differences):
                 reply = kernel.differences(self._rows(setup, ALL_ROWS), request, n)
+            elif isinstance(request, Quadratics) and screening.BENDS in request.wanted:
+                rows, filled = self._plain_rows(request, gaps=True), self._plain_rows(request).x
+                reply = screening.answer(setup, rows, filled, request)
             elif isinstance(request, Quadratics):
                 reply = self._quadratics(setup, request)
             elif FILLS in request.wanted:
@@ -115,10 +118,6 @@ class EncodedClients:
                 reply = self._class_rows(request)
             elif knots.BELOW in request.wanted:
                 reply = self._below(setup, request)
-            elif screening.BENDS in request.wanted:
-                reply = screening.answer(
-                    setup, self._plain_rows(request, gaps=True), self._plain_rows(request).x, request
-                )
             elif FACTOR in request.wanted:
                 reply = self._factors(request)
             elif bias.VARIED in request.wanted:

@@ -10,7 +10,7 @@ from fl_opzo.problem.mixed import UNLEARNED, Mixed, Spreads, Structure
 from fl_opzo.problem.population import Evidence
 from fl_opzo.tasks.tables.curves import Curves, Term
 
-_LEAST_GAIN = 2.0  # in deviance, which is what one variance costs by Akaike's criterion
+_LEAST_GAIN = 1.0  # in deviance. Less changes no prediction that matters.
 _STEPS = 4  # of MacKay's update, for each measurement
 _LEAST, _REVIVED = 1e-7, 0.01  # of a variance, over that of the rows' own estimate: at any time, and before the steps
 
@@ -36,19 +36,19 @@ def fitted(curves: Curves, straight: Spreads, evidence: Evidence, dispersion: fl
     members = _members(curves, len(evidence.points[0]), outputs)
     alone = members.sum(axis=1) / np.maximum(members @ np.einsum("mjj->j", evidence.curvatures), 1e-30)
     clients, spreads = len(evidence.points), straight
-    sizes, owns = (np.array([getattr(term, name) ** 2 for term in curves.terms]) for name in ("size", "spread"))
+    sizes, owns, noises = np.array([(term.size**2, term.spread**2, term.noise) for term in curves.terms]).T
     for step in range(_STEPS + 1):
         least = alone * (_LEAST if step else _REVIVED)
         sizes, owns = np.maximum(sizes, least), np.maximum(owns, least * clients) * (owns > 0)
         each = zip(curves.terms, np.sqrt(sizes).tolist(), np.sqrt(owns).tolist(), strict=True)
-        curves = curves.having(Term(term.columns, size, spread) for term, size, spread in each)
+        curves = curves.having(replace(term, size=size, spread=spread) for term, size, spread in each)
         spreads = replace(spreads, structure=structure_with(straight.structure, curves, outputs))
         spreads = spreads if step else spreads.revived(evidence)
         fit = spreads.fitted(evidence, dispersion)
         if step < _STEPS:
             settled = members.sum(axis=1) - members @ fit.of_mean.diagonal() / sizes  # by the rows, not the prior
-            sizes = members @ fit.mean**2 / fit.dispersion / np.maximum(settled, 1e-30)
-            owns *= members @ fit.seen.diagonal() / np.maximum(members @ fit.expected.diagonal(), 1e-150)
+            sizes = members @ fit.mean**2 / fit.dispersion / np.maximum(noises * settled, 1e-30)
+            owns *= members @ fit.seen.diagonal() / np.maximum(noises * (members @ fit.expected.diagonal()), 1e-150)
             spreads = spreads.stepped(fit)
     return curves, spreads, fit
 
@@ -93,14 +93,19 @@ def _beyond_chance(gains: Floats, among: int) -> Bools:
 def _gain_of_mean(fit: Mixed, term: Term, members: Bools) -> float:
     """How much the deviance would rise, were the term's means held at 0."""
     errors, mean = fit.of_mean[np.ix_(members, members)], fit.mean[members]
-    return float(mean @ np.linalg.solve(errors, mean) / fit.dispersion + np.linalg.slogdet(errors / term.size**2)[1])
+    return float(
+        mean @ np.linalg.solve(errors, mean) / (term.noise * fit.dispersion)
+        + np.linalg.slogdet(errors / term.size**2)[1]
+    )
 
 
 def _gain_of_own(fit: Mixed, term: Term, members: Bools) -> float:
     """Likewise, were it shared. The clients are taken one at a time."""
     if not term.spread:
         return 0.0
-    weights, votes = fit.weights[:, members], term.spread * fit.votes[:, members, None]
+    weights, votes = fit.weights_of(members), term.spread * fit.votes[:, members, None]
     known = weights[:, :, members] - weights @ fit.of_mean @ weights.swapaxes(1, 2)
     left = np.eye(members.sum()) - term.spread**2 * known
-    return float(np.sum(votes * np.linalg.solve(left, votes)) / fit.dispersion + np.linalg.slogdet(left)[1].sum())
+    return float(
+        np.sum(votes * np.linalg.solve(left, votes)) / (term.noise * fit.dispersion) + np.linalg.slogdet(left)[1].sum()
+    )
