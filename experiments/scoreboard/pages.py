@@ -12,10 +12,11 @@ from pathlib import Path
 import pandas as pd
 
 from experiments.common.outcomes import REFERENCE_ERROR
+from experiments.common.public import FAMILIAR, FURTHER, UNSEEN
 from experiments.results.median_runs import FIRST_ORDER, ZERO_ORDER
 from experiments.scoreboard import results
 from experiments.scoreboard.cases import DEFAULTS, is_ours
-from experiments.scoreboard.families import paper, private, tables
+from experiments.scoreboard.families import curves, paper, private, tables
 from experiments.scoreboard.results import CLOSE, PUBLISHED, SHORT
 
 Runs = pd.DataFrame
@@ -139,11 +140,33 @@ def _span(values: "pd.Series[float]", form: str) -> str:
     return low if low == high else f"{low} to {high}"
 
 
+def _curves(runs: Runs) -> Table:
+    scores = _medians(only(runs, family="curves"), "score")
+    later = [name for name in scores.index if name.endswith(curves.LATER)]
+    groups = {"first": [*FAMILIAR], "further": [*FURTHER], "unseen†": [*UNSEEN], "latest rows": later}
+    table = [["tables", "ahead of boosting", "without curves", "against boosting", "against straight models"]]
+    table[0] += ["coverage", "time over a straight fit's"]
+    for title, names in groups.items():
+        some = scores.loc[names]
+        boosted, straight = (some[curves.CURVES] / some[peer] - 1 for peer in (curves.BOOSTING, DEFAULTS))
+        ahead = [str((some[ours] < some[curves.BOOSTING]).sum()) for ours in (curves.CURVES, DEFAULTS)]
+        spans = [f"{one.median():+.1%} ({_span(one, '+.1%')})".replace("-", "−") for one in (boosted, straight)]
+        covered = f"{some[curves.COVERAGE].mean():.0%} ({_span(some[curves.COVERAGE], '.0%')})"
+        table.append([f"{len(some)} {title}", *ahead, *spans, covered, _span(some[curves.TIME], ".1f")])
+    return table
+
+
 def _headline(runs: Runs) -> Table:
     table = [["problem", "result", "solver: method"]]
 
     def add(title: str, anchor: str, some: Runs, text: str, contestant: str = DEFAULTS) -> None:
         table.append([f"[{title}](docs/results.md#{anchor})", text, _ran(only(some, contestant=contestant))])
+
+    scores = _medians(some := only(runs, family="curves", problem=[*FAMILIAR, *FURTHER, *UNSEEN]), "score")
+    ahead = scores[curves.CURVES] < scores[curves.BOOSTING]
+    text = f"ahead of boosting on the pooled rows on {ahead.sum()} of {len(ahead)} tables"
+    text += f", and on {ahead[[*UNSEEN]].sum()} of the {len(UNSEEN)} that nothing was tuned on"
+    add("`--curves` on public tables", "curves", some, text, curves.CURVES)
 
     some = only(runs, family="tables")
     batches = some["problem"].str.contains("batches")
@@ -196,6 +219,7 @@ def _headline(runs: Runs) -> Table:
 TABLES: dict[str, Callable[[Runs], Table]] = {
     "headline": _headline,
     "tables": _tables,
+    "curves": _curves,
     "tuning": lambda runs: _contest(only(runs, family="tuning"), partial(_score, "#.4g")),
     "learned-noisy": lambda runs: _contest(
         only(runs, family="learned-noisy"), lambda some: _figure(some["gap"].mean())

@@ -248,7 +248,9 @@ class Learner:
 
     def _by_output(self, covariances: Floats) -> Floats:
         """Without those between outputs."""
-        return np.einsum("mojok->mojk", covariances.reshape(-1, *(self._setup.outputs, self._setup.width) * 2)).copy()
+        return np.array(
+            np.einsum("mojok->mojk", covariances.reshape(-1, *(self._setup.outputs, self._setup.width) * 2))
+        )
 
     def _of_the_spread(self, fit: Mixed) -> Floats:
         """Small clients tell log-odds only as an average over them all, which is flatter by √(1 + 0.346·spread²).
