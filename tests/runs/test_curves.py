@@ -86,6 +86,24 @@ def test_clients_get_their_own_curve_only_where_they_have_one():
     assert error(unlike, drawn(own=0.6, seed=1)) < 0.25  # one curve for all would miss by about 0.4
 
 
+def test_a_column_that_is_constant_within_clients_has_no_own_curves():
+    frame = drawn(60, 20, bend=0)
+    frame["x1"] = frame.groupby("site")["x1"].transform("first")
+    frame["y"] += frame["x1"] ** 2
+    run = fit(frame)
+    assert "x1" in run.summary["curves"]["curves"] and "x1" not in run.summary["curves"]["personal"]
+    assert np.std(run.outcome.by_client["level"]) == pytest.approx(0.5, rel=0.25)
+
+
+@pytest.mark.parametrize("lam", ["learn", "auto"])
+@pytest.mark.parametrize(("curves", "rule"), [(False, "x0 > 0"), (True, "x0 > 0"), (True, "abs(x0) > 1")])
+def test_classes_that_can_be_separated_are(lam, curves, rule):
+    frame, fresh = (one.assign(y=one.eval(rule).astype(int)) for one in (drawn(), drawn(seed=1)))
+    run = fit(frame, curves=curves, lam=lam, holdout=0.2, budget=4000)
+    assert np.mean((predicted(run, fresh) > 0.5) == fresh["y"]) > 0.98 and run.summary["score"]["by_row"] < 0.1
+    assert "separate the classes" in (said := " ".join(run.summary["warnings"])) and "diverged" not in said
+
+
 def test_straight_rows_give_the_straight_models():
     frame = drawn(bend=0)
     bent, straight = fit(frame), fit(frame, curves=False)

@@ -34,6 +34,25 @@ def test_a_noisy_client_gets_a_wider_one():
         assert covered(bounds(run, rows), rows["y"]) == pytest.approx(0.9, abs=0.03)
 
 
+@pytest.mark.parametrize("curves", [False, True])
+@pytest.mark.parametrize("in_training", [0, 0.15])
+def test_a_row_with_a_gap_gets_a_wider_one(curves, in_training):
+    def with_gaps(seed, share):
+        frame = drawn(bend=curves, seed=seed)
+        frame["y"] += frame["x1"]
+        return frame.assign(x1=frame["x1"].mask(np.random.default_rng(seed + 7).random(len(frame)) < share))
+
+    run, fresh = fit(with_gaps(0, in_training), curves=curves), with_gaps(1, 0.5)
+    for _, rows in fresh.groupby(fresh["x1"].isna()):
+        assert covered(bounds(run, rows), rows["y"]) == pytest.approx(0.9, abs=0.05)
+
+
+def test_far_beyond_the_rows_a_counts_interval_holds_its_prediction():
+    run = fit(drawn(loss="poisson", bend=0), loss="poisson", curves=False)
+    found = predict(run.outcome.model, [drawn(1, 3).assign(x1=[50, 500, 5000])], interval=0.9)
+    assert covered(found.bounds, np.floor(run.outcome.model.schema.predicted(found.scores[:, 0]))) == 1
+
+
 def test_a_new_site_has_the_spread_between_sites_until_it_adapts():
     frame, fresh = drawn(200, 10, bend=0), drawn(200, 40, bend=0, seed=1)
     known = frame["site"].unique()[:100]

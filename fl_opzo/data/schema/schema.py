@@ -134,6 +134,11 @@ class Design:
         x.flat[[] if self.gaps is None else self.gaps] = np.nan
         return x
 
+    @property
+    def complete(self) -> Bools:
+        """The rows without a gap."""
+        return np.isin(np.arange(len(self.x)), [] if self.gaps is None else self.gaps // self.x.shape[1], invert=True)
+
     def filled(self) -> "Design":
         """With each NaN replaced by its client's mean over the training rows."""
         x, owners, gaps = self.x, self.owners, np.flatnonzero(np.isnan(self.x))

@@ -94,7 +94,7 @@ def effects(model: TableModel, models: pd.DataFrame, population: Population | No
     steps += _steps_of_products(schema, curves, steps)
     for term in (term for term in curves.terms if term.is_curve):
         name, words, *sizes = steps[place := curves.shapes[term.columns[0]].first - 1]
-        steps[place] = (name, f"{words}, on average: it bends", sizes[0], sizes[1])
+        steps[place] = (name, f"{words}, on average", sizes[0], sizes[1])
     rows = pd.DataFrame(steps, columns=["name", "words", "step", "drawn"]).astype({"step": float})
     rows["product"] = rows.index >= len(schema.features)
     rows = rows.loc[rows.index.repeat(outputs)].reset_index(drop=True)

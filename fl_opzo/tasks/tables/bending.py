@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_opzo.arrays import Floats
+from fl_opzo.arrays import Bools, Floats
 from fl_opzo.data import Schema, limits
 from fl_opzo.errors import listing
 from fl_opzo.problem.problem import ALL_ROWS
@@ -61,7 +61,8 @@ def learned(learner: Learner, schema: Schema, fold: int, use: Use) -> Steps[Bent
     straight = yield from learner.population(fold)
     setup = use((yield from knots.measured(schema, fold)))
     signs = yield from screening.tested(setup, learner.at(straight, fold), products=bool(schema.columns))
-    curves = setup.curves.having(_fitting(signs, setup.curves, room(schema, setup), len(schema.clients)))
+    own = np.isfinite(straight.population.lam) & (len(schema.clients) > 1)
+    curves = setup.curves.having(_fitting(signs, setup.curves, room(schema, setup), own))
 
     # The straight fit may be too far from the curves, and its noise too large, to judge them there.
     bent, calls = learner, straight.calls + learner.calls
@@ -76,18 +77,20 @@ def learned(learner: Learner, schema: Schema, fold: int, use: Use) -> Steps[Bent
 
     bent = bent.with_curves(use(curves))
     found = yield from bent.population(fold)
-    curves = replace(curves, gain=float(np.clip(1 - bent.loss / max(learner.loss, 1e-300), 0, 1)))
+    curves = replace(curves, gain=float(np.clip(1 - found.loss / max(straight.loss, 1e-300), 0, 1)))
     curved = np.vstack([found.models, found.mean]).reshape(len(found.models) + 1, setup.outputs, -1)
     changes = np.vstack([straight.models, straight.mean]) - curved[..., : setup.straight].reshape(len(curved), -1)
     return Bent(curves, replace(found, calls=calls + found.calls), changes)
 
 
-def _fitting(signs: Sequence[screening.Sign], curves: Curves, left: int, clients: int) -> Iterator[Term]:
-    """The strongest terms that there is room for."""
+def _fitting(signs: Sequence[screening.Sign], curves: Curves, left: int, own: Bools) -> Iterator[Term]:
+    """The strongest terms that there is room for. A curve may be a client's own if its slope is."""
     for term, *_ in signs:
         if curves.width_of(term) <= left:
             left -= curves.width_of(term)
-            yield replace(term, spread=_FIRST_SPREAD * (term.is_curve and clients > 1))
+            yield replace(
+                term, spread=_FIRST_SPREAD * bool(term.is_curve and own[curves.shapes[term.columns[0]].first])
+            )
 
 
 def hint(learner: Learner, straight: Learned, schema: Schema, use: Use) -> Steps[tuple[tuple[str, ...], int]]:

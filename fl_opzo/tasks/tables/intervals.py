@@ -22,7 +22,8 @@ class Uncertainty:
 
     covariances: Floats  # of each one's true model about the fitted one
     of_mean: Floats  # the mean model's covariance
-    noises: Floats  # a new row's variance, over what the loss takes it to be
+    of_features: Floats  # their covariance within clients, which is the doubt of what stands in a gap
+    noises: Floats  # a complete row's variance, over what the loss takes it to be
     freedom: Floats  # the degrees of freedom behind each of those
     dispersion: float  # φ
     clients: int  # of the whole run
@@ -73,10 +74,13 @@ def for_numbers(scores: Floats, variances: Floats, freedom: Floats, tails: Float
 
 def for_counts(expected: Floats, doubts: Floats, dispersions: Floats, tails: Floats) -> Floats:
     """A negative binomial's, with the mean and the variance of a scattered count whose log rate is in doubt."""
-    doubts = np.minimum(doubts, 25)  # beyond it, nothing is known either way
-    mean = np.clip(expected * np.exp(doubts / 2), 1e-12, 1e12)
-    excess = np.maximum(dispersions - 1, 0) + mean * np.expm1(doubts) + 1e-6  # the variance over the mean, less 1
-    return np.asarray(scipy.stats.nbinom.ppf(tails, (mean / excess)[:, None], 1 / (1 + excess[:, None])))
+    bounded = np.minimum(doubts, 25)
+    mean = np.clip(expected * np.exp(bounded / 2), 1e-12, 1e12)
+    excess = np.maximum(dispersions - 1, 0) + mean * np.expm1(bounded) + 1e-6  # the variance over the mean, less 1
+    low, high = (scipy.stats.nbinom.ppf(tail, mean / excess, 1 / (1 + excess)) for tail in tails)
+    # A large doubt would heap that distribution at 0, so the interval also reaches as far as that of the rate.
+    of_rate = expected * np.exp(np.minimum(scipy.special.ndtri(tails[1]) * np.sqrt(doubts), 300))
+    return np.column_stack([low, np.maximum(high, np.floor(of_rate))])
 
 
 def for_probabilities(log_odds: Floats, doubts: Floats, freedom: Floats, tails: Floats) -> Floats:

@@ -44,6 +44,7 @@ class Learned:
     models: Floats = empty()
     levels: Floats = empty()  # each client's score for the average row, less the population's; and its error
     uncertainty: Uncertainty | None = None
+    loss: float = 0.0  # of the models, as a mean over the rows
 
 
 def most_parameters(clients: int) -> int:
@@ -70,7 +71,6 @@ class Learner:
         self._points, self._doubts = np.zeros((len(schema.clients), setup.parameters)), np.zeros(0)
         self._pace = 1.0  # the share of each step that is taken. It falls while they swing back and forth.
         self._spreads: Spreads | None = None
-        self.loss = 0.0  # of all rows, at the latest fit
         self._straight: Structure | None = None  # once it has curves
         self._persons = 0.0  # θ: see `Quadratics`
         self._moments = np.zeros(0)  # each client's second moments of the features, once they are measured
@@ -107,7 +107,6 @@ class Learner:
             self._doubt(fit)
         assert fit is not None
 
-        self.loss = float(evidence.values.sum())
         scatters = reply.found["scatter"] * rows.sum() / max(rows.sum() - setup.outputs * setup.straight, 1)
         with blas.one_thread():
             errors, units = inference.of_clients(fit, structure), user_units(setup)
@@ -125,8 +124,9 @@ class Learner:
             *doubts(fit, structure, schema, self._moments[:, : setup.straight, : setup.straight]),
             *[_UNSETTLED] * (not settled),
         )
-        calls, uncertainty = passes * self.calls, _uncertainty(fit, errors, reply, rows)
-        return Learned(population, calls, warnings, correlations, fit.mean, fit.models, self._levels(fit), uncertainty)
+        calls, uncertainty = passes * self.calls, _uncertainty(fit, errors, reply, rows, self._moments)
+        levels, loss = self._levels(fit), float(evidence.values.sum() / rows.sum())
+        return Learned(population, calls, warnings, correlations, fit.mean, fit.models, levels, uncertainty, loss)
 
     @property
     def exact(self) -> bool:
@@ -295,12 +295,15 @@ def _parts(settings: Settings) -> int:
     return 16 if settings.curves else 4
 
 
-def _uncertainty(fit: Mixed, errors: Floats, reply: Reply, rows: Floats) -> Uncertainty:
+def _uncertainty(fit: Mixed, errors: Floats, reply: Reply, rows: Floats, moments: Floats) -> Uncertainty:
     spent = np.einsum("mjj->m", np.eye(len(fit.mean)) - fit.shrinking)  # on each client's own parameters
     squares, bends = reply.found["residuals"].T
     noises, freedom = noises_of(squares, bends, rows - spent)
     of_mean, of_new = fit.dispersion * fit.of_mean, fit.dispersion * (fit.of_mean + fit.covariance)
-    return Uncertainty(np.concatenate([errors, of_new[None]]), of_mean, noises, freedom, fit.dispersion, len(rows))
+    sums, weights = moments[:, 0], np.maximum(moments[:, :1, 0], 1e-300)
+    within = (moments.sum(axis=0) - sums.T @ (sums / weights)) / weights.sum()
+    covariances = np.concatenate([errors, of_new[None]])
+    return Uncertainty(covariances, of_mean, within, noises, freedom, fit.dispersion, len(rows))
 
 
 def user_units(setup: TableSetup) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_opzo.arrays import Floats, Ints
+from fl_opzo.arrays import Bools, Floats, Ints
 from fl_opzo.data import Design, NewRows, read_rows
 from fl_opzo.data.schema.schema import fill, own_means
 from fl_opzo.errors import InputError, listing, suggestion
@@ -89,6 +89,7 @@ def predict(
     place, each = {name: index for index, name in enumerate([*models, mean])}, [*models.values(), unknown_own]
     owners, curves = np.array([place[name] for name in used], np.int64), model.setup.curves
     beyond, x = curves.beyond(rows.x), curves.added_to(rows.x)
+    gaps = np.isnan(x)
     fill(x, np.array([own.fills for own in each]), owners)
     fallback = model.fallback[[own.place for own in each]] if model.fallback.size else model.fallback
     whole = with_fallback(np.array([own.model for own in each]), fallback, model.setup.outputs)
@@ -99,21 +100,22 @@ def predict(
     apart = row_scores(replace(curves, gain=0.0).for_new_rows(x, beyond), whole, owners) - row_scores(
         curves.for_new_rows(x, 0 * beyond), whole, owners
     )
-    doubts = _doubts(model, x, scores, each, owners) + np.sum(apart**2, axis=1)
+    doubts = _doubts(model, x, gaps, scores, each, owners) + np.sum(apart**2, axis=1)
     places = np.array([own.place for own in each])[owners]
     return Predictions(rows, scores, used, warnings, _bounds(model, scores, doubts, places, beyond, interval))
 
 
-def _doubts(model: TableModel, x: Floats, scores: Floats, each: Sequence[_Own], owners: Ints) -> Floats:
-    """The variance of each row's true score about the predicted one."""
+def _doubts(model: TableModel, x: Floats, gaps: Bools, scores: Floats, each: Sequence[_Own], owners: Ints) -> Floats:
+    """The variance of each row's true score about the predicted one: from its model's errors, and its gaps."""
     sure, doubts, order = model.uncertainty, np.zeros(len(x)), np.argsort(owners, kind="stable")
     assert sure
     slopes = intervals.one_score(scores)[1]
     for own, rows in zip(each, np.split(order, np.searchsorted(owners[order], range(1, len(each)))), strict=True):
         covariance = sure.covariances[own.place] if own.curvature is None else sure.after(own.curvature)
         along = (slopes[rows, :, None] * x[rows, None]).reshape(len(rows), len(covariance))
-        doubts[rows] = np.maximum(((along @ covariance) * along).sum(axis=1), 0)
-    return doubts
+        unknown = slopes[rows] @ own.model.reshape(-1, x.shape[1]) * gaps[rows]
+        doubts[rows] = ((along @ covariance) * along).sum(axis=1) + ((unknown @ sure.of_features) * unknown).sum(axis=1)
+    return np.maximum(doubts, 0)
 
 
 def _bounds(model: TableModel, scores: Floats, doubts: Floats, places: Ints, beyond: Floats, share: float) -> Floats:

@@ -29,6 +29,7 @@ class Rows(NamedTuple):
     shifts: Floats | None
     owners: Ints
     persons: Ints | None  # equal for neighbouring rows of one person
+    complete: Bools | None = None  # the row has no gap
 
 
 def wanted(n: int, *, scatters: bool) -> Shapes:
@@ -71,8 +72,11 @@ def measured(loss: type[Loss], rows: Rows, request: Quadratics) -> Arrays:
     if "scatter" not in request.wanted:
         return found
     leverages = leverages_of(bends, variances, request)
-    squares = slopes[:, 0] ** 2 / unlearned(leverages)
-    found["residuals"] = sums_by(np.column_stack([squares, bends[:, 0, 0]]), rows.owners, clients)
+    residuals = np.column_stack([slopes[:, 0] ** 2 / unlearned(leverages), bends[:, 0, 0]])
+    if rows.complete is not None:  # a gap adds to a row's error, so the complete ones tell the noise, if most are
+        enough = 2 * np.bincount(rows.owners, rows.complete) > np.bincount(rows.owners)
+        residuals *= (rows.complete | ~enough[rows.owners])[:, None]
+    found["residuals"] = sums_by(residuals, rows.owners, clients)
     if rows.persons is None:
         parts, lagged = _innovations(rows, by_row, slopes, request.lag, clients)
         return found | _scatters(parts, rows.owners, leverages, leverages, clients) | {"lagged": lagged}

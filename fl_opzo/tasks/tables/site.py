@@ -193,7 +193,7 @@ class EncodedClients:
         """Those that the request's clients train on."""
         design, (used, owners) = self._design, self._asked(request, self._split(request.fold)[0])
         x, persons = design.with_gaps if gaps else design.x, None if design.persons is None else design.persons[used]
-        return quadratics.Rows(x[used], design.y[used], design.shifts_of(used), owners, persons)
+        return quadratics.Rows(x[used], design.y[used], design.shifts_of(used), owners, persons, design.complete[used])
 
     def _quadratics(self, setup: TableSetup, request: Quadratics) -> Reply:
         design, everyone = self._design, self._split(request.fold)[0]

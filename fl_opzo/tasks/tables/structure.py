@@ -22,7 +22,8 @@ def doubts(fit: Mixed, structure: Structure, schema: Schema, moments: Floats) ->
         names = listing(schema.features[j - 1] for j in np.flatnonzero(aliased))
         yield f"The other features determine {names}, so they get its effect, and it has none. --drop one of them."
     slopes = fit.mean * (structure.intercepts != np.arange(len(fit.mean)))
-    if schema.classes and slopes @ structure.prior @ slopes > _SEPARATING:
+    huge_term = np.any(~structure.straight & (structure.precisions < VAGUE**-2))
+    if schema.classes and (huge_term or slopes @ structure.prior @ slopes > _SEPARATING):
         yield (
             "The features separate the classes, so the slopes' sizes and errors come from a vague prior, and not from "
             "the rows. Check that no feature gives the answer away."

@@ -1,5 +1,6 @@
 """What a table's run finds out before it trains: its curves, its λs, where to start, and the metric of its steps."""
 
+import math
 from collections.abc import Callable
 from dataclasses import field, replace
 from typing import Any
@@ -23,6 +24,8 @@ from fl_opzo.tasks.tables.scoring import CLASS_ROWS
 from fl_opzo.tasks.tables.setup import TableSetup
 from fl_opzo.tasks.tables.site import FILLS
 
+_MOST_OF_THE_LOSS = 0.05  # twice the ridge's term, over the learned models' loss
+
 
 @record
 class Findings:
@@ -42,13 +45,16 @@ class Findings:
     fallback: Floats = empty()  # see `TableModel`
     final_fallback: Floats = empty()
     bending: tuple[str, ...] = ()  # the columns that clearly do, in a run without curves
+    most_ridge: float = math.inf  # that the learned models can bear
 
     @property
     def calls(self) -> int:
         return self.starting_calls + sum(one.calls for one in (self.learned, self.learned_from_all) if one)
 
     def applied_to(self, setup: TableSetup) -> TableSetup:
-        setup = replace(setup, metric=self.metric, final_metric=self.final_metric)
+        setup = replace(
+            setup, ridge=min(setup.ridge, self.most_ridge), metric=self.metric, final_metric=self.final_metric
+        )
         return replace(setup, curves=self.curves, final_curves=self.final_curves)
 
 
@@ -125,6 +131,9 @@ class Surveyor:
     def _keep(self, learned: Learned, final: Learned | None = None) -> None:
         """Only the final models' uncertainty is needed, and it is large."""
         self._add(learned=replace(learned, uncertainty=None) if final else learned, learned_from_all=final)
+        if self._settings.ridge is None:  # The usual one would outweigh a small loss, as of classes that are separated.
+            squares = float(np.mean(np.sum(learned.models**2, axis=1)))
+            self._add(most_ridge=_MOST_OF_THE_LOSS * max(learned.loss, 0) / max(squares, 1e-300))
 
     def _use(self, curves: Curves) -> TableSetup:
         """For now, without settling them."""

@@ -153,9 +153,9 @@ class TableTask(SearchTask):
         elif self._found.starts:
             start = self._found.starts[fold == WITH_HELD_OUT]
         warm = start is not None and bool(self._found.starts or penalty.anchor is not None)
-        if warm and (
-            not learned or (setup.formula.quadratic and not (settings.person or setup.curves.ridge))
-        ):  # otherwise they are only near it
+        exact = setup.formula.quadratic and not (settings.person or setup.curves.ridge)
+        # Otherwise they are only near it. But where hardly any loss is left, long steps could only lose.
+        if warm and (not learned or exact or setup.ridge == self._found.most_ridge):
             solver = replace(solver, moved=_AT_THE_OPTIMUM)
         plan = Plan(settings, TABLES, names, solver, stretched=bool(setup.metric and lams.lam))
         looser = {"tolerance": candidates.TOLERANCE} if rough else {}
