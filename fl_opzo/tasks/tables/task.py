@@ -154,8 +154,9 @@ class TableTask(SearchTask):
             start = self._found.starts[fold == WITH_HELD_OUT]
         warm = start is not None and bool(self._found.starts or penalty.anchor is not None)
         exact = setup.formula.quadratic and not (settings.person or setup.curves.ridge)
-        # Otherwise they are only near it. But where hardly any loss is left, long steps could only lose.
-        if warm and (not learned or exact or setup.ridge == self._found.most_ridge):
+        if start is not None:  # the ball that steps stay in must hold it
+            solver = replace(solver, reach=solver.reach * max(np.linalg.norm(setup.stretched(start), axis=1).max(), 1))
+        if warm and (not learned or exact):  # otherwise they are only near it
             solver = replace(solver, moved=_AT_THE_OPTIMUM)
         plan = Plan(settings, TABLES, names, solver, stretched=bool(setup.metric and lams.lam))
         looser = {"tolerance": candidates.TOLERANCE} if rough else {}
