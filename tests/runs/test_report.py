@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -306,21 +305,16 @@ def test_a_given_lam_has_the_mean_models_effects(loss, measure, shown, tmp_path,
         assert_rounded(effect, [shown(mean)])
 
 
-def test_each_class_has_its_effects_and_further_parameters_are_none(tmp_path, visit):
-    run = tmp_path / "run"
-    data = Dataset("", synthetic(6, 60, 2, classes=3), {"client": "site", "target": "y"})
-    outcome = data.run(budget=4000, workers=1, out=run).outcome
+@pytest.mark.parametrize("curves", [False, True])
+def test_each_class_has_its_effects_and_a_bend_is_none(tmp_path, visit, curves):
+    run, frame = tmp_path / "run", synthetic(6, 60, 2, classes=3)
+    frame.loc[frame["x0"].abs() > 1.3, "y"] = "class 0"
+    Dataset("", frame, {"client": "site", "target": "y"}).run(budget=4000, workers=1, out=run, curves=curves)
     found, rows = pd.read_csv(run / "population.csv", index_col=0), cells(visit(run / "report.html"), "effects")
-    assert len(rows) == 6
+    assert len(rows) == 6 + 3 * ("x0*x1[class 0]" in found.index) and ("x0~1[class 0]" in found.index) == curves
     for name, effect, _ in rows:
-        assert_rounded(effect, found.loc[re.sub(r" → (.*)\n.*", r"[\1]", name), ["mean", "low", "high"]])
-
-    places, (summary, models, *others) = [0, 1, 2, 0, 3, 4, 5, 0, 6, 7, 8, 0], contents(run)
-    fields = ("mean", "error", "spread", "lam", "differs", "reach")
-    longer = replace(outcome.population, **{name: getattr(outcome.population, name)[places] for name in fields})
-    models = models.iloc[:, [0, *np.add(places, 1)]].set_axis(["client", *"abcdefghijkl"], axis=1)
-    (run / "report.html").write_text(render(summary, models, *others, longer, outcome.model), encoding="utf-8")
-    assert cells(visit(run / "report.html"), "effects") == rows
+        parameter = re.sub(r" → (.*)\n.*", r"[\1]", name).replace(" × ", "*")
+        assert_rounded(effect, found.loc[parameter, ["mean", "low", "high"]])
 
 
 def test_a_column_that_others_determine_has_no_estimate(tmp_path, visit):
