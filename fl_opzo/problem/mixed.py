@@ -71,6 +71,10 @@ class Structure:
         """The groups of slopes, whose spreads are drawn toward a common one."""
         return np.unique(self.groups[self.slopes])
 
+    def by_group(self, matrix: Floats) -> Floats:
+        """Each group's trace of shapeᵀ·matrix·shape."""
+        return np.asarray(self.members @ (self.shape * (matrix @ self.shape)).sum(axis=0))
+
     def unshaped_root(self, numbers: Floats) -> Floats:
         """shape⁻¹·L, from the logarithm of each group's spread, and then the loadings."""
         logs, loadings = np.split(numbers, [len(self.members)])
@@ -201,9 +205,8 @@ class Spreads:
     def stepped(self, fit: Mixed) -> Self:
         """MacKay's update, which has no correlations. A few come near the likeliest spreads."""
         structure, ends = self.structure, np.log(np.outer(_RANGE, _alone(fit.evidence, self.structure))) / 2
-        members, shape = structure.members, structure.shape
-        seen, expected = (members @ (shape * (x @ shape)).sum(axis=0) for x in (fit.seen, fit.expected))
-        logs = self.numbers[: len(members)] + np.log(np.maximum(seen, 1e-150) / np.maximum(expected, 1e-150)) / 2
+        seen, expected = structure.by_group(fit.seen), structure.by_group(fit.expected)
+        logs = self.numbers[: len(seen)] + np.log(np.maximum(seen, 1e-150) / np.maximum(expected, 1e-150)) / 2
         return replace(self, numbers=np.append(np.clip(logs, ends[0], ends[1]), np.zeros(len(structure.slopes))))
 
     def _searched(self, evidence: Evidence, dispersion: float) -> tuple[float, Self]:
@@ -254,7 +257,7 @@ class Spreads:
         structure = self.structure
         members, shape = structure.members[structure.pooled], structure.shape
         variances = np.exp(2 * self.numbers[structure.pooled])
-        squares, freedom = (variances * (members @ (shape * (x @ shape)).sum(axis=0)) for x in (fit.seen, fit.expected))
+        squares, freedom = (variances * structure.by_group(x)[structure.pooled] for x in (fit.seen, fit.expected))
         kept = variances * ((shape * (fit.weights @ shape)).sum(axis=1) @ members.T)
         known = (kept**2).sum(axis=0) / members.sum(axis=1) * (1 - 1 / len(kept))
         squares = variances * squares
@@ -266,5 +269,5 @@ class Spreads:
 
 def _alone(evidence: Evidence, structure: Structure) -> Floats:
     """For each group, the variance of a typical client's own estimate over φ, if all else were known."""
-    bends = (structure.shape * (evidence.curvatures.mean(axis=0) @ structure.shape)).sum(axis=0)
-    return np.asarray(structure.members.sum(axis=1) / np.maximum(structure.members @ bends, 1e-30))
+    bends = structure.by_group(evidence.curvatures.mean(axis=0))
+    return np.asarray(structure.members.sum(axis=1) / np.maximum(bends, 1e-30))

@@ -117,8 +117,7 @@ def _positions(grid: CellGrid, schema: Schema, options: DataOptions) -> list[int
 
 def _measurements(schema: Schema) -> Iterator[tuple[Encoding, float, float]]:
     """The columns of numbers and dates, each with its training mean and standard deviation."""
-    starts = np.cumsum([0, *(encoding.width for encoding in schema.columns)]).tolist()
-    for encoding, start in zip(schema.columns, starts, strict=False):
+    for encoding, start in zip(schema.columns, schema.starts, strict=True):
         if encoding.kind in ("number", "date"):
             yield encoding, schema.means[start], schema.stds[start]
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,11 @@ class Schema:
             settled={},
             fingerprint={},
         )
+
+    @property
+    def starts(self) -> list[int]:
+        """For each column, the place of its first feature."""
+        return list(accumulate((encoding.width for encoding in self.columns), initial=0))[:-1]
 
     @property
     def score_unit(self) -> float:

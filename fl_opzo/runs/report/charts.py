@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fl_opzo.problem.population import Population
+from fl_opzo.problem.population import NORMAL_REACH, Population
 from fl_opzo.settings.lams import with_intercept
 from fl_opzo.tasks.verdict import NAMES
 
@@ -36,7 +36,6 @@ BLUE, ORANGE, GREY, FAINT_GREY = "#3580d0", "#dd6b1a", "#87909c", "#87909c90"
 _MOST_DOTS, _MOST_TIPS, _MOST_ROUNDS, _MOST_LAM_LABELS = 1000, 300, 400, 8  # of one chart
 _MOST_FORESTS, _MOST_IN_A_FOREST, _MOST_IN_A_STRIP = 12, 20, 30
 _BINS, _SIZE_GROUPS, _LEAST_IN_A_GROUP = 40, 8, 10
-_Z_95 = 1.96  # the standard deviations each way that hold 95% of a normal distribution
 
 _WIDTH = 400  # in pixels, before the page scales a chart to its column
 _STYLE = {
@@ -202,8 +201,10 @@ def _forest(population: Population, j: int, title: str, clients: Sequence[str]) 
         errors = np.append(population.errors[shown, j], population.error[j])
         y, colours = np.arange(len(names)) + 0.5, [BLUE] * len(shown) + [ORANGE]
         tips = [f"{tip} ± {number(error, 2)}" for tip, error in zip(_tips(names, values), errors, strict=True)]
-        axes.fill_betweenx([0, len(names)], mean - _Z_95 * spread, mean + _Z_95 * spread, fc=BLUE, alpha=0.12)
-        axes.hlines(y, values - _Z_95 * errors, values + _Z_95 * errors, colours)
+        axes.fill_betweenx(
+            [0, len(names)], mean - NORMAL_REACH * spread, mean + NORMAL_REACH * spread, fc=BLUE, alpha=0.12
+        )
+        axes.hlines(y, values - NORMAL_REACH * errors, values + NORMAL_REACH * errors, colours)
         axes.scatter(values, y, 36, colours, urls=tips, gid="dots")
         axes.set_ylim(len(names), 0)
         axes.yaxis.set_visible(False)
@@ -219,7 +220,7 @@ def calibration(summary: dict[str, Any]) -> Chart | None:
     if not (groups := (summary["score"] or {}).get("calibration")):
         return None
     rows, predicted, observed = pd.DataFrame(groups, dtype=float)[["rows", "predicted", "observed"]].to_numpy().T
-    added, two = _Z_95**2 / rows, len(summary["classes"]) == 2
+    added, two = NORMAL_REACH**2 / rows, len(summary["classes"]) == 2
     centre = (observed + added / 2) / (1 + added)
     margin = np.sqrt(added * observed * (1 - observed) + added**2 / 4) / (1 + added)
     tips = [

@@ -1,7 +1,5 @@
 """Where a column's curve can bend. The server learns that from counts: how many numbers lie below each of its edges."""
 
-from itertools import accumulate
-
 import numpy as np
 
 from fl_opzo.arrays import Floats
@@ -22,7 +20,7 @@ _UNSEEN = 1e-4  # a bend with this share of the curve's variance is left out
 
 def measured(schema: Schema, fold: int) -> Steps[Curves]:
     """Every column's shape, from the rows that this fold trains on. It has no terms yet."""
-    shapes = [Shape(first, encoding.width) for first, encoding in zip(_firsts(schema), schema.columns, strict=False)]
+    shapes = [Shape(1 + start, one.width) for start, one in zip(schema.starts, schema.columns, strict=True)]
     if not (columns := numeric(schema)[0]):
         return Curves(tuple(shapes))
     rows = int(schema.training_rows.sum() + schema.held_out_rows.sum())
@@ -44,11 +42,7 @@ def measured(schema: Schema, fold: int) -> Steps[Curves]:
 def numeric(schema: Schema) -> tuple[list[int], list[int]]:
     """The columns that may have curves: their places among the columns, and in a row."""
     columns = [place for place, encoding in enumerate(schema.columns) if encoding.kind in ("number", "date")]
-    return columns, [_firsts(schema)[column] for column in columns]
-
-
-def _firsts(schema: Schema) -> list[int]:
-    return list(accumulate((encoding.width for encoding in schema.columns), initial=1))
+    return columns, (1 + np.array(schema.starts, np.int64)[columns]).tolist()
 
 
 def _finer(edges: Floats, below: Floats) -> Floats:
@@ -114,8 +108,10 @@ def _blurred(ordered: Floats, least: int) -> Floats:
 
     So however fine the edges, counts tell no more than those two of each group.
     """
-    if not least or len(ordered) < least:
-        return ordered[: 0 if least else None]
+    if not least:
+        return ordered
+    if len(ordered) < least:
+        return ordered[:0]
     groups = np.arange(len(ordered)) * (len(ordered) // least) // len(ordered)
     sizes = np.bincount(groups)
     means = np.bincount(groups, ordered) / sizes

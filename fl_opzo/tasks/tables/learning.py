@@ -307,12 +307,9 @@ def _uncertainty(fit: Mixed, errors: Floats, reply: Reply, rows: Floats, moments
 
 
 def user_units(setup: TableSetup) -> Floats:
-    """The matrix that takes a change of a standardized model to the user's units.
-
-    Softmax's scores are only fixed up to a shift of all classes, so they are given about their mean.
-    """
+    """The matrix that takes a change of a standardized model to the user's units."""
     changes = setup.in_user_units(np.eye(setup.width)) - setup.in_user_units(np.zeros(setup.width))
-    return np.kron(np.eye(setup.outputs) - (setup.outputs > 1) / setup.outputs, changes.T).astype(float)
+    return np.kron(setup.centring, changes.T).astype(float)
 
 
 def with_origin(found: Population, setup: TableSetup) -> Population:

@@ -37,8 +37,7 @@ def profiles(model: TableModel) -> Iterator[Profile]:
         rows[:, shape.first] = numbers
         rows[:, setup.straight + np.flatnonzero(curves.places == place)] = shape.bends(numbers)
         mean, deviation = schema.means[shape.first - 1], schema.stds[shape.first - 1]
-        # Softmax's scores are only fixed up to a shift of all classes, so they are given about their mean.
-        for output, weights in enumerate(np.eye(setup.outputs) - (setup.outputs > 1) / setup.outputs):
+        for output, weights in enumerate(setup.centring):
             along = schema.score_unit * np.kron(weights, rows)
             sure, variances = model.uncertainty, np.full(len(rows), np.nan)
             if sure:

@@ -1,4 +1,4 @@
-"""Which curves and products the straight models' residuals point to: a score test of each, in one message.
+"""Which curves and products the straight models' residuals point to: a score test of each.
 
 For each feature of a term, a site gives four sums over its rows: of the slope along it; of that slope's square, which
 is its variance whatever the noise is like; of that square, had the row been left out of the fit; and of the curvature

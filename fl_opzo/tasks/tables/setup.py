@@ -29,7 +29,7 @@ class TableSetup:
     metric: Metric | None = None  # the coordinates of training; scoring takes standardized models
     paired: bool = False  # compared calls share the user's batch
     noise: float = 0.0  # the deviation of what is added to each value
-    final_rows_for_weight_one: float | None = None  # likewise, with the held-out rows
+    final_rows_for_weight_one: float | None = None  # `rows_for_weight_one`, with the held-out rows
     curves: Curves = field(default_factory=Curves)
     # The final models have curves of their own, since nothing that is scored may be chosen on the held-out rows.
     final_curves: Curves | None = None
@@ -54,6 +54,11 @@ class TableSetup:
     @property
     def outputs(self) -> int:
         return len(self.schema.classes) if self.formula.by_class else 1
+
+    @property
+    def centring(self) -> Floats:
+        """Softmax's scores are only fixed up to a shift of all classes. This matrix gives them about their mean."""
+        return np.eye(self.outputs) - (self.outputs > 1) / self.outputs
 
     @property
     def straight(self) -> int:

@@ -263,7 +263,8 @@ class EncodedClients:
     def _scored(self, setup: TableSetup, request: Request) -> ScoredRows:
         design, (used, owners) = self._design, self._asked(request, self._split(request.fold)[1])
         persons = None if design.persons is None else design.persons[used]
-        x = setup.curves.for_new_rows(design.x[used], setup.curves.beyond(design.x[used]))
+        x = design.x[used]
+        x = setup.curves.for_new_rows(x, setup.curves.beyond(x))
         return ScoredRows(x, design.y[used], design.shifts_of(used), owners, persons)
 
 
