@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from fl_opzo.solvers.messages import Survey
-from fl_opzo.tasks.tables import knots
+from fl_opzo.tasks.tables import knots, screening
 from tests.flower.cases import models, summary
 from tests.flower.grid import serve
 from tests.flower.test_trusting_node import TRUST, Listener
@@ -37,6 +37,18 @@ def test_deployed_nodes_learn_the_curves_and_each_can_predict(cli, tmp_path):
         assert (
             np.std(out["prediction"] - rows["truth"]) < 0.25 and out["y"].between(out["low"], out["high"]).mean() > 0.8
         )
+
+
+def test_a_small_deployed_client_sends_nothing_for_tunes_hint(tmp_path):
+    frame = drawn(3, 200)
+    parts = {"large": frame.query("site != 's2'"), "small": frame.query("site == 's2'").head(12)}
+    grid = Listener(
+        [TRUST | {"data": str(saved(rows, tmp_path / f"{name}.csv")), "client": "site"} for name, rows in parts.items()]
+    )
+    serve(grid, {"target": "y", "lam": "auto", "budget": 1000, "out": str(tmp_path / "run")})
+    replies = [reply for answer in grid.answers for reply in answer.replies if screening.BENDS in reply.found]
+    told = {len(reply.clients): any(sums.any() for sums in reply.found.values()) for reply in replies}
+    assert told == {2: True, 1: False} and "Add --curves" in summary(tmp_path / "run")["verdict"]["text"]
 
 
 def counts(numbers, edges, least=5):

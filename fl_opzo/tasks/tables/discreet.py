@@ -20,12 +20,15 @@ from fl_opzo.settings.options import Settings
 from fl_opzo.settings.sharing import FEWEST_NUMBERS, Limits
 from fl_opzo.solvers.messages import Reply, Request
 from fl_opzo.tasks.base import Site, discreetly, tell_site
+from fl_opzo.tasks.tables.knots import KNOTS
 from fl_opzo.tasks.tables.scoring import BASELINE, CLASS_ROWS, HISTOGRAM, SUMS, Bins
+from fl_opzo.tasks.tables.screening import BENDS, PRODUCTS
 from fl_opzo.tasks.tables.setup import TableSetup
 from fl_opzo.tasks.tables.site import Least, TableSite
 from fl_opzo.tasks.tables.task import sources_of
 
 _FEWEST_GROUPS = 6  # of a histogram. Groups hide the order within them: six lower the AUC by about 0.006.
+_ROWS_FOR_A_HINT = 3 * KNOTS  # of a client. The sums along a curve could be solved for the numbers of a few.
 
 
 def open_discreetly(
@@ -79,6 +82,10 @@ class DiscreetTableSite(TableSite):
                 _pool_lone_scores(reply)
             if CLASS_ROWS in reply.found:  # the server needs only the total
                 reply.found[CLASS_ROWS][0], reply.found[CLASS_ROWS][1:] = reply.found[CLASS_ROWS].sum(axis=0), 0
+            if BENDS in reply.found and PRODUCTS not in reply.found:  # for `tune`'s hint, which nobody asked for
+                rows = np.bincount(self._shared.table.owners, self._shared.training)[request.clients]
+                for sums in reply.found.values():
+                    sums[rows < _ROWS_FOR_A_HINT] = 0
             if BASELINE in reply.found:
                 _pool_baseline(reply.found[BASELINE], self._limits.min_alike)
             if HISTOGRAM in reply.found:
